@@ -1,0 +1,68 @@
+// What a pipeline may ask of the machine under it.
+//
+// A pipeline is a function template over a Backend, which is HostBackend (cpu/) or ThrustBackend
+// (cuda/). Memory that a backend hands out may be read or written only inside its calls.
+//
+//   kDevice                      true where there are far more threads than work per thread
+//   allocate<T>(n)               an uninitialized Buffer
+//   upload(vector)               a Buffer with a copy of host data
+//   read(pointer)                one value, brought back to the host
+//   for_each(n, f, grain)        f(i) for i in [0, n); a host thread takes `grain` at a time
+//   for_ranges(n, f)             f(begin, end) over a partition of [0, n)
+//   reduce(n, init, f, combine)  `combine` is associative and commutative, `init` its identity
+//   select(n, keep)              the i with keep(i), ascending
+//   histogram(n, bins, bin)      how often bin(i) takes each value; a negative one is not counted
+//   inclusive_scan(pointer, n)   running sums, in place
+//   sort_pairs(keys, values, b)  stable, by keys below 2^b; may replace both buffers
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "core/portable.h"
+
+namespace torchfof {
+
+template <class T>
+class Buffer {
+ public:
+  Buffer() = default;
+  Buffer(std::shared_ptr<void> memory, int64_t size) : memory_(std::move(memory)), size_(size) {}
+
+  T* data() const { return static_cast<T*>(memory_.get()); }
+  int64_t size() const { return size_; }
+  void release() { *this = {}; }
+
+ private:
+  std::shared_ptr<void> memory_;
+  int64_t size_ = 0;
+};
+
+template <class T, class Backend>
+Buffer<T> filled(Backend& backend, int64_t size, T value) {
+  auto buffer = backend.template allocate<T>(size);
+  T* data = buffer.data();
+  backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = value; });
+  return buffer;
+}
+
+// 0, 1, 2, ...
+template <class Backend>
+Buffer<Index> sequence(Backend& backend, int64_t size) {
+  auto buffer = backend.template allocate<Index>(size);
+  Index* data = buffer.data();
+  backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = static_cast<Index>(i); });
+  return buffer;
+}
+
+struct Either {
+  TORCHFOF_HD int operator()(int a, int b) const { return a | b; }
+};
+
+template <class Backend, class Test>
+bool any_of(Backend& backend, int64_t count, Test test) {
+  const auto as_int = [=] TORCHFOF_HD(int64_t i) { return static_cast<int>(test(i)); };
+  return backend.reduce(count, 0, as_int, Either{}) != 0;
+}
+
+}  // namespace torchfof

@@ -1,0 +1,82 @@
+// The one link test. It is built without fused multiply-add, which the definition forbids.
+#pragma once
+
+#include <cfloat>
+#include <type_traits>
+
+#include "core/portable.h"
+
+namespace torchfof {
+
+// Box lengths per axis; zero marks an open axis.
+struct Box {
+  double length[kMaxDims] = {};
+};
+
+TORCHFOF_HD inline double minimum_image(double difference, double period) {
+  // Within half a period the rounded quotient is zero, so the division can be skipped.
+  const bool wraps = period > 0 && std::fabs(difference) > 0.5 * period;
+  return wraps ? difference - period * std::rint(difference / period) : difference;
+}
+
+// Whether squares near this length are normal float32 numbers.
+inline bool suits_float(double length) { return length > 1e-15 && length < 1e15; }
+
+// T is float only for float32 input with a length that suits_float.
+template <class T, int D>
+struct Metric {
+  Box box;
+  double limit;   // the linking length squared
+  T inner;        // a squared distance in T at or below this is a link
+  T outer;        // and above this is none
+  T no_wrap[D]{};  // a difference in T up to this needs no minimum image
+  T surely_unwrapped = std::numeric_limits<T>::infinity();  // nor does a squared distance below this
+
+  Metric(const Box& box, double length) : box(box), limit(length * length) {
+    // Differences, squares and sums in float32 are off by at most (D + 3) / 2^24 in all.
+    const double band = std::is_same_v<T, float> ? 2e-6 : 0.0;
+    inner = static_cast<T>(limit * (1 - band));
+    outer = static_cast<T>(limit * (1 + band));
+    for (int axis = 0; axis < D; ++axis) {
+      const double largest = std::numeric_limits<T>::max();
+      no_wrap[axis] = box.length[axis] > 0
+                          ? static_cast<T>(lesser(0.499 * box.length[axis], largest))
+                          : std::numeric_limits<T>::infinity();
+      surely_unwrapped = lesser(surely_unwrapped, no_wrap[axis] * no_wrap[axis]);
+    }
+  }
+
+  TORCHFOF_HD double distance_squared(const T* a, const T* b) const {
+    double sum = 0;
+    for (int axis = 0; axis < D; ++axis) {
+      const double difference = static_cast<double>(a[axis]) - static_cast<double>(b[axis]);
+      const double nearest = minimum_image(difference, box.length[axis]);
+      sum += nearest * nearest;
+    }
+    return sum;
+  }
+
+  TORCHFOF_HD bool linked(const T* a, const T* b) const {
+    T sum = 0;
+    for (int axis = 0; axis < D; ++axis) {
+      const T difference = a[axis] - b[axis];
+      sum += difference * difference;
+    }
+    // Counted, not branched on: whether a pair links is as good as random.
+    const int above_inner = static_cast<int>(sum > inner);
+    if ((static_cast<int>(sum > outer) != above_inner) | (sum >= surely_unwrapped)) [[unlikely]] {
+      return linked_in_doubt(a, b, sum);
+    }
+    return above_inner == 0;
+  }
+
+  TORCHFOF_HD bool linked_in_doubt(const T* a, const T* b, T sum) const {
+    bool wraps = false;
+    for (int axis = 0; axis < D; ++axis) {
+      wraps |= std::fabs(a[axis] - b[axis]) > no_wrap[axis];
+    }
+    return wraps || (sum > inner && sum <= outer) ? distance_squared(a, b) <= limit : sum <= inner;
+  }
+};
+
+}  // namespace torchfof

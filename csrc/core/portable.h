@@ -1,0 +1,93 @@
+// What lets one source serve the host compiler and nvcc.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <limits>
+
+#ifdef __CUDACC__
+#define TORCHFOF_HD __host__ __device__
+#else
+#define TORCHFOF_HD
+#endif
+
+#define TORCHFOF_INLINE inline __attribute__((always_inline))
+#define TORCHFOF_COLD __attribute__((noinline))
+
+namespace torchfof {
+
+// A particle's place in the input. Counts and loop variables are int64_t; only stored indices are
+// this narrow, and their top bit is kept free for a flag.
+using Index = uint32_t;
+inline constexpr int64_t kMaxParticles = std::numeric_limits<int32_t>::max();
+inline constexpr int kMaxDims = 6;
+
+// By value, unlike std::min, so that device code can pass a constexpr variable.
+template <class T>
+TORCHFOF_HD constexpr T lesser(T a, T b) {
+  return b < a ? b : a;
+}
+
+template <class T>
+TORCHFOF_HD constexpr T greater(T a, T b) {
+  return a < b ? b : a;
+}
+
+TORCHFOF_HD constexpr int64_t divide_up(int64_t count, int64_t size) {
+  return (count + size - 1) / size;
+}
+
+TORCHFOF_HD inline int count_bits(uint64_t word) {
+#ifdef __CUDA_ARCH__
+  return __popcll(word);
+#else
+  return __builtin_popcountll(word);
+#endif
+}
+
+// The place of the lowest set bit of a word that is not zero.
+TORCHFOF_HD inline int lowest_bit(uint64_t word) {
+#ifdef __CUDA_ARCH__
+  return __ffsll(static_cast<long long>(word)) - 1;
+#else
+  return __builtin_ctzll(word);
+#endif
+}
+
+// Bits needed to hold `value`.
+TORCHFOF_HD inline int bit_width(uint64_t value) {
+#ifdef __CUDA_ARCH__
+  return 64 - __clzll(static_cast<long long>(value));
+#else
+  return value == 0 ? 0 : 64 - __builtin_clzll(value);
+#endif
+}
+
+TORCHFOF_HD inline void prefetch([[maybe_unused]] const void* address) {
+#ifndef __CUDA_ARCH__
+  __builtin_prefetch(address);
+#endif
+}
+
+// The first place in [begin, end) where `before` is false; it must be true on a prefix only.
+template <class Before>
+TORCHFOF_HD int64_t partition_point(int64_t begin, int64_t end, Before before) {
+  while (begin < end) {
+    const int64_t middle = begin + (end - begin) / 2;
+    if (before(middle)) {
+      begin = middle + 1;
+    } else {
+      end = middle;
+    }
+  }
+  return begin;
+}
+
+// The splitmix64 finalizer: a bijection whose every output bit depends on every input bit.
+TORCHFOF_HD constexpr uint64_t mix_bits(uint64_t word) {
+  word = (word ^ (word >> 30)) * 0xbf58476d1ce4e5b9ULL;
+  word = (word ^ (word >> 27)) * 0x94d049bb133111ebULL;
+  return word ^ (word >> 31);
+}
+
+}  // namespace torchfof

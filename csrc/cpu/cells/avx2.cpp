@@ -1,0 +1,56 @@
+// The linked-cell kernels for AVX2.
+#ifdef __x86_64__
+
+#include <immintrin.h>
+
+// Shared inline code must come before the target is raised, or the linker could pick a copy of it
+// that older CPUs cannot run.
+#include "cpu/cells/layout.h"
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma,bmi,bmi2"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx2,fma,bmi,bmi2")
+#endif
+
+#include "cpu/cells/vector.h"
+
+namespace torchfof {
+namespace {
+
+using Floats8 = float __attribute__((vector_size(32)));
+using Ints8 = int32_t __attribute__((vector_size(32)));
+
+struct Avx2 : VectorBase<Floats8, Ints8> {
+  static __m256i raw(Ints values) { return reinterpret_cast<__m256i>(values); }
+
+  static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+  static Ints less(Floats a, Floats b) { return a < b; }
+  static Ints differ(Ints a, Ints b) { return a != b; }
+  static uint32_t bits(Ints mask) { return _mm256_movemask_ps(reinterpret_cast<__m256>(mask)); }
+
+  // For labels, which are not negative: a lane outside the mask becomes the largest unsigned value.
+  static Ints min_where(Ints mask, Ints a, Ints b) {
+    return reinterpret_cast<Ints>(_mm256_min_epu32(raw(a), raw(b | ~mask)));
+  }
+
+  static Ints permute(Ints values, Ints lanes) {
+    return reinterpret_cast<Ints>(_mm256_permutevar8x32_epi32(raw(values), raw(lanes)));
+  }
+};
+
+constexpr CellKernels kKernels = kernels_for<Avx2>("avx2");
+
+}  // namespace
+}  // namespace torchfof
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+const torchfof::CellKernels& torchfof::avx2_kernels() { return kKernels; }
+
+#endif

@@ -1,0 +1,55 @@
+// The linked-cell kernels for AVX-512.
+#ifdef __x86_64__
+
+#include <immintrin.h>
+
+// Shared inline code must come before the target is raised, or the linker could pick a copy of it
+// that older CPUs cannot run.
+#include "cpu/cells/layout.h"
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
+#endif
+
+#include "cpu/cells/vector.h"
+
+namespace torchfof {
+namespace {
+
+using Floats16 = float __attribute__((vector_size(64)));
+using Ints16 = int32_t __attribute__((vector_size(64)));
+
+struct Avx512 : VectorBase<Floats16, Ints16> {
+  static __m512i raw(Ints values) { return reinterpret_cast<__m512i>(values); }
+
+  static Floats fma(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+  static __mmask16 less(Floats a, Floats b) { return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ); }
+  static __mmask16 differ(Ints a, Ints b) { return _mm512_cmpneq_epi32_mask(raw(a), raw(b)); }
+  static uint32_t bits(__mmask16 mask) { return mask; }
+
+  static Ints min_where(__mmask16 mask, Ints a, Ints b) {
+    return reinterpret_cast<Ints>(_mm512_mask_min_epi32(raw(a), mask, raw(a), raw(b)));
+  }
+
+  static Ints permute(Ints values, Ints lanes) {
+    return reinterpret_cast<Ints>(_mm512_maskz_permutexvar_epi32(0xffff, raw(lanes), raw(values)));
+  }
+};
+
+constexpr CellKernels kKernels = kernels_for<Avx512>("avx512");
+
+}  // namespace
+}  // namespace torchfof
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+const torchfof::CellKernels& torchfof::avx512_kernels() { return kKernels; }
+
+#endif

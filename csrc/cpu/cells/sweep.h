@@ -1,0 +1,345 @@
+// Links one slab. Its entries are sorted into rows, and along each row; a vector of consecutive
+// entries, a chunk, then meets the entries near it in its own row and in the row before.
+#pragma once
+
+#include "cpu/cells/layout.h"
+
+namespace torchfof {
+
+template <class Vector>
+class SlabSweep {
+ public:
+  static void link(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace,
+                   Index* parent) {
+    SlabSweep sweep(layout, slab, workspace);
+    sweep.sort_entries();
+    sweep.link_rows();
+    sweep.write_parents(parent);
+  }
+
+ private:
+  using Floats = typename Vector::Floats;
+  using Ints = typename Vector::Ints;
+  using Candidate = SlabWorkspace::Candidate;
+
+  static constexpr int kLanes = Vector::kLanes;
+  // With more entries than this near a chunk, voxels are faster than testing every pair.
+  static constexpr int kCrowded = 64 * kLanes;
+  static constexpr int kRowEntries = 48;
+  static constexpr float kFarAway = 1e15F;
+
+  // A row's coordinates, with a vector of far-away padding. Entry `first + k` is at place k.
+  struct Row {
+    float* x;
+    float* y;
+    float* z;
+    int32_t first = 0;
+    int32_t size = 0;
+    int32_t handed_over = 0;  // the crowded list needs no entry before this place again
+  };
+
+  struct Window {
+    int32_t begin = 0;
+    int32_t end = 0;
+  };
+
+  struct Chunk {
+    Floats x;
+    Floats y;
+    Floats z;
+    Ints labels;
+    int32_t first;
+  };
+
+  SlabSweep(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace)
+      : layout_(layout), slab_(slab), workspace_(workspace) {
+    const int64_t stride = int64_t{slab.size} + 4 * int64_t{kLanes};
+    if (workspace.entries.size() < 4 * stride) {
+      workspace.entries.release();
+      workspace.entries = {allocate_host(5 * stride * sizeof(int32_t)), 5 * stride};
+    }
+    keys_ = workspace.entries.data();
+    by_bin_ = keys_ + stride;
+    order_ = by_bin_ + stride;
+    labels_ = keys_;
+    ids_ = by_bin_;
+    workspace.candidates.resize(kCrowded + 1);
+  }
+
+  // A two-digit radix sort of indices: by bin along the sweep, then by row.
+  void sort_entries() {
+    const float height = layout_.extent[layout_.row_axis];
+    const float length = layout_.extent[layout_.sweep_axis];
+    const auto within = [](float wanted, int32_t most) {
+      return static_cast<int32_t>(std::clamp(wanted, 1.0F, float(std::clamp(most, 1, 1 << 15))));
+    };
+    rows_ = within(height / layout_.reach(), slab_.size / kRowEntries);
+    const int32_t bins = within(4 * length, slab_.size / 4);
+    const float row_scale = static_cast<float>(rows_) / height;
+    const float bin_scale = static_cast<float>(bins) / length;
+    disorder_ = length / static_cast<float>(bins) + layout_.band;
+
+    workspace_.row_starts.assign(rows_ + 2, 0);
+    workspace_.bin_starts.assign(bins + 2, 0);
+    int32_t* __restrict row_starts = workspace_.row_starts.data();
+    int32_t* __restrict bin_starts = workspace_.bin_starts.data();
+    int32_t* __restrict keys = keys_;
+    int32_t* __restrict by_bin = by_bin_;
+    int32_t* __restrict order = order_;
+    const int32_t size = slab_.size;
+    const float* ys = slab_.records->x + layout_.row_axis;
+    const float* zs = slab_.records->x + layout_.sweep_axis;
+    for (int64_t i = 0; i < size; ++i) {
+      const auto row = static_cast<int32_t>(ys[4 * i] * row_scale);
+      const auto bin = static_cast<int32_t>(zs[4 * i] * bin_scale);
+      keys[i] = (row << 16) | bin;
+      ++row_starts[row + 2];
+      ++bin_starts[bin + 2];
+    }
+    longest_row_ = *std::max_element(row_starts, row_starts + rows_ + 2);
+    std::partial_sum(row_starts, row_starts + rows_ + 2, row_starts);
+    std::partial_sum(bin_starts, bin_starts + bins + 2, bin_starts);
+    for (int32_t i = 0; i < size; ++i) {
+      by_bin[bin_starts[(keys[i] & 0xffff) + 1]++] = i;
+    }
+    for (int32_t k = 0; k < size; ++k) {
+      const int32_t i = by_bin[k];
+      order[row_starts[(keys[i] >> 16) + 1]++] = i;
+    }
+  }
+
+  void load_row(Row& row, int32_t number) {
+    row.first = workspace_.row_starts[number];
+    row.size = workspace_.row_starts[number + 1] - row.first;
+    row.handed_over = 0;
+    float* __restrict x = row.x;
+    float* __restrict y = row.y;
+    float* __restrict z = row.z;
+    int32_t* __restrict ids = ids_ + row.first;
+    const int32_t* __restrict order = order_ + row.first;
+    const Record* records = slab_.records;
+    const int32_t owned = slab_.owned;
+    const int32_t size = row.size;
+    const int x_axis = layout_.layer_axis;
+    const int y_axis = layout_.row_axis;
+    const int z_axis = layout_.sweep_axis;
+    for (int32_t k = 0; k < size; ++k) {
+      const Record& record = records[order[k]];
+      x[k] = record.x[x_axis];
+      y[k] = record.x[y_axis];
+      z[k] = record.x[z_axis];
+      ids[k] = static_cast<int32_t>(record.id | (order[k] >= owned ? kGhost : 0));
+    }
+    for (float* padded : {x, y, z}) {
+      Vector::store(padded + size, Vector::splat(kFarAway));
+    }
+  }
+
+  // The first place from `place` on whose z is not below `limit`.
+  static int32_t advance(const Row& row, int32_t place, float limit) {
+    while (true) {
+      const uint32_t below =
+          Vector::bits(Vector::less(Vector::load(row.z + place), Vector::splat(limit)));
+      const int passed = lowest_bit(~below);
+      place += passed;
+      if (passed < kLanes) {
+        return place;
+      }
+    }
+  }
+
+  void link_rows() {
+    const int64_t stride = int64_t{longest_row_} + kLanes;
+    workspace_.rows.resize(std::max<size_t>(workspace_.rows.size(), 6 * stride));
+    float* memory = workspace_.rows.data();
+    Row row{memory, memory + stride, memory + 2 * stride};
+    Row before{memory + 3 * stride, memory + 4 * stride, memory + 5 * stride};
+    Vector::store(row.z, Vector::splat(kFarAway));
+    // Rows are sorted by bin only, so an entry may be `disorder_` ahead of a later one.
+    const float back = layout_.reach() + disorder_;
+    const float ahead = back + disorder_;
+    for (int32_t number = 0; number < rows_; ++number) {
+      std::swap(row, before);
+      before.handed_over = 0;
+      load_row(row, number);
+      Window own;
+      Window other;
+      for (int32_t place = 0; place < row.size; place += kLanes) {
+        own.end = std::min(place + kLanes, row.size);
+        own.begin = advance(row, own.begin, row.z[place] - back);
+        other.begin = advance(before, other.begin, row.z[place] - back);
+        other.end = advance(before, std::max(other.begin, other.end), row.z[own.end - 1] + ahead);
+        link_chunk(row, place, own, before, other);
+      }
+    }
+  }
+
+  void hand_over(Row& row, Window window) {
+    for (int32_t k = std::max(window.begin, row.handed_over); k < window.end; ++k) {
+      workspace_.crowded.push_back(id_of(row.first + k));
+    }
+    row.handed_over = window.end;
+  }
+
+  // Gives each lane the least label among its certain friends in the window, and lists the
+  // entries that are, or may be, a friend of a lane that comes after them.
+  Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
+    const float band = layout_.band;
+    const Floats inner = Vector::splat((1 - band) * (1 - band));
+    const Floats outer = Vector::splat((1 + band) * (1 + band));
+    const float* x = row.x;
+    const float* y = row.y;
+    const float* z = row.z;
+    const int32_t first = row.first;
+    const int32_t* labels = labels_ + first;
+    Ints least = chunk.labels;
+    for (int32_t k = window.begin; k < window.end; ++k) {
+      const Floats dx = chunk.x - x[k];
+      const Floats dy = chunk.y - y[k];
+      const Floats dz = chunk.z - z[k];
+      const Floats sum = Vector::fma(dz, dz, Vector::fma(dy, dy, dx * dx));
+      const auto certain = Vector::less(sum, inner);
+      const uint32_t possible = Vector::bits(Vector::less(sum, outer));
+      least = Vector::min_where(certain, least, Vector::splat(labels[k]));
+      *next = {first + k, static_cast<uint16_t>(possible),
+               static_cast<uint16_t>(Vector::bits(certain))};
+      next += static_cast<int>(possible != 0);
+    }
+    chunk.labels = least;
+    return next;
+  }
+
+  // labels_ is a forest over the slab's entries, with labels_[k] <= k.
+  void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
+    const int32_t first = row.first + place;
+    Chunk chunk{Vector::load(row.x + place), Vector::load(row.y + place),
+                Vector::load(row.z + place), Vector::lane_numbers() + first, first};
+    Vector::store(labels_ + first, chunk.labels);
+    if (own.end - own.begin + other.end - other.begin > kCrowded) {
+      hand_over(row, own);
+      hand_over(before, other);
+      return;
+    }
+    Candidate* const candidates = workspace_.candidates.data();
+    Candidate* last = test_window(chunk, before, other, candidates);
+    last = test_window(chunk, row, own, last);
+
+    // A label inside the chunk names a lane: jump along those until each reaches its end.
+    for (int length = 1; length < kLanes; length *= 2) {
+      const Ints lane = chunk.labels - first;
+      chunk.labels = lane >= 0 ? Vector::permute(chunk.labels, lane) : chunk.labels;
+    }
+    Vector::store(labels_ + first, chunk.labels);
+
+    // That made one link per lane. Friends that still differ in label are few.
+    const Window windows[2] = {{row.first + own.begin, row.first + own.end},
+                               {before.first + other.begin, before.first + other.end}};
+    for (const Candidate* candidate = candidates; candidate != last; ++candidate) {
+      if ((differing(chunk.labels, candidate->entry) & candidate->possible) != 0) [[unlikely]] {
+        chunk.labels = resolve(*candidate, first, windows);
+      }
+    }
+  }
+
+  uint32_t differing(Ints labels, int32_t entry) const {
+    return Vector::bits(Vector::differ(labels, Vector::splat(labels_[entry])));
+  }
+
+  // Joins a candidate to the lanes that are its friends, and returns the chunk's new labels.
+  Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2]) {
+    uint32_t lanes = candidate.possible;
+    while (true) {
+      const Ints labels = Vector::load(labels_ + first);
+      lanes &= differing(labels, candidate.entry);
+      if (lanes == 0) {
+        return labels;
+      }
+      const int lane = lowest_bit(lanes);
+      lanes &= lanes - 1;
+      if (((candidate.certain >> lane) & 1) != 0 || linked(first + lane, candidate.entry)) {
+        merge(labels_[first + lane], labels_[candidate.entry], windows);
+      }
+    }
+  }
+
+  Index id_of(int32_t entry) const { return static_cast<Index>(ids_[entry]) & ~kGhost; }
+
+  bool linked(int32_t a, int32_t b) const {
+    return layout_.metric.linked(layout_.particles.point<double, 3>(id_of(a)).x,
+                                 layout_.particles.point<double, 3>(id_of(b)).x);
+  }
+
+  int32_t root_of(int32_t entry) {
+    while (labels_[entry] != entry) {
+      labels_[entry] = labels_[labels_[entry]];
+      entry = labels_[entry];
+    }
+    return entry;
+  }
+
+  // Joins two labels, and renames both in the windows, so that they do not differ there again.
+  void merge(int32_t a, int32_t b, const Window (&windows)[2]) {
+    const int32_t root_a = root_of(a);
+    const int32_t root_b = root_of(b);
+    const int32_t root = std::min(root_a, root_b);
+    for (const Window& window : windows) {
+      // Whole vectors may pass the end of a window, where renaming is just as right.
+      for (int32_t k = window.begin; k < window.end; k += kLanes) {
+        const Ints labels = Vector::load(labels_ + k);
+        Vector::store(labels_ + k, (labels == a) | (labels == b) ? Vector::splat(root) : labels);
+      }
+    }
+    labels_[std::max(root_a, root_b)] = root;
+  }
+
+  // Puts each particle under the least id of its group in this slab.
+  void write_parents(Index* parent) {
+    const int32_t size = slab_.size;
+    int32_t* __restrict labels = labels_;
+    int32_t* __restrict least = order_;
+    const int32_t* __restrict ids = ids_;
+    for (int32_t k = 0; k < size; ++k) {
+      const int32_t id = ids[k] & std::numeric_limits<int32_t>::max();
+      const int32_t root = labels[labels[k]];
+      labels[k] = root;
+      least[k] = id;
+      least[root] = std::min(least[root], id);
+    }
+    // Lists without a branch on the data: the owned from the front, then the ghosts among them.
+    int32_t* __restrict moved = order_ + size + kLanes;
+    int32_t count = 0;
+    for (int32_t k = 0; k < size; ++k) {
+      labels[k] = least[labels[k]];
+      moved[count] = k;
+      count += static_cast<int32_t>(labels[k] != (ids[k] & std::numeric_limits<int32_t>::max()));
+    }
+    int32_t ghosts = 0;
+    Index ignored = 0;
+    for (int32_t i = 0; i < count; ++i) {
+      const int32_t k = moved[i];
+      const bool ghost = ids[k] < 0;
+      Index* const targets[2] = {parent + id_of(k), &ignored};
+      __builtin_prefetch(parent + id_of(moved[std::min(i + 32, count - 1)]), 1);
+      *targets[static_cast<int>(ghost)] = static_cast<Index>(labels[k]);
+      moved[ghosts] = k;
+      ghosts += static_cast<int32_t>(ghost);
+    }
+    for (int32_t i = 0; i < ghosts; ++i) {
+      workspace_.links.push_back({id_of(moved[i]), static_cast<Index>(labels[moved[i]])});
+    }
+  }
+
+  const CellLayout& layout_;
+  const Slab& slab_;
+  SlabWorkspace& workspace_;
+  int32_t* keys_;
+  int32_t* by_bin_;
+  int32_t* order_;
+  int32_t* labels_;  // takes over keys_ after the sort
+  int32_t* ids_;     // takes over by_bin_
+  int32_t rows_ = 0;
+  int32_t longest_row_ = 0;
+  float disorder_ = 0;
+};
+
+}  // namespace torchfof

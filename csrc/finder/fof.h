@@ -1,0 +1,82 @@
+// Friends-of-friends: check the input, choose an algorithm, and turn the forest into labels.
+#pragma once
+
+#include <sstream>
+#include <stdexcept>
+#include <string>
+
+#include "finder/hash.h"
+#include "finder/tree.h"
+
+namespace torchfof {
+
+inline void check_fof_arguments(int64_t count, int64_t dims, double length,
+                                const std::string& algorithm) {
+  const bool on_grid = algorithm == "cells" || algorithm == "hash";
+  const int most_dims = on_grid ? 3 : kMaxDims;
+  std::ostringstream problem;
+  if (!on_grid && algorithm != "tree" && algorithm != "auto") {
+    problem << "algorithm must be 'auto', 'cells', 'hash' or 'tree', not '" << algorithm << "'";
+  } else if (dims < 1 || dims > most_dims) {
+    problem << "algorithm '" << algorithm << "' takes positions of shape [N, D] with D from 1 to "
+            << most_dims << ", not [" << count << ", " << dims << "]"
+            << (dims > 3 && dims <= kMaxDims ? "; use algorithm='tree'" : "");
+  } else if (!std::isfinite(length) || length <= 0) {
+    problem << "linking_length must be positive and finite, not " << length;
+  } else if (count > kMaxParticles) {
+    problem << "algorithm '" << algorithm << "' can index " << kMaxParticles << " particles, not "
+            << count << "; split the volume into overlapping parts";
+  } else {
+    return;
+  }
+  throw std::invalid_argument(problem.str());
+}
+
+// Returns the parents of a forest whose trees are the groups.
+template <class Backend>
+Buffer<Index> link_friends(Backend& backend, const Particles& particles, const Box& box,
+                           double length, const std::string& algorithm) {
+  if (particles.count == 0) {
+    return {};
+  }
+  const Bounds bounds = bounds_of(backend, particles);
+  if (!bounds.finite) {
+    throw std::invalid_argument(
+        "positions contain NaN or infinity; remove those particles, or mask them out");
+  }
+  const Problem problem(particles, box, length, bounds);
+  const bool on_grid = particles.dims <= 3 && problem.fits_grid();
+  if (!on_grid && (algorithm == "cells" || algorithm == "hash")) {
+    std::ostringstream message;
+    message << "algorithm '" << algorithm << "' cannot index cells of a linking_length of " << length
+            << " over the range of these positions; use algorithm='tree' or 'auto'";
+    throw std::invalid_argument(message.str());
+  }
+
+  auto parents = sequence(backend, particles.count);
+  const Forest forest{parents.data()};
+  if (!on_grid || algorithm == "tree") {
+    link_by_tree(backend, problem, forest);
+  } else if (algorithm == "hash") {
+    link_by_hash(backend, problem, forest);
+  } else {
+    // Each backend has its own linked cells, which leave the crowded ones to voxels.
+    const Buffer<Index> crowded = link_sparse_cells(backend, problem, forest);
+    if (crowded.size() > 0) {
+      link_by_hash(backend, problem.among(crowded), forest);
+    }
+  }
+  return parents;
+}
+
+template <class Backend>
+void write_labels(Backend& backend, const Buffer<Index>& parents, int64_t* labels) {
+  const Forest forest{parents.data()};
+  backend.for_each(parents.size(), [=] TORCHFOF_HD(int64_t i) {
+    // Two steps without a branch reach the root for nearly every particle.
+    const Index above = atomic_load(forest.parent[atomic_load(forest.parent[i])]);
+    labels[i] = forest.find(above);
+  });
+}
+
+}  // namespace torchfof

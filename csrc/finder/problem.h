@@ -1,0 +1,112 @@
+// One search: the particles, the space they are in, and how far rounding can move them.
+#pragma once
+
+#include <algorithm>
+
+#include "core/metric.h"
+#include "core/particles.h"
+
+namespace torchfof {
+
+struct Problem {
+  Particles particles;
+  Box box;
+  double length;
+  Bounds bounds;
+
+  // `bounds` are finite and of at least one particle.
+  Problem(const Particles& particles, const Box& given, double length, const Bounds& bounds)
+      : particles(particles), box(given), length(length), bounds(bounds) {
+    for (int axis = 0; axis < particles.dims; ++axis) {
+      // Where an empty stretch wider than the linking length parts the two ends, no link crosses
+      // the face, and an open axis gives the same groups.
+      const double period = box.length[axis];
+      if (length > 1e-100 && period - span(axis) > length * (1 + 1e-9) + period * 1e-9) {
+        box.length[axis] = 0;
+      }
+    }
+  }
+
+  bool periodic(int axis) const { return box.length[axis] > 0; }
+  double span(int axis) const {
+    return axis < particles.dims ? bounds.high[axis] - bounds.low[axis] : 0.0;
+  }
+
+  // The stretch of an axis that a grid has to cover.
+  double extent(int axis) const { return periodic(axis) ? box.length[axis] : span(axis); }
+  double origin(int axis) const {
+    return periodic(axis) || axis >= particles.dims ? 0.0 : bounds.low[axis];
+  }
+
+  // Bounds the difference between a pair's distance by the definition and by coordinates that
+  // were shifted, scaled or wrapped in float64.
+  double slack(int axis) const {
+    const double farthest = std::max(std::fabs(bounds.low[axis]), std::fabs(bounds.high[axis]));
+    return 8 * DBL_EPSILON * (periodic(axis) ? farthest + box.length[axis] : span(axis));
+  }
+
+  double slack() const {
+    double sum = 1e-12 * length;
+    for (int axis = 0; axis < particles.dims; ++axis) {
+      sum += slack(axis);
+    }
+    return sum;
+  }
+
+  // Whether float64 can tell cells of the linking length apart everywhere.
+  bool fits_grid() const {
+    for (int axis = 0; axis < particles.dims; ++axis) {
+      if (periodic(axis) && box.length[axis] < 1e-100) {
+        return false;
+      }
+    }
+    return length > 1e-100 && length < 1e100 && slack() < 0.01 * length;
+  }
+
+  bool needs_double() const { return particles.is_double || !suits_float(length); }
+
+  // The same search among some of the particles; `ids` must outlive it.
+  Problem among(const Buffer<Index>& ids) const {
+    Problem part = *this;
+    part.particles.subset = ids.data();
+    part.particles.count = ids.size();
+    return part;
+  }
+};
+
+// Equal cells along one axis.
+struct GridAxis {
+  double origin = 0;
+  double inverse_extent = 0;
+  int64_t cells = 1;
+  bool periodic = false;
+
+  GridAxis() = default;
+  GridAxis(const Problem& problem, int axis, double extent, int64_t cells)
+      : origin(problem.origin(axis)),
+        inverse_extent(1 / extent),
+        cells(cells),
+        periodic(problem.periodic(axis)) {}
+
+  TORCHFOF_HD int64_t cell(double x) const {
+    double fraction = (x - origin) * inverse_extent;
+    if (periodic && (fraction < 0 || fraction >= 1)) {
+      fraction -= std::floor(fraction);
+    }
+    return lesser(static_cast<int64_t>(fraction * static_cast<double>(cells)), cells - 1);
+  }
+};
+
+// The place one step from `place` among `count`, or -1 beyond an open end.
+TORCHFOF_HD inline int64_t step_along(int64_t place, int step, int64_t count, bool periodic) {
+  const int64_t next = place + step;
+  if (next < 0) {
+    return periodic ? count - 1 : -1;
+  }
+  if (next >= count) {
+    return periodic ? 0 : -1;
+  }
+  return next;
+}
+
+}  // namespace torchfof

@@ -1,0 +1,143 @@
+// Voxels so small that all particles in one are friends, in blocks of 4 x 4 x 4 (Creasey 2018).
+#pragma once
+
+#include <vector>
+
+#include "finder/problem.h"
+
+namespace torchfof {
+
+// A block and the 13 neighbors that come before it in raster order.
+inline constexpr int kBlockSteps = 14;
+inline constexpr int kBlockVoxels = 64;
+
+// Step 0 is the block itself; later steps lead back through the raster.
+TORCHFOF_HD inline int block_step(int step, int axis) {
+  const int place = 13 - step;
+  return (axis == 0 ? place / 9 : (axis == 1 ? place / 3 % 3 : place % 3)) - 1;
+}
+
+struct VoxelPlace {
+  int64_t block[3];
+  int voxel;
+};
+
+struct VoxelGrid {
+  static constexpr int kBlockBits = 58;
+  static constexpr uint64_t kKeyMask = (uint64_t{1} << kBlockBits) - 1;
+  static constexpr uint64_t kNoKey = ~uint64_t{0};
+
+  GridAxis axes[3];
+  uint64_t strides[3] = {};
+  uint64_t key_steps[kBlockSteps] = {};
+  uint64_t largest_key = kKeyMask;
+  // With more than 2^58 blocks, a key is only a fingerprint: distant blocks may share one.
+  bool keys_repeat = false;
+
+  // The problem must fit a grid.
+  explicit VoxelGrid(const Problem& problem) {
+    const double side = (problem.length - problem.slack()) / std::sqrt(problem.particles.dims);
+    double total = 1;
+    uint64_t stride = 1;
+    for (int axis = 2; axis >= 0; --axis) {
+      const double blocks = std::floor(problem.extent(axis) / (4 * side)) + 1;
+      // A period is filled exactly, so its voxels shrink. With two blocks or more, a block is
+      // still wider than the linking length; a single block is its own neighbor.
+      const double extent = problem.periodic(axis) ? problem.extent(axis) : 4 * side * blocks;
+      axes[axis] = GridAxis(problem, axis, extent, 4 * static_cast<int64_t>(blocks));
+      strides[axis] = stride;
+      stride *= static_cast<uint64_t>(blocks);
+      total *= blocks;
+    }
+    keys_repeat = total >= std::ldexp(0.99, kBlockBits);
+    if (keys_repeat) {
+      strides[0] = mix_bits(1) | 1;
+      strides[1] = mix_bits(2) | 1;
+    } else {
+      largest_key = stride - 1;
+    }
+    for (int step = 0; step < kBlockSteps; ++step) {
+      const int64_t offset[3] = {block_step(step, 0), block_step(step, 1), block_step(step, 2)};
+      key_steps[step] = block_key(offset);
+    }
+  }
+
+  template <class T>
+  TORCHFOF_HD VoxelPlace place(const T* x) const {
+    VoxelPlace result{};
+    for (int axis = 0; axis < 3; ++axis) {
+      const int64_t cell = axes[axis].cell(x[axis]);
+      result.block[axis] = cell >> 2;
+      result.voxel = 4 * result.voxel + static_cast<int>(cell & 3);
+    }
+    return result;
+  }
+
+  TORCHFOF_HD uint64_t block_key(const int64_t* block) const {
+    uint64_t key = 0;
+    for (int axis = 0; axis < 3; ++axis) {
+      key += static_cast<uint64_t>(block[axis]) * strides[axis];
+    }
+    return key & kKeyMask;
+  }
+
+  TORCHFOF_HD bool on_rim(const int64_t* block) const {
+    bool rim = false;
+    for (int axis = 0; axis < 3; ++axis) {
+      rim |= (block[axis] == 0) | (block[axis] == (axes[axis].cells >> 2) - 1);
+    }
+    return rim;
+  }
+
+  // The key of the block one step away, or kNoKey where that leaves an open grid. Off the rim,
+  // adding key_steps[step] gives the same.
+  TORCHFOF_HD uint64_t key_after(const int64_t* block, int step) const {
+    int64_t moved[3];
+    bool inside = true;
+    for (int axis = 0; axis < 3; ++axis) {
+      moved[axis] = step_along(block[axis], block_step(step, axis), axes[axis].cells >> 2,
+                               axes[axis].periodic);
+      inside &= moved[axis] >= 0;
+    }
+    return inside ? block_key(moved) : kNoKey;
+  }
+};
+
+// What one voxel of a block can reach.
+struct Stencil {
+  uint64_t voxels[kBlockSteps];  // per step, a bit for each voxel of that block
+  uint32_t steps;                // a bit for each step with any
+};
+
+inline std::vector<Stencil> make_stencils(const VoxelGrid& grid, double reach) {
+  double gap[3][8];  // squared, between voxels this many apart on an axis
+  for (int axis = 0; axis < 3; ++axis) {
+    const GridAxis& line = grid.axes[axis];
+    const double side = 1 / (line.inverse_extent * static_cast<double>(line.cells));
+    for (int apart = 0; apart < 8; ++apart) {
+      const double distance = std::max(apart - 1, 0) * side;
+      gap[axis][apart] = distance * distance;
+    }
+  }
+  std::vector<Stencil> stencils(kBlockVoxels);
+  for (int voxel = 0; voxel < kBlockVoxels; ++voxel) {
+    Stencil& stencil = stencils[voxel];
+    for (int step = 0; step < kBlockSteps; ++step) {
+      double along[3][4];
+      for (int axis = 0; axis < 3; ++axis) {
+        const int own = (voxel >> (4 - 2 * axis)) & 3;
+        for (int other = 0; other < 4; ++other) {
+          along[axis][other] = gap[axis][std::abs(4 * block_step(step, axis) + other - own)];
+        }
+      }
+      for (int other = 0; other < (step == 0 ? voxel : kBlockVoxels); ++other) {
+        const double sum = along[0][other >> 4] + along[1][(other >> 2) & 3] + along[2][other & 3];
+        stencil.voxels[step] |= static_cast<uint64_t>(sum <= reach * reach) << other;
+      }
+      stencil.steps |= static_cast<uint32_t>(stencil.voxels[step] != 0) << step;
+    }
+  }
+  return stencils;
+}
+
+}  // namespace torchfof

@@ -1,0 +1,106 @@
+// The operators behind a catalog.
+#pragma once
+
+#include <tuple>
+
+#include "catalog/moments.h"
+#include "ops/tensors.h"
+
+namespace torchfof {
+
+template <class Device>
+std::tuple<Tensor, Tensor, Tensor> group_op(const Tensor& labels, int64_t min_members) {
+  Device device(labels);
+  Inputs inputs(labels);
+  const auto* label = inputs.array<int64_t>(labels, "labels", {kAny});
+  const Tensor rows = device.output({labels.numel()}, ScalarType::Long);
+  const Grouping grouping =
+      group_by_label(device.backend(), label, labels.numel(), min_members, data_of<int64_t>(rows));
+  return {rows, index_tensor(device, grouping.members), index_tensor(device, grouping.ends, 1)};
+}
+
+inline Field make_field(Inputs& inputs, const Tensor& values, const std::optional<Tensor>& masses,
+                        const std::vector<double>& box) {
+  Field field;
+  field.values = inputs.particles(values, "values", {kAny, kAny});
+  if (masses) {
+    field.masses = inputs.particles(*masses, "masses", {field.values.count});
+  }
+  field.box = make_box(box, field.values.dims);
+  return field;
+}
+
+template <class Device>
+std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
+                                                      const std::optional<Tensor>& masses,
+                                                      const Tensor& members, const Tensor& offsets,
+                                                      const std::vector<double>& box,
+                                                      const std::string& name) {
+  Device device(values);
+  Inputs inputs(values);
+  auto& backend = device.backend();
+  const Field field = make_field(inputs, values, masses, box);
+  const MemberLists lists = inputs.lists(members, offsets);
+  check_lists(backend, lists, field.values.count);
+  require(bounds_of(backend, field.values).finite,
+          name + " contain NaN or infinity; remove those particles, or mask them out");
+  if (masses) {
+    const Bounds bounds = bounds_of(backend, field.masses);
+    require(bounds.finite && bounds.low[0] >= 0,
+            "masses contain NaN, infinity or a negative value; remove those particles, or mask "
+            "them out");
+  }
+
+  const Tensor mass = device.output({lists.count}, ScalarType::Double);
+  const Tensor anchor = device.output({lists.count, field.values.dims}, ScalarType::Double);
+  const Tensor shift = device.output({lists.count, field.values.dims}, ScalarType::Double);
+  const Tensor variance = device.output({lists.count}, ScalarType::Double);
+  const MomentArrays<double> out{data_of<double>(mass), data_of<double>(anchor),
+                                 data_of<double>(shift), data_of<double>(variance)};
+  compute_moments(backend, field, lists, out);
+  require(!any_of(backend, lists.count, [=] TORCHFOF_HD(int64_t h) { return out.mass[h] == 0; }),
+          "the masses of a halo are all zero, so it has no center; mask massless particles out");
+  return {mass, anchor, shift, variance};
+}
+
+// Takes the inputs and outputs of moments_op, and returns gradients in the order of `members`.
+template <class Device>
+std::tuple<Tensor, Tensor> moments_backward_op(const Tensor& values,
+                                               const std::optional<Tensor>& masses,
+                                               const Tensor& members, const Tensor& offsets,
+                                               const std::vector<double>& box, const Tensor& mass,
+                                               const Tensor& anchor, const Tensor& shift,
+                                               const Tensor& variance, const Tensor& grad_mass,
+                                               const Tensor& grad_shift,
+                                               const Tensor& grad_variance) {
+  Device device(values);
+  Inputs inputs(values);
+  auto& backend = device.backend();
+  const Field field = make_field(inputs, values, masses, box);
+  const MemberLists lists = inputs.lists(members, offsets);
+  check_lists(backend, lists, field.values.count);
+  const Shape scalars{lists.count};
+  const Shape vectors{lists.count, field.values.dims};
+  const MomentArrays<const double> moments{
+      inputs.array<double>(mass, "mass", scalars), inputs.array<double>(anchor, "anchor", vectors),
+      inputs.array<double>(shift, "shift", vectors),
+      inputs.array<double>(variance, "variance", scalars)};
+  const MomentArrays<const double> incoming{
+      inputs.array<double>(grad_mass, "grad_mass", scalars), nullptr,
+      inputs.array<double>(grad_shift, "grad_shift", vectors),
+      inputs.array<double>(grad_variance, "grad_variance", scalars)};
+
+  const Tensor by_values =
+      device.output({lists.member_count, field.values.dims}, values.scalar_type());
+  const Tensor by_mass = device.output({lists.member_count}, ScalarType::Double);
+  if (field.values.is_double) {
+    compute_member_gradients(backend, field, lists, moments, incoming, data_of<double>(by_values),
+                             data_of<double>(by_mass));
+  } else {
+    compute_member_gradients(backend, field, lists, moments, incoming, data_of<float>(by_values),
+                             data_of<double>(by_mass));
+  }
+  return {by_values, by_mass};
+}
+
+}  // namespace torchfof

@@ -1,0 +1,25 @@
+// The friends-of-friends operator.
+#pragma once
+
+#include "finder/fof.h"
+#include "ops/tensors.h"
+
+namespace torchfof {
+
+template <class Device>
+Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<double>& box,
+              const std::string& algorithm) {
+  require(positions.dim() == 2, "positions must have shape [N, D]");
+  check_fof_arguments(positions.size(0), positions.size(1), linking_length, algorithm);
+  Device device(positions);
+  Inputs inputs(positions);
+  const Particles particles = inputs.particles(positions, "positions", {kAny, kAny});
+  const Buffer<Index> parents = link_friends(
+      device.backend(), particles, make_box(box, particles.dims), linking_length, algorithm);
+  // Allocated last, so that the labels and the search never take memory at the same time.
+  Tensor labels = device.output({particles.count}, ScalarType::Long);
+  write_labels(device.backend(), parents, data_of<int64_t>(labels));
+  return labels;
+}
+
+}  // namespace torchfof

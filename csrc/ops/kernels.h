@@ -1,0 +1,17 @@
+// The one list of kernels, which every device registers.
+#pragma once
+
+#include "ops/catalog.h"
+#include "ops/finder.h"
+
+namespace torchfof {
+
+template <class Device, class Library>
+void register_kernels(Library& library) {
+  library.impl("fof", TORCH_BOX(&fof_op<Device>));
+  library.impl("_group", TORCH_BOX(&group_op<Device>));
+  library.impl("_moments", TORCH_BOX(&moments_op<Device>));
+  library.impl("_moments_backward", TORCH_BOX(&moments_backward_op<Device>));
+}
+
+}  // namespace torchfof

@@ -1,0 +1,111 @@
+// Between PyTorch's stable-ABI tensors and the torch-free kernels.
+//
+// An operator is a template over a Device, which is built from the operator's first tensor and has
+// backend() (core/backend.h) and output(shape, dtype). Bad input is thrown as
+// std::invalid_argument, which reaches Python as ValueError.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "catalog/grouping.h"
+#include "core/metric.h"
+#include "core/particles.h"
+
+namespace torchfof {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using Shape = std::vector<int64_t>;
+
+inline void require(bool condition, const std::string& message) {
+  if (!condition) {
+    throw std::invalid_argument(message);
+  }
+}
+
+// In a Shape: any size.
+inline constexpr int64_t kAny = -1;
+
+// Checks an operator's tensors, and keeps contiguous copies alive while kernels read them.
+class Inputs {
+ public:
+  explicit Inputs(const Tensor& first) : is_cuda_(first.is_cuda()), device_(first.get_device_index()) {}
+
+  template <class T>
+  const T* array(const Tensor& tensor, const std::string& name, const Shape& shape) {
+    constexpr ScalarType kType = torch::headeronly::CppTypeToScalarType<T>::value;
+    require(tensor.scalar_type() == kType, name + " has the wrong dtype");
+    return static_cast<const T*>(hold(tensor, name, shape));
+  }
+
+  // A float32 or float64 tensor of shape [N] or [N, D].
+  Particles particles(const Tensor& tensor, const std::string& name, const Shape& shape) {
+    const bool is_double = tensor.scalar_type() == ScalarType::Double;
+    require(is_double || tensor.scalar_type() == ScalarType::Float,
+            name + " must be float32 or float64");
+    const void* data = hold(tensor, name, shape);
+    const int64_t dims = tensor.dim() == 2 ? tensor.size(1) : 1;
+    require(dims >= 1 && dims <= kMaxDims, name + " must have 1 to 6 columns");
+    return {data, is_double, static_cast<int>(dims), tensor.size(0)};
+  }
+
+  MemberLists lists(const Tensor& members, const Tensor& offsets) {
+    require(offsets.numel() > 0, "offsets must begin with a zero");
+    return {array<int64_t>(members, "members", {kAny}), array<int64_t>(offsets, "offsets", {kAny}),
+            members.numel(), offsets.numel() - 1};
+  }
+
+ private:
+  const void* hold(const Tensor& tensor, const std::string& name, const Shape& shape) {
+    bool fits = tensor.dim() == std::ssize(shape);
+    for (int64_t axis = 0; fits && axis < tensor.dim(); ++axis) {
+      fits = shape[axis] == kAny || shape[axis] == tensor.size(axis);
+    }
+    require(fits, name + " has the wrong shape");
+    require(tensor.size(0) <= kMaxParticles, name + " has more rows than torchfof can index");
+    require(tensor.is_cuda() == is_cuda_ && tensor.get_device_index() == device_,
+            name + " is on another device than the particles");
+    held_.push_back(torch::stable::contiguous(tensor));
+    return held_.back().const_data_ptr();
+  }
+
+  bool is_cuda_;
+  int32_t device_;
+  std::vector<Tensor> held_;
+};
+
+inline Box make_box(const std::vector<double>& lengths, int dims) {
+  require(std::ssize(lengths) == dims, "box needs one length per axis, 0 for an open one");
+  Box box;
+  for (int axis = 0; axis < dims; ++axis) {
+    require(std::isfinite(lengths[axis]) && lengths[axis] >= 0,
+            "box lengths must be finite and not negative");
+    box.length[axis] = lengths[axis];
+  }
+  return box;
+}
+
+template <class T>
+T* data_of(const Tensor& tensor) {
+  return static_cast<T*>(tensor.mutable_data_ptr());
+}
+
+// Indices as an int64 tensor, after `zeros` leading zeros.
+template <class Device>
+Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros = 0) {
+  Tensor tensor = device.output({zeros + indices.size()}, ScalarType::Long);
+  auto* target = data_of<int64_t>(tensor);
+  const Index* source = indices.data();
+  device.backend().for_each(tensor.numel(),
+                  [=] TORCHFOF_HD(int64_t i) { target[i] = i < zeros ? 0 : source[i - zeros]; });
+  return tensor;
+}
+
+}  // namespace torchfof
