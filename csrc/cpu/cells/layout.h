@@ -61,7 +61,7 @@ struct alignas(64) SlabWorkspace {
     uint16_t certain;   // lanes within its inner edge
   };
 
-  Buffer<int32_t> entries;  // five arrays of the slab's size
+  Buffer<int32_t> entries;  // keys, two orders and a list, each of the slab's size
   std::vector<int32_t> row_starts;
   std::vector<int32_t> bin_starts;
   std::vector<float> rows;

@@ -182,7 +182,7 @@ class SlabSweep {
   }
 
   // Gives each lane the least label among its certain friends in the window, and lists the
-  // entries that are, or may be, a friend of a lane that comes after them.
+  // entries that are, or may be, a friend of any lane.
   Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
     const float band = layout_.band;
     const Floats inner = Vector::splat((1 - band) * (1 - band));
@@ -305,7 +305,7 @@ class SlabSweep {
       least[k] = id;
       least[root] = std::min(least[root], id);
     }
-    // Lists without a branch on the data: the owned from the front, then the ghosts among them.
+    // Two lists, made without a branch on the data: the entries that move, and the ghosts among them.
     int32_t* __restrict moved = order_ + size + kLanes;
     int32_t count = 0;
     for (int32_t k = 0; k < size; ++k) {

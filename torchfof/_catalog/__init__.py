@@ -1,0 +1,1 @@
+"""Snapshots, halo catalogs, and the finders that turn one into the other."""

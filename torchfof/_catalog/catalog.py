@@ -1,0 +1,88 @@
+"""The result of every finder."""
+
+import dataclasses
+import operator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.snapshot import Cosmology, Snapshot, Units, moved
+
+Setting = str | int | float | bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HaloCatalog:
+    """A row per halo, the largest first and ties by smallest member index.
+
+    Attributes:
+        position: [H, D], the center of mass, inside the box on periodic axes.
+        velocity: [H, D], that of the center of mass; None without velocities.
+        mass: [H]. Without masses, a particle weighs 1.
+        size: int64 [H], the number of members.
+        rms_radius: [H], the mass-weighted RMS distance of members from the center of mass.
+        velocity_dispersion: [H], likewise for velocities, summed over all D axes.
+        weight: [H], what a row counts for in a sum over haloes.
+        labels: int64 [N], each input particle's row, or -1.
+        member_index: int64, the input rows of all members, halo by halo and ascending in each.
+        member_offset: int64 [H + 1], where each halo begins in `member_index`.
+        member_ids: the particle IDs of `member_index`, if the snapshot is known.
+        settings: the method and its arguments.
+    """
+
+    position: Tensor
+    velocity: Tensor | None
+    mass: Tensor
+    size: Tensor
+    rms_radius: Tensor
+    velocity_dispersion: Tensor | None
+    weight: Tensor
+    labels: Tensor | None = None
+    member_index: Tensor | None = None
+    member_offset: Tensor | None = None
+    member_ids: Tensor | None = None
+    box_size: float | tuple[float | None, ...] | None = None
+    scale_factor: float | None = None
+    cosmology: Cosmology | None = None
+    units: Units | None = None
+    settings: dict[str, Setting] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.size.shape[0]
+
+    def __repr__(self) -> str:
+        settings = "".join(f", {name}={value!r}" for name, value in self.settings.items())
+        return f"HaloCatalog({len(self)} haloes on {self.size.device}{settings})"
+
+    def members(self, halo: int) -> Tensor:
+        """The input rows of one halo's particles, ascending."""
+        if self.member_index is None or self.member_offset is None:
+            raise ValueError("this catalog has no member lists")
+        row = operator.index(halo)
+        if not -len(self) <= row < len(self):
+            raise IndexError(f"there is no halo {row} in a catalog of {len(self)}")
+        begin, end = self.member_offset[row % len(self) :][:2].tolist()
+        return self.member_index[begin:end]
+
+    def to(self, device: torch.device | str) -> "HaloCatalog":
+        return moved(self, device)
+
+
+def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+    """Adds what the snapshot in which the haloes were found knows: IDs, time, units."""
+    if catalog.labels is not None and len(catalog.labels) != len(snapshot):
+        raise ValueError(
+            f"the catalog was found among {len(catalog.labels)} particles but the snapshot has "
+            f"{len(snapshot)}; pass the snapshot that it was found in"
+        )
+    ids = None
+    if snapshot.ids is not None and catalog.member_index is not None:
+        ids = snapshot.ids[catalog.member_index.to(snapshot.ids.device)].to(catalog.size.device)
+    return dataclasses.replace(
+        catalog,
+        member_ids=ids,
+        scale_factor=snapshot.scale_factor,
+        cosmology=snapshot.cosmology,
+        units=snapshot.units,
+    )

@@ -1,0 +1,144 @@
+"""Checks what users pass, and brings it into the form that the operators take."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfof._ops.geometry import Box
+
+Array = Tensor | NDArray[Any]
+BoxSize = float | Sequence[float | None] | Array | None
+
+
+def as_tensor(values: object, name: str) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    if not isinstance(values, np.ndarray):
+        raise TypeError(
+            f"{name} must be a tensor or a NumPy array, not {type(values).__name__}; "
+            "convert it with torch.as_tensor"
+        )
+    if np.ma.is_masked(values):
+        raise TypeError(f"{name} is a masked array; fill it, and pass its mask as `mask`")
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold numbers, not {values.dtype}")
+    # Copies only what a tensor cannot share: another byte order, odd strides, read-only memory.
+    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), "CAWE"))
+
+
+def as_floats(values: object, name: str) -> Tensor:
+    tensor = as_tensor(values, name)
+    if tensor.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"{name} must be float32 or float64, not {tensor.dtype}; convert with .double()"
+        )
+    return tensor
+
+
+def as_positions(values: object) -> Tensor:
+    positions = as_floats(values, "positions")
+    if positions.dim() != 2 or not 1 <= positions.shape[1] <= 6:
+        raise ValueError(
+            "positions must have shape [N, D], a row per particle and 1 to 6 columns, "
+            f"not {list(positions.shape)}"
+        )
+    return positions
+
+
+def beside(positions: Tensor, tensor: Tensor, name: str, shape: Sequence[int]) -> Tensor:
+    """Checks a tensor that goes with the positions."""
+    if tuple(tensor.shape) != tuple(shape):
+        raise ValueError(
+            f"{name} must have shape {list(shape)} to go with the positions, "
+            f"not {list(tensor.shape)}"
+        )
+    if tensor.device != positions.device:
+        raise ValueError(
+            f"{name} are on {tensor.device} but positions on {positions.device}; move them with .to"
+        )
+    return tensor
+
+
+def as_positive(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a single number, not {type(value).__name__}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+    return float(value)
+
+
+def as_count(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if not 1 <= int(value) < 2**63:
+        raise ValueError(f"{name} must be 1 or more and fit in 64 bits, not {value}")
+    return int(value)
+
+
+def as_box(box_size: Any, dims: int) -> Box:
+    if isinstance(box_size, Tensor | np.ndarray):
+        box_size = box_size.tolist()
+    lengths = box_size if isinstance(box_size, list | tuple) else (box_size,) * dims
+    if len(lengths) != dims:
+        raise ValueError(
+            f"box_size has {len(lengths)} entries for {dims} axes; give one number, "
+            "or one entry per axis with None for an open one"
+        )
+    name = "box_size (None leaves an axis open)"
+    return tuple(0.0 if length is None else as_positive(length, name) for length in lengths)
+
+
+def box_size_of(box: Box) -> float | tuple[float | None, ...] | None:
+    """The shortest `box_size` that means this box."""
+    lengths = tuple(length or None for length in box)
+    return lengths[0] if all(length == box[0] for length in box) else lengths
+
+
+@dataclass(frozen=True)
+class Particles:
+    """The checked input of a finder, less the particles that were masked out."""
+
+    positions: Tensor
+    velocities: Tensor | None
+    masses: Tensor | None
+    box: Box
+    kept: Tensor | None
+    """The input row of each particle here, if there was a mask."""
+    input_count: int
+
+
+def as_particles(
+    positions: object,
+    box_size: BoxSize = None,
+    velocities: object = None,
+    masses: object = None,
+    mask: object = None,
+) -> Particles:
+    where = as_positions(positions)
+    count, dims = where.shape
+    speeds = weights = kept = None
+    if velocities is not None:
+        speeds = beside(where, as_floats(velocities, "velocities"), "velocities", where.shape)
+    if isinstance(masses, numbers.Real):
+        masses = where.new_tensor(as_positive(masses, "masses"))
+    if masses is not None:
+        weights = as_floats(masses, "masses")
+        weights = beside(where, weights if weights.dim() else weights.expand(count), "masses", [count])
+    if mask is not None:
+        keep = as_tensor(mask, "mask")
+        if keep.dtype != torch.bool:
+            raise TypeError(f"mask must be boolean, True to keep a particle, not {keep.dtype}")
+        kept = beside(where, keep, "mask", [count]).nonzero()[:, 0]
+        where = where.index_select(0, kept)
+        speeds = None if speeds is None else speeds.index_select(0, kept)
+        weights = None if weights is None else weights.index_select(0, kept)
+    return Particles(where, speeds, weights, as_box(box_size, dims), kept, count)

@@ -1,0 +1,102 @@
+"""Particles at one time, with what is known about their box, units and cosmology."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.inputs import as_box, as_positions, as_tensor, beside, box_size_of
+
+CRITICAL_DENSITY = 2.77536627e11
+"""Today's, in (Msun/h) / (Mpc/h)^3."""
+
+Record = TypeVar("Record")
+
+
+def moved(record: Record, device: torch.device | str) -> Record:
+    """A copy of a dataclass with its tensors on `device`."""
+    fields = vars(record).items()
+    changes = {name: value.to(device) for name, value in fields if isinstance(value, Tensor)}
+    return dataclasses.replace(record, **changes)  # type: ignore[type-var]
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """Today's density parameters and h = H0 / (100 km/s/Mpc); None where unknown."""
+
+    omega_matter: float
+    omega_lambda: float | None = None
+    omega_baryon: float | None = None
+    h: float | None = None
+
+
+@dataclass(frozen=True)
+class Units:
+    """The defaults are those of all cosmological input: comoving lengths, peculiar velocities."""
+
+    length: str = "Mpc/h"
+    velocity: str = "km/s"
+    mass: str = "Msun/h"
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Particles in the order of their file. What is not known is None.
+
+    Attributes:
+        positions: [N, D], in comoving Mpc/h unless `units` says otherwise.
+        velocities: [N, D], peculiar, in km/s.
+        masses: [N], in Msun/h.
+        ids: int64 [N].
+        box_size: as the finders take it.
+        spacing: the mean distance between particles, to which `b` refers. By default that of N
+            particles filling the periodic box.
+    """
+
+    positions: Tensor
+    velocities: Tensor | None = None
+    masses: Tensor | None = None
+    ids: Tensor | None = None
+    box_size: float | tuple[float | None, ...] | None = None
+    scale_factor: float | None = None
+    cosmology: Cosmology | None = None
+    _: dataclasses.KW_ONLY
+    units: Units = Units()
+    spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        positions = as_positions(self.positions)
+        count, dims = positions.shape
+        box = as_box(self.box_size, dims)
+        checked: dict[str, Any] = {"positions": positions, "box_size": box_size_of(box)}
+        for name in ("velocities", "masses", "ids"):
+            if (values := getattr(self, name)) is not None:
+                shape = [count, dims] if name == "velocities" else [count]
+                checked[name] = beside(positions, as_tensor(values, name), name, shape)
+        if self.spacing is None and all(box) and count > 0:
+            checked["spacing"] = filling_spacing(count, box)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __repr__(self) -> str:
+        return (
+            f"Snapshot({len(self)} particles on {self.positions.device}, box_size={self.box_size}, "
+            f"scale_factor={self.scale_factor}, {self.cosmology}, {self.units})"
+        )
+
+    def to(self, device: torch.device | str) -> "Snapshot":
+        return moved(self, device)
+
+
+def filling_spacing(count: int, box: tuple[float, ...]) -> float:
+    """The mean spacing of particles that fill a box; exact for a full cubic lattice."""
+    side = round(count ** (1 / len(box)))
+    if side ** len(box) == count and len(set(box)) == 1:
+        return box[0] / side
+    return float((math.prod(box) / count) ** (1 / len(box)))

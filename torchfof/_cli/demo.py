@@ -1,0 +1,41 @@
+"""`torchfof demo`."""
+
+from argparse import Namespace
+
+from torchfof._catalog.catalog import with_snapshot
+from torchfof._catalog.halos import find_halos
+from torchfof._cli.common import check_outputs, check_picture, device_named, print_largest
+from torchfof._io.catalog_file import save_catalog
+from torchfof._io.picture import draw_catalog
+from torchfof._io.sample import SAMPLE, sample_snapshot
+
+
+def run(options: Namespace) -> None:
+    check_outputs([options.output, options.plot], [SAMPLE])
+    snapshot = sample_snapshot(device=device_named(options.device))
+    assert snapshot.spacing is not None
+    print(f"A GADGET-4 snapshot at z = 0: {len(snapshot)} particles in {snapshot.box_size} Mpc/h")
+
+    positions = snapshot.positions.requires_grad_()
+    catalog = find_halos(
+        positions,
+        0.2 * snapshot.spacing,
+        box_size=snapshot.box_size,
+        velocities=snapshot.velocities,
+        masses=snapshot.masses,
+    )
+    catalog = with_snapshot(catalog, snapshot)
+    print(f"\n{len(catalog)} haloes of 20 members or more at b = 0.2. The largest:")
+    print_largest(catalog)
+
+    radius = catalog.rms_radius.mean()
+    radius.backward()
+    assert positions.grad is not None
+    print(f"\nTheir mean RMS radius is {radius.item():.4f} Mpc/h. Back-propagated, it reaches")
+    print(f"{positions.grad.any(1).sum().item()} particles; norm {positions.grad.norm():.4f}.")
+
+    save_catalog(catalog, options.output)
+    print(f"\nWrote the catalog to {options.output}")
+    check_picture(options.plot)
+    draw_catalog(catalog, positions, snapshot.spacing, options.plot)
+    print(f"Wrote the picture to {options.plot}")

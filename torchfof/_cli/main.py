@@ -1,0 +1,38 @@
+"""Runs a command, and turns its errors and warnings into single lines."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchfof._cli.parser import make_parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"torchfof: note: {message}", file=sys.stderr)
+
+
+def _exit_on_signal(number: int, _: object) -> None:
+    sys.exit(128 + number)  # unwinds, so that no temporary file stays behind
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = make_parser().parse_args(arguments)
+    previous = signal.signal(signal.SIGTERM, _exit_on_signal)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f"torchfof._cli.{options.command}").run(options)
+    except KeyboardInterrupt:
+        print("torchfof: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if os.environ.get("TORCHFOF_TRACEBACK"):
+            raise
+        print(f"torchfof: error: {error or 'out of memory'}", file=sys.stderr)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,15 @@
+"""Optional packages, imported on use."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Imports `module`, or raises an ImportError that names the extra which installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}: install the extra torchfof[{extra}], "
+            f'with `pip install ".[{extra}]"` in the torchfof folder ({error})'
+        ) from error

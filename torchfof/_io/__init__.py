@@ -1,0 +1,1 @@
+"""Files: snapshots in, catalogs and pictures out."""

@@ -1,0 +1,68 @@
+"""What a format's reader reports of a snapshot: where its particles are, and in which units."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchfof._catalog.snapshot import Cosmology, Units
+
+BLOCK_ROWS = 1 << 20
+FILE_UNITS = Units("as in the file", "as in the file", "as in the file")
+
+
+@dataclass(frozen=True)
+class Column:
+    dtype: np.dtype[Any]
+    read: Callable[[int, int], NDArray[Any]]
+    """Rows [start, stop), as stored."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The particles of one type in one file."""
+
+    path: Path
+    type: int
+    count: int
+    columns: Mapping[str, Column]
+    """Of positions, and any of velocities, masses and ids."""
+    mass: float = 0.0
+    """Of every particle, where there is no column of masses; 0 if unknown."""
+
+    def blocks(self, name: str, start: int, stop: int) -> Iterator[NDArray[Any]]:
+        for first in range(start, stop, BLOCK_ROWS):
+            yield self.columns[name].read(first, min(first + BLOCK_ROWS, stop))
+
+    def total_mass(self) -> float:
+        if "masses" not in self.columns:
+            return self.mass * self.count
+        blocks = self.blocks("masses", 0, self.count)
+        return sum(float(block.sum(dtype=np.float64)) for block in blocks)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Factors from the stored values to Mpc/h, peculiar km/s and Msun/h."""
+
+    length: float | None = 1.0
+    """None where the file does not state it."""
+    velocity: float = 1.0
+    mass: float = 1.0
+
+
+@dataclass(frozen=True)
+class Contents:
+    segments: list[Segment]
+    inputs: list[Path]
+    """Every file or folder that belongs to the snapshot."""
+    box: tuple[float, ...]
+    """Per axis, in the stored unit; 0 for an open axis."""
+    scales: Scales | None = None
+    """None for input that is not cosmological, and stays in `units`."""
+    units: Units = FILE_UNITS
+    scale_factor: float | None = None
+    cosmology: Cosmology | None = None

@@ -1,0 +1,54 @@
+"""The files of a snapshot that was written in pieces: NAME.K or NAME.K.hdf5."""
+
+import re
+from pathlib import Path
+
+PIECE = re.compile(r"(?P<base>.+)\.(?P<number>0|[1-9]\d*)(?P<suffix>\.hdf5|\.h5)?")
+
+
+def first_file(path: Path) -> Path:
+    """A file of the snapshot that `path` names: itself, a base name, or a folder."""
+    if path.is_file():
+        return path
+    if path.is_dir():
+        return _first_in_folder(path)
+    base = re.sub(r"\.(hdf5|h5)$", "", path.name)
+    for ending in (".hdf5", ".h5", ".0.hdf5", ".0.h5", ".0"):
+        if (candidate := path.with_name(base + ending)).is_file():
+            return candidate
+    raise FileNotFoundError(
+        f"{path} does not exist, whole or in pieces; give a snapshot's file, base name or folder"
+    )
+
+
+def _first_in_folder(folder: Path) -> Path:
+    files = sorted(file for file in folder.iterdir() if file.is_file() and file.name[0] != ".")
+    split = {
+        piece["base"]: file for file in reversed(files) if (piece := PIECE.fullmatch(file.name))
+    }
+    found = sorted(split.values()) or files
+    if len(found) != 1:
+        names = ", ".join(file.name for file in found[:4]) + (", ..." if len(found) > 4 else "")
+        held = f"several files ({names})" if found else "no snapshot"
+        raise ValueError(f"{folder} holds {held}; name the snapshot's own file")
+    return found[0]
+
+
+def all_pieces(path: Path, count: int) -> list[Path]:
+    """Given any one, and the number of pieces that its header states."""
+    if count <= 1:
+        return [path]
+    piece = PIECE.fullmatch(path.name)
+    if piece is None or int(piece["number"]) >= count:
+        raise ValueError(
+            f"{path} says that it is one of {count} pieces, but is not named like one; "
+            f"name them NAME.0 to NAME.{count - 1}, with .hdf5 after that for HDF5"
+        )
+    pieces = []
+    for number in range(count):
+        pieces.append(path.with_name(f"{piece['base']}.{number}{piece['suffix'] or ''}"))
+        if not pieces[-1].is_file():
+            raise FileNotFoundError(
+                f"{pieces[-1]} is missing: {path.name} is one of {count} pieces; copy them all"
+            )
+    return pieces

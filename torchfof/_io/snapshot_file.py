@@ -1,0 +1,173 @@
+"""Reads any range of a snapshot's particles, in torchfof's units."""
+
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchfof._catalog.inputs import BoxSize, as_box, box_size_of
+from torchfof._catalog.snapshot import Snapshot, Units, filling_spacing
+from torchfof._io.atomic import PathLike
+from torchfof._io.contents import Scales, Segment
+from torchfof._io.formats.detect import read_contents
+from torchfof._io.units import inferred_length, named_length, tell, zoom_spacing
+
+DARK_MATTER = 1
+FIELDS = ("positions", "velocities", "masses", "ids")
+Types = int | Sequence[int] | None
+
+
+class SnapshotFile:
+    """The particles of some types, type by type and in the order of the files within each."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        types: Types = None,
+        length_unit: str | None = None,
+        box_size: BoxSize = None,
+    ) -> None:
+        self.path = Path(path).expanduser()
+        self.contents = contents = read_contents(self.path)
+        self._total_mass = functools.cache(lambda place: contents.segments[place].total_mass())
+        self.select(types)
+        self.scales = contents.scales or Scales()
+        self.units = contents.units if contents.scales is None else Units()
+        if length_unit is not None:
+            self.length = named_length(self.path, length_unit, contents.cosmology)
+            self.units = Units("Mpc/h", self.units.velocity, self.units.mass)
+        elif self.scales.length is None:
+            total = self._mass_of({segment.type for segment in contents.segments})
+            self.length = inferred_length(self.path, contents, total)
+        else:
+            self.length = self.scales.length
+        stored = contents.box if box_size is None else as_box(box_size, len(contents.box))
+        self.box = tuple(side * self.length for side in stored)
+
+    def select(self, types: Types) -> None:
+        present = sorted({segment.type for segment in self.contents.segments})
+        if types is None and len(present) == 1 and present != [DARK_MATTER]:
+            tell(f"{self.path} has no dark matter; reading its only particles, of type {present[0]}")
+            types = present
+        wanted = DARK_MATTER if types is None else types
+        self.types = sorted(set(np.atleast_1d(wanted).tolist()))
+        if not self.types or not set(self.types) <= set(present):
+            raise ValueError(
+                f"{self.path} has no particles of type {sorted(set(self.types) - set(present))}; "
+                f"choose among {present} with `types` (--types)"
+            )
+        self.segments = [
+            segment
+            for kind in self.types
+            for segment in self.contents.segments
+            if segment.type == kind
+        ]
+        self.count = sum(segment.count for segment in self.segments)
+
+    def _mass_of(self, types: Collection[int]) -> float:
+        segments = enumerate(self.contents.segments)
+        stored = sum(self._total_mass(place) for place, part in segments if part.type in types)
+        return float(stored * self.scales.mass)
+
+    @functools.cached_property
+    def spacing(self) -> float | None:
+        if not all(self.box) or not self.count:
+            return None
+        zoom = zoom_spacing(self.contents, prod(self.box), self.types, self._mass_of)
+        return zoom or filling_spacing(self.count, self.box)
+
+    def dtype(self, field: str) -> np.dtype[Any] | None:
+        """None if some of the particles lack the field."""
+        stored = [np.dtype(np.float32)]
+        for segment in self.segments:
+            if field in segment.columns:
+                stored.append(segment.columns[field].dtype)
+            elif field != "masses" or not segment.mass:
+                return None
+        if field == "ids":
+            return np.dtype(np.int64)
+        # Masses are widened with the positions, so that a table mass keeps its digits beside them.
+        widest = np.result_type(*stored, *([self.dtype("positions")] if field == "masses" else []))
+        return np.dtype(np.float32 if widest == np.float32 else np.float64)
+
+    def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Segment, int, int]]:
+        for segment in self.segments:
+            if max(start, 0) < min(stop, segment.count):
+                yield segment, max(start, 0), min(stop, segment.count)
+            start, stop = start - segment.count, stop - segment.count
+
+    def _read_field(
+        self, field: str, start: int, stop: int, progress: Callable[[int], object]
+    ) -> NDArray[Any] | None:
+        if (dtype := self.dtype(field)) is None:
+            return None
+        scale = {"positions": self.length, "velocities": self.scales.velocity}
+        row = (len(self.box),) if field in scale else ()
+        factor = {**scale, "masses": self.scales.mass}.get(field, 1)
+        values = rest = np.empty((stop - start, *row), dtype)
+        for segment, first, last in self._overlaps(start, stop):
+            if field not in segment.columns:
+                rest[: last - first] = segment.mass * factor
+                rest = rest[last - first :]
+                progress(last - first)
+                continue
+            for block in segment.blocks(field, first, last):
+                if block.dtype.kind == "u" and field == "ids" and int(block.max()) >= 2**63:
+                    raise ValueError(f"{segment.path} has IDs of 2^63 or more; renumber them")
+                target, rest = rest[: len(block)], rest[len(block) :]
+                target[...] = block
+                if factor != 1:
+                    target *= factor
+                progress(len(block))
+        return values
+
+    def read(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        fields: Collection[str] = FIELDS,
+        progress: Callable[[int], object] = int,
+    ) -> Snapshot:
+        """`progress` is told of each block of rows, for each field."""
+        stop = self.count if stop is None else stop
+        arrays: dict[str, Any] = {
+            field: self._read_field(field, start, stop, progress) for field in fields
+        }
+        return Snapshot(
+            **arrays,
+            box_size=box_size_of(self.box),
+            scale_factor=self.contents.scale_factor,
+            cosmology=self.contents.cosmology,
+            units=self.units,
+            spacing=self.spacing,
+        )
+
+
+def read_snapshot(
+    path: PathLike,
+    *,
+    device: torch.device | str | None = None,
+    types: Types = None,
+    length_unit: str | None = None,
+    box_size: BoxSize = None,
+) -> Snapshot:
+    """Reads a snapshot in any supported format, which is recognized by its content.
+
+    Args:
+        path: a file, or any piece, the base name or the folder of a split snapshot.
+        types: GADGET's numbers of the particle types to read; dark matter (1) by default.
+        length_unit: "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file that does not state its own.
+        box_size: in the file's length unit, for a file that does not state it.
+
+    Raises:
+        FileNotFoundError: the snapshot or one of its pieces is missing.
+        ValueError: a file is damaged, or its units cannot be worked out. What was worked out
+            instead of read is told in a warning.
+    """
+    snapshot = SnapshotFile(path, types, length_unit, box_size).read()
+    return snapshot if device is None else snapshot.to(device)

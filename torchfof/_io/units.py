@@ -1,0 +1,100 @@
+"""Stored units to torchfof's, and the spacing to which `b` refers."""
+
+import math
+import warnings
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from torchfof._catalog.snapshot import CRITICAL_DENSITY, Cosmology
+from torchfof._io.contents import Contents, Scales
+
+MEGAPARSEC_CM = 3.0856775814913673e24
+SOLAR_MASS_G = 1.98841e33
+LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
+BARYON_TYPES = (0, 4, 5)
+
+
+def tell(message: str) -> None:
+    """Says what was assumed or worked out about a file."""
+    warnings.warn(message, stacklevel=2)
+
+
+def _round_factor(factor: float) -> float:
+    """Codes round their constants, and 1.989e43 g is meant as 10^10 suns."""
+    if not 0 < factor < math.inf:
+        raise ValueError(f"a unit of {factor} is not positive and finite")
+    power = 10.0 ** round(math.log10(factor))
+    return power if abs(factor / power - 1) < 1e-3 else factor
+
+
+def scales_from_cgs(
+    length: float | None, velocity: float, mass: float, *, boost: float = 1.0, h: float = 1.0
+) -> Scales:
+    """`boost` turns stored velocities into peculiar ones; give `h` for units without it."""
+    return Scales(
+        None if length is None else _round_factor(length / MEGAPARSEC_CM) * h,
+        _round_factor(velocity / 1e5) * boost,
+        _round_factor(mass / SOLAR_MASS_G) * h,
+    )
+
+
+def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
+    """The factor from a unit that the user named to Mpc/h."""
+    if unit not in LENGTH_UNITS:
+        raise ValueError(f"length_unit must be one of {', '.join(LENGTH_UNITS)}, not {unit!r}")
+    if unit.endswith("/h"):
+        return LENGTH_UNITS[unit]
+    if cosmology is None or not cosmology.h:
+        raise ValueError(f"{path} does not state h, so {unit} cannot become Mpc/h; use {unit}/h")
+    return LENGTH_UNITS[unit] * cosmology.h
+
+
+def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
+    """The unit in which the particles' mass, in Msun/h, fills the box at the matter density."""
+    known = contents.cosmology
+    # Down to 0.75, since a file may leave the baryons out. The two units differ by 10^9 here.
+    least, most = (0.75 * known.omega_matter, 1.05 * known.omega_matter) if known else (0.05, 1.5)
+    for unit in ("Mpc/h", "kpc/h"):
+        critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
+        if critical > 0 and least <= total_mass / critical <= most:
+            tell(
+                f"{path} does not state its length unit; reading it as {unit}, in which its "
+                f"particles fill the box at Omega_m = {total_mass / critical:.4f}"
+            )
+            return LENGTH_UNITS[unit]
+    raise ValueError(
+        f"{path} does not state its length unit, and its particle masses, Omega_m and box do not "
+        "give it away; pass length_unit='kpc/h' or 'Mpc/h' (--length-unit)"
+    )
+
+
+def zoom_spacing(
+    contents: Contents,
+    volume: float,
+    types: Collection[int],
+    mass_of: Callable[[Collection[int]], float],
+) -> float | None:
+    """For dark matter that fills only part of its box, the spacing that its mass implies.
+
+    `volume` is in (Mpc/h)^3, and `mass_of` sums the Msun/h of some types. None for a full box.
+    """
+    cosmology = contents.cosmology
+    if cosmology is None or not cosmology.omega_matter or all(t in BARYON_TYPES for t in types):
+        return None
+    omega, mass = cosmology.omega_matter, mass_of(types)
+    if not 0 < mass < 0.7 * omega * CRITICAL_DENSITY * volume:
+        return None
+
+    def count(among: Collection[int]) -> int:
+        return sum(segment.count for segment in contents.segments if segment.type in among)
+
+    if count(BARYON_TYPES) and cosmology.omega_baryon is not None:
+        omega -= cosmology.omega_baryon
+    elif count(BARYON_TYPES):
+        baryon = mass_of(BARYON_TYPES) / count(BARYON_TYPES)
+        omega /= 1 + baryon / (mass / count(types))
+        tell(
+            f"{contents.inputs[0]} does not state Omega_b; for the particle spacing, taking the "
+            f"{cosmology.omega_matter - omega:.4f} that its particle masses imply"
+        )
+    return float((mass / count(types) / (omega * CRITICAL_DENSITY)) ** (1 / 3))

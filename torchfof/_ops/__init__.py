@@ -1,0 +1,1 @@
+"""The native operators under torch.ops.torchfof, with their shapes and gradients."""

@@ -1,0 +1,25 @@
+"""Periodic boxes on tensors. A box is a length per axis, with 0 for an open one."""
+
+import torch
+from torch import Tensor
+
+Box = tuple[float, ...]
+
+
+def minimum_image(difference: Tensor, box: Box) -> Tensor:
+    if not any(box):
+        return difference
+    period = difference.new_tensor(box)
+    turns = torch.round(difference.detach() / torch.where(period > 0, period, 1))
+    return difference - period * turns
+
+
+def wrap(positions: Tensor, box: Box, dtype: torch.dtype) -> Tensor:
+    """Moves positions into [0, L) on the periodic axes, also after rounding them to `dtype`."""
+    if not any(box):
+        return positions.to(dtype)
+    period = positions.new_tensor(box)
+    turns = torch.floor(positions.detach() / torch.where(period > 0, period, 1))
+    inside = (positions - period * turns).to(dtype)
+    on_face = (period > 0) & ((inside >= period.to(dtype)) | (inside < 0))
+    return torch.where(on_face, inside - inside.detach(), inside)

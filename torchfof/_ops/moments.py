@@ -1,0 +1,89 @@
+"""Mass, mean and variance over member lists, with frozen-assignment gradients (jFoF 3.1)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfof._ops.geometry import Box, minimum_image
+from torchfof._ops.library import native
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A float64 row per list. On a periodic axis the mean may lie in any image of the box."""
+
+    mass: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+def rows_of_members(offsets: Tensor, count: int) -> Tensor:
+    """The list that each of `count` members belongs to."""
+    return torch.repeat_interleave(offsets.diff(), output_size=count)
+
+
+def _differentiable_backward(
+    values: Tensor,
+    masses: Tensor | None,
+    members: Tensor,
+    offsets: Tensor,
+    box: Box,
+    *per_list: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The twin of `_moments_backward`, for second derivatives and torch.func."""
+    rows = rows_of_members(offsets, members.shape[0])
+    mass, anchor, shift, variance, grad_mass, grad_shift, grad_variance = (
+        column[rows] for column in per_list
+    )
+    offset = minimum_image(values[members].double() - anchor, box) - shift
+    share = (1 if masses is None else masses[members].double()) / mass
+    by_values = share[:, None] * (grad_shift + 2 * grad_variance[:, None] * offset)
+    lever = (grad_shift * offset).sum(1) + grad_variance * (offset.square().sum(1) - variance)
+    return by_values.to(values.dtype), grad_mass + lever / mass
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        values: Tensor, masses: Tensor | None, members: Tensor, offsets: Tensor, box: Box, name: str
+    ) -> tuple[Tensor, ...]:
+        return tuple(native._moments(values, masses, members, offsets, box, name))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.box = inputs[4]
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(*inputs[:4], *output)
+
+    @staticmethod
+    def backward(
+        ctx: Any, grad_mass: Tensor, _: Tensor, grad_shift: Tensor, grad_variance: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        values, masses, members, offsets, *results = ctx.saved_tensors
+        backward = _differentiable_backward if torch.is_grad_enabled() else native._moments_backward
+        incoming = grad_mass, grad_shift, grad_variance
+        by_values, by_mass = backward(
+            values, masses, members, offsets, ctx.box, *results, *incoming
+        )
+        by_value_row = by_mass_row = None
+        if ctx.needs_input_grad[0]:
+            by_value_row = torch.zeros_like(values).index_add(0, members, by_values)
+        if ctx.needs_input_grad[1]:
+            by_mass_row = torch.zeros_like(masses).index_add(0, members, by_mass.to(masses.dtype))
+        return by_value_row, by_mass_row, None, None, None, None
+
+
+def moments(
+    values: Tensor, masses: Tensor | None, members: Tensor, offsets: Tensor, box: Box, name: str
+) -> Moments:
+    """Of `values` [N, D] over members[offsets[h] : offsets[h + 1]]; errors call them `name`."""
+    mass, anchor, shift, variance = _Moments.apply(values, masses, members, offsets, box, name)
+    return Moments(mass, anchor + shift, variance)
+
+
+def root(variance: Tensor) -> Tensor:
+    """The square root, with a gradient of zero, not infinity, at zero."""
+    positive = variance > 0
+    return torch.where(positive, torch.where(positive, variance, 1).sqrt(), 0)

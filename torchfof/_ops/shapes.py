@@ -1,0 +1,54 @@
+"""The shapes of each operator's results, for torch.compile and meta tensors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _unknown() -> Any:
+    return torch.library.get_ctx().new_dynamic_size()
+
+
+def _longs(like: Tensor, *shape: Any) -> Tensor:
+    return like.new_empty(shape, dtype=torch.int64)
+
+
+def _doubles(like: Tensor, *shape: Any) -> Tensor:
+    return like.new_empty(shape, dtype=torch.float64)
+
+
+def _fof(positions: Tensor, *_: Any) -> Tensor:
+    return _longs(positions, positions.shape[0])
+
+
+def _group(labels: Tensor, _: int) -> tuple[Tensor, ...]:
+    members, halos = _unknown(), _unknown()
+    return _longs(labels, *labels.shape), _longs(labels, members), _longs(labels, halos + 1)
+
+
+def _moments(
+    values: Tensor, masses: Tensor | None, members: Tensor, offsets: Tensor, *_: Any
+) -> tuple[Tensor, ...]:
+    scalar, vector = (offsets.shape[0] - 1,), (offsets.shape[0] - 1, values.shape[1])
+    return tuple(_doubles(values, *shape) for shape in (scalar, vector, vector, scalar))
+
+
+def _moments_backward(
+    values: Tensor, masses: Tensor | None, members: Tensor, *_: Any
+) -> tuple[Tensor, ...]:
+    count = members.shape[0]
+    return values.new_empty(count, values.shape[1]), _doubles(values, count)
+
+
+SHAPES: dict[str, Any] = {
+    "fof": _fof,
+    "_group": _group,
+    "_moments": _moments,
+    "_moments_backward": _moments_backward,
+}
+
+
+def register_shapes() -> None:
+    for name, shape in SHAPES.items():
+        torch.library.register_fake(f"torchfof::{name}", shape)
