@@ -65,7 +65,8 @@ struct Pieces {
   // f(list, slot, first member, end of members) for the pieces in the slots [begin, end).
   template <class F>
   TORCHFOF_HD void visit(int64_t begin, int64_t end, F f) const {
-    int64_t h = partition_point(0, lists.count, [&](int64_t k) { return first_slot(k + 1) <= begin; });
+    int64_t h =
+        partition_point(0, lists.count, [&](int64_t k) { return first_slot(k + 1) <= begin; });
     for (int64_t slot = begin; slot < end; ++slot) {
       h += static_cast<int64_t>(first_slot(h + 1) <= slot);
       const int64_t first = lists.offsets[h] + (slot - first_slot(h)) * kSize;
@@ -126,7 +127,8 @@ void sum_about_anchors(Backend& backend, const Field& field, const MemberLists& 
       const double period = field.box.length[axis];
       out.shift[h * D + axis] = shift;
       variance -= shift * shift;
-      wide[h] |= static_cast<int>(period > 0 && sum.high[axis] - sum.low[axis] >= period / 2) << axis;
+      wide[h] |= static_cast<int>(period > 0 && sum.high[axis] - sum.low[axis] >= period / 2)
+                 << axis;
     }
     out.mass[h] = sum.mass;
     out.variance[h] = greater(variance, 0.0);

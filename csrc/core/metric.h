@@ -26,11 +26,12 @@ inline bool suits_float(double length) { return length > 1e-15 && length < 1e15;
 template <class T, int D>
 struct Metric {
   Box box;
-  double limit;   // the linking length squared
-  T inner;        // a squared distance in T at or below this is a link
-  T outer;        // and above this is none
+  double limit;    // the linking length squared
+  T inner;         // a squared distance in T at or below this is a link
+  T outer;         // and above this is none
   T no_wrap[D]{};  // a difference in T up to this needs no minimum image
-  T surely_unwrapped = std::numeric_limits<T>::infinity();  // nor does a squared distance below this
+  T surely_unwrapped =
+      std::numeric_limits<T>::infinity();  // nor does a squared distance below this
 
   Metric(const Box& box, double length) : box(box), limit(length * length) {
     // Differences, squares and sums in float32 are off by at most (D + 3) / 2^24 in all.

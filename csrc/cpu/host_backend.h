@@ -10,10 +10,10 @@
 
 #include "core/atomics.h"
 #include "core/particles.h"
+#include "core/union_find.h"
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "finder/problem.h"
-#include "core/union_find.h"
 
 namespace torchfof {
 
@@ -193,7 +193,8 @@ class HostBackend {
     auto spare_values = allocate<Index>(count);
     for (int pass = 0; pass < passes; ++pass) {
       const int shift = bits * pass / passes;
-      sort_by_digit(keys, values, spare_keys, spare_values, shift, bits * (pass + 1) / passes - shift);
+      sort_by_digit(keys, values, spare_keys, spare_values, shift,
+                    bits * (pass + 1) / passes - shift);
       std::swap(keys, spare_keys);
       std::swap(values, spare_values);
     }

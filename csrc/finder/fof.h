@@ -48,8 +48,8 @@ Buffer<Index> link_friends(Backend& backend, const Particles& particles, const B
   const bool on_grid = particles.dims <= 3 && problem.fits_grid();
   if (!on_grid && (algorithm == "cells" || algorithm == "hash")) {
     std::ostringstream message;
-    message << "algorithm '" << algorithm << "' cannot index cells of a linking_length of " << length
-            << " over the range of these positions; use algorithm='tree' or 'auto'";
+    message << "algorithm '" << algorithm << "' cannot index cells of a linking_length of "
+            << length << " over the range of these positions; use algorithm='tree' or 'auto'";
     throw std::invalid_argument(message.str());
   }
 

@@ -44,7 +44,9 @@ BlockTable make_block_table(Backend& backend, const Buffer<Block>& blocks, uint6
   const Block* block = blocks.data();
   Index* chain = chains.data();
   backend.for_ranges(chains.size(), [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    const auto before = [&](int64_t b) { return static_cast<int64_t>(block[b].key >> shift) < begin; };
+    const auto before = [&](int64_t b) {
+      return static_cast<int64_t>(block[b].key >> shift) < begin;
+    };
     for (int64_t b = partition_point(0, count, before); begin < end; ++begin) {
       while (before(b)) {
         ++b;

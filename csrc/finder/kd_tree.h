@@ -41,8 +41,9 @@ struct Separation {
 // interval. In float64 they therefore bound every pair's result with no margin at all; in float32
 // the metric's band covers them.
 template <class T, int D>
-TORCHFOF_HD TORCHFOF_COLD Separation<T> separation_across_faces(const Box& box, const NodeBox<T, D>& a,
-                                                  const NodeBox<T, D>& b) {
+TORCHFOF_HD TORCHFOF_COLD Separation<T> separation_across_faces(const Box& box,
+                                                                const NodeBox<T, D>& a,
+                                                                const NodeBox<T, D>& b) {
   Separation<T> sum{0, 0};
   for (int axis = 0; axis < D; ++axis) {
     const double period = box.length[axis];

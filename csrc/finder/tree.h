@@ -18,8 +18,8 @@ struct DualWalk {
   Tree tree;
   Metric<T, D> metric;
   Forest forest;
-  Box folded;       // the periods by which boxes, but not points, were wrapped
-  T inner;          // the metric's thresholds, widened by the error of that wrapping
+  Box folded;  // the periods by which boxes, but not points, were wrapped
+  T inner;     // the metric's thresholds, widened by the error of that wrapping
   T outer;
   uint8_t* clique;  // per node: all of its points are friends of one another
 
@@ -224,9 +224,10 @@ void link_by_tree(Backend& backend, const Problem& problem, Forest forest) {
     throw std::invalid_argument(message.str());
   }
   const bool in_double = problem.needs_double() || slack > 0;
-  const auto walk = problem.particles.dims <= 3
-                        ? (in_double ? walk_tree<double, 3, Backend> : walk_tree<float, 3, Backend>)
-                        : (in_double ? walk_tree<double, 6, Backend> : walk_tree<float, 6, Backend>);
+  const auto walk =
+      problem.particles.dims <= 3
+          ? (in_double ? walk_tree<double, 3, Backend> : walk_tree<float, 3, Backend>)
+          : (in_double ? walk_tree<double, 6, Backend> : walk_tree<float, 6, Backend>);
   walk(backend, problem, folded, slack, forest);
 }
 

@@ -65,14 +65,11 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
 
 // Takes the inputs and outputs of moments_op, and returns gradients in the order of `members`.
 template <class Device>
-std::tuple<Tensor, Tensor> moments_backward_op(const Tensor& values,
-                                               const std::optional<Tensor>& masses,
-                                               const Tensor& members, const Tensor& offsets,
-                                               const std::vector<double>& box, const Tensor& mass,
-                                               const Tensor& anchor, const Tensor& shift,
-                                               const Tensor& variance, const Tensor& grad_mass,
-                                               const Tensor& grad_shift,
-                                               const Tensor& grad_variance) {
+std::tuple<Tensor, Tensor> moments_backward_op(
+    const Tensor& values, const std::optional<Tensor>& masses, const Tensor& members,
+    const Tensor& offsets, const std::vector<double>& box, const Tensor& mass, const Tensor& anchor,
+    const Tensor& shift, const Tensor& variance, const Tensor& grad_mass, const Tensor& grad_shift,
+    const Tensor& grad_variance) {
   Device device(values);
   Inputs inputs(values);
   auto& backend = device.backend();
@@ -81,10 +78,10 @@ std::tuple<Tensor, Tensor> moments_backward_op(const Tensor& values,
   check_lists(backend, lists, field.values.count);
   const Shape scalars{lists.count};
   const Shape vectors{lists.count, field.values.dims};
-  const MomentArrays<const double> moments{
-      inputs.array<double>(mass, "mass", scalars), inputs.array<double>(anchor, "anchor", vectors),
-      inputs.array<double>(shift, "shift", vectors),
-      inputs.array<double>(variance, "variance", scalars)};
+  const MomentArrays<const double> moments{inputs.array<double>(mass, "mass", scalars),
+                                           inputs.array<double>(anchor, "anchor", vectors),
+                                           inputs.array<double>(shift, "shift", vectors),
+                                           inputs.array<double>(variance, "variance", scalars)};
   const MomentArrays<const double> incoming{
       inputs.array<double>(grad_mass, "grad_mass", scalars), nullptr,
       inputs.array<double>(grad_shift, "grad_shift", vectors),

@@ -36,7 +36,8 @@ inline constexpr int64_t kAny = -1;
 // Checks an operator's tensors, and keeps contiguous copies alive while kernels read them.
 class Inputs {
  public:
-  explicit Inputs(const Tensor& first) : is_cuda_(first.is_cuda()), device_(first.get_device_index()) {}
+  explicit Inputs(const Tensor& first)
+      : is_cuda_(first.is_cuda()), device_(first.get_device_index()) {}
 
   template <class T>
   const T* array(const Tensor& tensor, const std::string& name, const Shape& shape) {
@@ -103,8 +104,9 @@ Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros 
   Tensor tensor = device.output({zeros + indices.size()}, ScalarType::Long);
   auto* target = data_of<int64_t>(tensor);
   const Index* source = indices.data();
-  device.backend().for_each(tensor.numel(),
-                  [=] TORCHFOF_HD(int64_t i) { target[i] = i < zeros ? 0 : source[i - zeros]; });
+  device.backend().for_each(tensor.numel(), [=] TORCHFOF_HD(int64_t i) {
+    target[i] = i < zeros ? 0 : source[i - zeros];
+  });
   return tensor;
 }
 

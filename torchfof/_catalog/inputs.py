@@ -132,7 +132,9 @@ def as_particles(
         masses = where.new_tensor(as_positive(masses, "masses"))
     if masses is not None:
         weights = as_floats(masses, "masses")
-        weights = beside(where, weights if weights.dim() else weights.expand(count), "masses", [count])
+        weights = beside(
+            where, weights if weights.dim() else weights.expand(count), "masses", [count]
+        )
     if mask is not None:
         keep = as_tensor(mask, "mask")
         if keep.dtype != torch.bool:

@@ -20,7 +20,9 @@ def group_moments(
     in_space = moments(particles.positions, *lists, particles.box, "positions")
     if particles.velocities is None:
         return in_space, None
-    return in_space, moments(particles.velocities, *lists, (0.0,) * len(particles.box), "velocities")
+    return in_space, moments(
+        particles.velocities, *lists, (0.0,) * len(particles.box), "velocities"
+    )
 
 
 def catalog_of(

@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+from torchfof._catalog.catalog import with_snapshot
 from torchfof._catalog.halos import find_halos
 from torchfof._cli.common import check_outputs, check_picture, device_named, print_largest
 from torchfof._io.catalog_file import save_catalog
@@ -20,7 +21,7 @@ def run(options: Namespace) -> None:
     check_outputs([output, options.plot], source.contents.inputs)
     check_picture(options.plot)
     snapshot = source.read().to(device)
-    settings = {"snapshot": str(options.snapshot)}
+    settings: dict[str, str | float] = {"snapshot": str(options.snapshot)}
     if (length := options.linking_length) is None:
         if snapshot.spacing is None:
             raise ValueError(f"{options.snapshot} has no box; give --linking-length")
@@ -35,7 +36,8 @@ def run(options: Namespace) -> None:
         min_members=options.min_members or 20,
     )
     catalog = dataclasses.replace(catalog, settings=catalog.settings | settings)
-    save_catalog(catalog, output, snapshot=snapshot)
+    catalog = with_snapshot(catalog, snapshot)
+    save_catalog(catalog, output)
     print(f"Wrote {len(catalog)} haloes, found among {len(snapshot)} particles, to {output}")
     print_largest(catalog)
     if options.plot is not None:

@@ -31,7 +31,9 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 def _add_find(commands: Any) -> None:
     find = _command(commands, "find", "find the haloes of a snapshot and write their catalog")
     find.add_argument(
-        "snapshot", type=Path, help="a file; or any piece, the base name or the folder of a split one"
+        "snapshot",
+        type=Path,
+        help="a file; or any piece, the base name or the folder of a split one",
     )
     find.add_argument(
         "-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)"
@@ -47,7 +49,9 @@ def _add_find(commands: Any) -> None:
 
 
 def _add_demo(commands: Any) -> None:
-    demo = _command(commands, "demo", "find, differentiate and draw the haloes of a sample snapshot")
+    demo = _command(
+        commands, "demo", "find, differentiate and draw the haloes of a sample snapshot"
+    )
     demo.add_argument(
         "-o", "--output", type=Path, default=Path("demo_halos.hdf5"), help="(%(default)s)"
     )

@@ -52,7 +52,9 @@ class SnapshotFile:
     def select(self, types: Types) -> None:
         present = sorted({segment.type for segment in self.contents.segments})
         if types is None and len(present) == 1 and present != [DARK_MATTER]:
-            tell(f"{self.path} has no dark matter; reading its only particles, of type {present[0]}")
+            tell(
+                f"{self.path} has no dark matter; reading its only particles, of type {present[0]}"
+            )
             types = present
         wanted = DARK_MATTER if types is None else types
         self.types = sorted(set(np.atleast_1d(wanted).tolist()))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 
-def _unknown() -> Any:
-    return torch.library.get_ctx().new_dynamic_size()
+def _unknown(least: int = 0) -> Any:
+    return torch.library.get_ctx().new_dynamic_size(min=least)
 
 
 def _longs(like: Tensor, *shape: Any) -> Tensor:
@@ -23,8 +23,8 @@ def _fof(positions: Tensor, *_: Any) -> Tensor:
 
 
 def _group(labels: Tensor, _: int) -> tuple[Tensor, ...]:
-    members, halos = _unknown(), _unknown()
-    return _longs(labels, *labels.shape), _longs(labels, members), _longs(labels, halos + 1)
+    members, offsets = _unknown(), _unknown(least=1)
+    return _longs(labels, *labels.shape), _longs(labels, members), _longs(labels, offsets)
 
 
 def _moments(

@@ -305,7 +305,8 @@ class SlabSweep {
       least[k] = id;
       least[root] = std::min(least[root], id);
     }
-    // Two lists, made without a branch on the data: the entries that move, and the ghosts among them.
+    // Two lists, made without a branch on the data: the entries that move, and the ghosts among
+    // them.
     int32_t* __restrict moved = order_ + size + kLanes;
     int32_t count = 0;
     for (int32_t k = 0; k < size; ++k) {

@@ -1,0 +1,68 @@
+"""`torchfof find` and `torchfof demo`."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchfof
+from torchfof._io.sample import SAMPLE
+
+
+def test_find_writes_the_catalog_of_the_library(command, sample, device):
+    printed = command("find", SAMPLE, "-b", 0.25, "--min-members", 30, "--device", device)
+    catalog = torchfof.load_catalog("snapshot_001_halos.hdf5", device=device)
+    length = 0.25 * sample.spacing
+    expected = torchfof.find_halos(sample.positions, length, box_size=33.5, min_members=30)
+    assert torch.equal(catalog.labels, expected.labels)
+    assert catalog.settings.items() >= {"b": 0.25, "min_members": 30, "method": "fof"}.items()
+    assert f"{len(expected)} haloes" in printed
+    assert "Msun/h" in printed
+
+
+def test_demo(command, tmp_path):
+    printed = command("demo")
+    assert f"{len(torchfof.load_catalog('demo_halos.hdf5'))} haloes" in printed
+    assert (tmp_path / "demo_halos.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["nothing.hdf5"], 1, "does not exist"),
+        ([SAMPLE, "-o", "no/folder.hdf5"], 1, "create the folder"),
+        ([SAMPLE, "-b", "-1"], 2, "must be positive"),
+        ([SAMPLE, "--device", "gpu"], 1, "cpu, cuda or cuda:N"),
+        ([SAMPLE, "--plot", "picture.doc"], 1, ".png"),
+    ],
+)
+def test_mistakes_get_one_line(command, tmp_path, arguments, status, message):
+    assert message in command("find", *arguments, status=status).splitlines()[-1]
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_output_never_replaces_an_input(command, tmp_path):
+    piece = shutil.copytree(SAMPLE, tmp_path / "run") / "snapshot_001.1.hdf5"
+    before = piece.read_bytes()
+    (tmp_path / "link").symlink_to(piece)
+    for output in (piece, "link"):
+        assert "part of the input" in command("find", "run", "-o", output, status=1)
+    assert piece.read_bytes() == before
+
+
+def imported_by(*arguments):
+    run = [sys.executable, "-X", "importtime", *arguments]
+    report = subprocess.run(run, capture_output=True, text=True, check=True).stderr
+    return {line.rpartition("|")[2].strip() for line in report.splitlines()}
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_does_not_wait_for_pytorch(flag):
+    assert "torch" not in imported_by("-m", "torchfof", flag)
+
+
+def test_importing_the_package_loads_no_extra():
+    heavy = {"matplotlib", "h5py", "lightning", "astropy", "pynbody", "scipy", "torch._dynamo"}
+    assert not heavy & imported_by("-c", "import torchfof")

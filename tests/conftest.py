@@ -1,0 +1,74 @@
+"""Fixtures: the device under test, the thread count, and the reference data."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchfof
+from torchfof import _C
+
+DATA = Path(os.environ.get("TORCHFOF_TEST_DATA", Path(__file__).parents[2] / "shared"))
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        default="cuda" if torch.cuda.is_available() else "cpu",
+        help="cpu or cuda; by default a GPU if there is one",
+    )
+
+
+def pytest_report_header(config):
+    return f"{torchfof.build_info()}, torch {torch.__version__}, on {config.getoption('device')}"
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("device"))
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(params=["cells-avx512", "cells-avx2", "cells-portable", "hash", "tree", "auto"])
+def algorithm(request):
+    """Every algorithm, with `cells` once for each instruction set."""
+    name, _, instructions = request.param.partition("-")
+    before = _C.instruction_set()
+    if instructions and request.config.getoption("device") != "cpu":
+        if instructions != "portable":
+            pytest.skip("instruction sets concern the CPU's own kernels only")
+    elif instructions and instructions not in _C.instruction_sets():
+        pytest.skip(f"this CPU cannot run the {instructions} kernels")
+    elif instructions:
+        _C.use_instruction_set(instructions)
+    yield name
+    _C.use_instruction_set(before)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The path of a file in the reference data, which is not part of the project."""
+
+    def path_of(name):
+        if not (DATA / name).exists():
+            pytest.skip("needs the reference data; point TORCHFOF_TEST_DATA to it")
+        return DATA / name
+
+    return path_of
+
+
+@pytest.fixture(scope="session")
+def sample(device):
+    return torchfof.sample_snapshot(device=device)

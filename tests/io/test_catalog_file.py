@@ -1,0 +1,88 @@
+"""Catalog files load back equal, in every format version."""
+
+import dataclasses
+from pathlib import Path
+
+import h5py
+import pytest
+import torch
+
+import torchfof
+from torchfof._catalog.catalog import with_snapshot
+
+STORED = Path(__file__).parents[1] / "data"
+
+
+def assert_equal(found, expected):
+    for field in dataclasses.fields(expected):
+        a, b = getattr(found, field.name), getattr(expected, field.name)
+        if isinstance(b, torch.Tensor):
+            torch.testing.assert_close(a, b, rtol=0, atol=0, msg=field.name)
+        else:
+            assert a == b, field.name
+
+
+@pytest.fixture(scope="module")
+def catalog(sample):
+    return torchfof.find_halos(
+        sample.positions,
+        0.2 * sample.spacing,
+        box_size=sample.box_size,
+        velocities=sample.velocities,
+        masses=sample.masses,
+    )
+
+
+def test_round_trip_with_a_snapshot(catalog, sample, device, tmp_path):
+    torchfof.save_catalog(catalog, tmp_path / "a.hdf5", snapshot=sample)
+    loaded = torchfof.load_catalog(tmp_path / "a.hdf5", device=device)
+    assert_equal(loaded, with_snapshot(catalog, sample))
+    assert torchfof.load_catalog(tmp_path / "a.hdf5", members=False).labels is None
+    with h5py.File(tmp_path / "a.hdf5") as file:
+        units = {name: dataset.attrs["units"] for name, dataset in file["Group"].items()}
+        assert file["IDs/ID"][: catalog.size[0]].tolist() == sample.ids[catalog.members(0)].tolist()
+    expected = {"GroupLen": "1", "GroupMass": "Msun/h", "GroupPos": "Mpc/h", "GroupVel": "km/s"}
+    assert units.items() >= expected.items()
+
+
+@pytest.mark.parametrize("box_size", [None, (1.0, None), (1.0, 2.0)])
+@pytest.mark.parametrize("min_members", [1, 1000])
+def test_round_trip_of_bare_positions(tmp_path, box_size, min_members):
+    positions = torch.rand(100, 2, dtype=torch.float64, generator=torch.manual_seed(0))
+    found = torchfof.find_halos(positions, 0.05, box_size=box_size, min_members=min_members)
+    torchfof.save_catalog(found, tmp_path / "a")
+    assert_equal(torchfof.load_catalog(tmp_path / "a"), found)
+
+
+def test_format_1_still_opens():
+    catalog = torchfof.load_catalog(STORED / "catalog_v1.hdf5")
+    assert catalog.labels.tolist() == [1, 0, 0, -1, 0, 1]
+    assert catalog.member_ids.tolist() == [11, 12, 14, 10, 15]
+    assert catalog.position.tolist() == [[4, 4, 4], [0, 1, 1]]
+    assert (catalog.mass.tolist(), catalog.velocity[:, 0].tolist()) == ([6, 4], [3, 3])
+    assert catalog.settings == {"method": "fof", "linking_length": 1.0, "min_members": 2}
+    assert (catalog.box_size, catalog.scale_factor, catalog.cosmology.h) == (8, 0.5, 0.7)
+
+
+def test_a_newer_format_asks_for_an_upgrade(catalog, tmp_path):
+    torchfof.save_catalog(catalog, tmp_path / "a")
+    with h5py.File(tmp_path / "a", "r+") as file:
+        file["Header"].attrs["FormatVersion"] = 99
+    with pytest.raises(ValueError, match="upgrade torchfof"):
+        torchfof.load_catalog(tmp_path / "a")
+
+
+def test_a_truncated_file_is_named(catalog, tmp_path):
+    torchfof.save_catalog(catalog, tmp_path / "a")
+    (tmp_path / "cut").write_bytes((tmp_path / "a").read_bytes()[:5000])
+    with pytest.raises(ValueError, match="cut is truncated"):
+        torchfof.load_catalog(tmp_path / "cut")
+
+
+def test_a_failed_write_leaves_the_old_file(catalog, tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(TypeError):
+        torchfof.save_catalog(
+            dataclasses.replace(catalog, settings={"x": object()}), tmp_path / "a"
+        )
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]

@@ -1,0 +1,46 @@
+"""Every operator passes PyTorch's checks of its schema and shape function."""
+
+import pytest
+import torch
+
+from torchfof._ops.library import native
+from torchfof._ops.shapes import SHAPES
+
+BOX = [1.0, 1.0, 0.0]
+
+
+@pytest.fixture(scope="module")
+def arguments(device):
+    generator = torch.Generator().manual_seed(0)
+    positions = torch.rand(200, 3, generator=generator).to(device)
+    masses = 1 + positions[:, 0]
+    groups = native.fof(positions, 0.12, BOX, "auto")
+    _, members, offsets = native._group(groups, 3)
+    field = positions, masses, members, offsets, BOX
+    mass, anchor, shift, variance = native._moments(*field, "positions")
+    return {
+        "fof": (positions, 0.12, BOX, "auto"),
+        "_group": (groups, 3),
+        "_moments": (*field, "positions"),
+        "_moments_backward": (*field, mass, anchor, shift, variance, mass, shift, variance),
+    }
+
+
+def test_every_operator_has_a_shape_function():
+    names = torch._C._dispatch_get_all_op_names()
+    assert {name.partition("::")[2] for name in names if name.startswith("torchfof::")} == set(
+        SHAPES
+    )
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_opcheck(arguments, name):
+    results = torch.library.opcheck(getattr(native, name).default, arguments[name])
+    assert set(results.values()) == {"SUCCESS"}
+
+
+def test_member_lists_are_checked_before_they_are_used(arguments):
+    positions, masses, members, offsets, *rest = arguments["_moments"]
+    for lists in ((members + 200, offsets), (members, offsets.flip(0)), (members[:-1], offsets)):
+        with pytest.raises(ValueError, match="do not fit"):
+            native._moments(positions, masses, *lists, *rest)
