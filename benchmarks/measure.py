@@ -59,7 +59,7 @@ def _status(field: str) -> int:
 
 
 def peak_bytes(job: Job, device: torch.device) -> int:
-    """The most memory that the job held beyond what was in use before it. On the CPU, Linux only."""
+    """The most memory that the job held beyond what was in use before. On the CPU, Linux only."""
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)

@@ -1,8 +1,10 @@
 """Fixtures: the device under test, the thread count, and the reference data."""
 
+import contextlib
 import os
 from pathlib import Path
 
+import openmp_pipeline
 import pytest
 import torch
 
@@ -16,7 +18,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device",
         default="cuda" if torch.cuda.is_available() else "cpu",
-        help="cpu or cuda; by default a GPU if there is one",
+        help="cpu, cuda, or omp for the CUDA pipeline on OpenMP; by default a GPU if there is one",
     )
 
 
@@ -29,9 +31,11 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)
 def device(request):
-    return torch.device(request.config.getoption("device"))
+    name = request.config.getoption("device")
+    with openmp_pipeline.in_place_of_cpu() if name == "omp" else contextlib.nullcontext():
+        yield torch.device("cpu" if name == "omp" else name)
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ def arguments(device):
         "_group": (groups, 3),
         "_moments": (*field, "positions"),
         "_moments_backward": (*field, mass, anchor, shift, variance, mass, shift, variance),
+        "_nearest": (positions[:50], positions, BOX),
     }
 
 

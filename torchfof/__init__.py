@@ -7,7 +7,9 @@ from torchfof._version import __version__
 if not running_as_command():
     from torchfof._catalog.catalog import HaloCatalog
     from torchfof._catalog.halos import find_halos, fof, linking_length_from_b
+    from torchfof._catalog.overdensity import find_halos_so
     from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
+    from torchfof._catalog.subhalos import find_subhalos
     from torchfof._io.catalog_file import load_catalog, save_catalog
     from torchfof._io.sample import sample_snapshot
     from torchfof._io.snapshot_file import read_snapshot
@@ -21,6 +23,8 @@ __all__ = [
     "__version__",
     "build_info",
     "find_halos",
+    "find_halos_so",
+    "find_subhalos",
     "fof",
     "linking_length_from_b",
     "load_catalog",

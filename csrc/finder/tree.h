@@ -147,8 +147,8 @@ struct DualWalk {
         const bool spare_upper = clique[upper] > clique[lower] && !tree.is_leaf(lower);
         const Index split = spare_upper ? lower : upper;
         const Index kept = spare_upper ? upper : lower;
-        stack[size++] = {kept, 2 * split + 1};
-        stack[size++] = {kept, 2 * split};
+        stack[size++] = Pair{kept, 2 * split + 1};
+        stack[size++] = Pair{kept, 2 * split};
       }
     }
   }

@@ -42,8 +42,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
   const Field field = make_field(inputs, values, masses, box);
   const MemberLists lists = inputs.lists(members, offsets);
   check_lists(backend, lists, field.values.count);
-  require(bounds_of(backend, field.values).finite,
-          name + " contain NaN or infinity; remove those particles, or mask them out");
+  require_finite(backend, field.values, name);
   if (masses) {
     const Bounds bounds = bounds_of(backend, field.masses);
     require(bounds.finite && bounds.low[0] >= 0,

@@ -3,6 +3,7 @@
 
 #include "ops/catalog.h"
 #include "ops/finder.h"
+#include "ops/neighbors.h"
 
 namespace torchfof {
 
@@ -12,6 +13,7 @@ void register_kernels(Library& library) {
   library.impl("_group", TORCH_BOX(&group_op<Device>));
   library.impl("_moments", TORCH_BOX(&moments_op<Device>));
   library.impl("_moments_backward", TORCH_BOX(&moments_backward_op<Device>));
+  library.impl("_nearest", TORCH_BOX(&nearest_op<Device>));
 }
 
 }  // namespace torchfof

@@ -14,6 +14,7 @@ void define_operators(Library& library) {
       "_moments_backward(Tensor values, Tensor? masses, Tensor members, Tensor offsets, "
       "float[] box, Tensor mass, Tensor anchor, Tensor shift, Tensor variance, Tensor grad_mass, "
       "Tensor grad_shift, Tensor grad_variance) -> (Tensor, Tensor)");
+  library.def("_nearest(Tensor targets, Tensor queries, float[] box) -> Tensor");
 }
 
 }  // namespace torchfof

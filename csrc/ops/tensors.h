@@ -30,6 +30,12 @@ inline void require(bool condition, const std::string& message) {
   }
 }
 
+template <class Backend>
+void require_finite(Backend& backend, const Particles& particles, const std::string& name) {
+  require(bounds_of(backend, particles).finite,
+          name + " contain NaN or infinity; remove those particles, or mask them out");
+}
+
 // In a Shape: any size.
 inline constexpr int64_t kAny = -1;
 

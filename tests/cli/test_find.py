@@ -66,3 +66,14 @@ def test_help_does_not_wait_for_pytorch(flag):
 def test_importing_the_package_loads_no_extra():
     heavy = {"matplotlib", "h5py", "lightning", "astropy", "pynbody", "scipy", "torch._dynamo"}
     assert not heavy & imported_by("-c", "import torchfof")
+
+
+def test_overdensity_haloes(command, sample):
+    command("find", SAMPLE, "--method", "so", "--definition", "m200c", "-o", "so.hdf5")
+    catalog, expected = (
+        torchfof.load_catalog("so.hdf5"),
+        torchfof.find_halos_so(sample, definition="m200c"),
+    )
+    torch.testing.assert_close(catalog.radius, expected.radius.cpu())
+    assert catalog.settings["definition"] == "m200c"
+    assert "--method so" in command("find", SAMPLE, "--definition", "mvir", status=1)

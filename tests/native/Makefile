@@ -15,9 +15,16 @@ all: address thread
 address thread: %: $(OUT)/%
 	setarch -R $<
 
-$(OUT)/%: sanitize.cpp $(KERNELS) $(HEADERS)
+$(OUT)/address $(OUT)/thread: $(OUT)/%: sanitize.cpp $(KERNELS) $(HEADERS)
 	mkdir -p $(OUT)
 	$(CXX) $(FLAGS) -O1 -g1 -fsanitize=$(SANITIZE_$*) -fno-sanitize-recover=all $< $(KERNELS) -o $@
+
+# tests/openmp_pipeline.py gives PyTorch's folder and Thrust's.
+$(OUT)/thrust_omp.so: thrust_omp.cpp $(HEADERS)
+	mkdir -p $(OUT)
+	$(CXX) $(FLAGS) -O1 -fopenmp -shared -fPIC -fvisibility=hidden -DTORCHFOF_THRUST \
+	  -DTHRUST_DEVICE_SYSTEM=THRUST_DEVICE_SYSTEM_OMP -DTORCH_TARGET_VERSION=0x020a000000000000 \
+	  -isystem $(TORCH)/include $(THRUST:%=-isystem %) $< -L$(TORCH)/lib -ltorch_cpu -o $@
 
 arm:
 	mkdir -p $(OUT)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._catalog.snapshot import Cosmology, Snapshot, Units, moved
+from torchfof._ops.lists import Lists
 
 Setting = str | int | float | bool
 
@@ -24,6 +25,9 @@ class HaloCatalog:
         rms_radius: [H], the mass-weighted RMS distance of members from the center of mass.
         velocity_dispersion: [H], likewise for velocities, summed over all D axes.
         weight: [H], what a row counts for in a sum over haloes.
+        radius: [H], of the overdensity sphere; from `find_halos_so` only.
+        parent: int64 [H], the row of the halo around a subhalo; from `find_subhalos` only.
+        sample: int64 [H], the draw that a row belongs to; from `sample_halos` only.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
         member_offset: int64 [H + 1], where each halo begins in `member_index`.
@@ -38,6 +42,9 @@ class HaloCatalog:
     rms_radius: Tensor
     velocity_dispersion: Tensor | None
     weight: Tensor
+    radius: Tensor | None = None
+    parent: Tensor | None = None
+    sample: Tensor | None = None
     labels: Tensor | None = None
     member_index: Tensor | None = None
     member_offset: Tensor | None = None
@@ -55,15 +62,25 @@ class HaloCatalog:
         settings = "".join(f", {name}={value!r}" for name, value in self.settings.items())
         return f"HaloCatalog({len(self)} haloes on {self.size.device}{settings})"
 
+    def _lists(self, particle_count: int | None = None) -> Lists:
+        if self.labels is None or self.member_index is None or self.member_offset is None:
+            raise ValueError(
+                "this catalog has no member lists; use one from a finder, or load them"
+            )
+        if particle_count not in (None, len(self.labels)):
+            raise ValueError(
+                f"the catalog was found among {len(self.labels)} particles, not {particle_count}; "
+                "pass those that it was found in"
+            )
+        return Lists(self.member_index, self.member_offset)
+
     def members(self, halo: int) -> Tensor:
         """The input rows of one halo's particles, ascending."""
-        if self.member_index is None or self.member_offset is None:
-            raise ValueError("this catalog has no member lists")
-        row = operator.index(halo)
+        lists, row = self._lists(), operator.index(halo)
         if not -len(self) <= row < len(self):
             raise IndexError(f"there is no halo {row} in a catalog of {len(self)}")
-        begin, end = self.member_offset[row % len(self) :][:2].tolist()
-        return self.member_index[begin:end]
+        begin, end = lists.offsets[row % len(self) :][:2].tolist()
+        return lists.members[begin:end]
 
     def to(self, device: torch.device | str) -> "HaloCatalog":
         return moved(self, device)
@@ -71,14 +88,11 @@ class HaloCatalog:
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """Adds what the snapshot in which the haloes were found knows: IDs, time, units."""
-    if catalog.labels is not None and len(catalog.labels) != len(snapshot):
-        raise ValueError(
-            f"the catalog was found among {len(catalog.labels)} particles but the snapshot has "
-            f"{len(snapshot)}; pass the snapshot that it was found in"
-        )
     ids = None
-    if snapshot.ids is not None and catalog.member_index is not None:
-        ids = snapshot.ids[catalog.member_index.to(snapshot.ids.device)].to(catalog.size.device)
+    if catalog.labels is not None:
+        members = catalog._lists(len(snapshot)).members
+        if snapshot.ids is not None:
+            ids = snapshot.ids[members.to(snapshot.ids.device)].to(members.device)
     return dataclasses.replace(
         catalog,
         member_ids=ids,

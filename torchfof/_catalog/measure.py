@@ -9,20 +9,17 @@ from torchfof._catalog.catalog import HaloCatalog, Setting
 from torchfof._catalog.inputs import Particles, box_size_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
+from torchfof._ops.lists import Lists
 from torchfof._ops.moments import Moments, moments, root
 
 
-def group_moments(
-    particles: Particles, members: Tensor, offsets: Tensor
-) -> tuple[Moments, Moments | None]:
+def group_moments(particles: Particles, lists: Lists) -> tuple[Moments, Moments | None]:
     """Of the positions, and of the velocities if there are any."""
-    lists = particles.masses, members, offsets
-    in_space = moments(particles.positions, *lists, particles.box, "positions")
+    in_space = moments(particles.positions, particles.masses, lists, particles.box, "positions")
     if particles.velocities is None:
         return in_space, None
-    return in_space, moments(
-        particles.velocities, *lists, (0.0,) * len(particles.box), "velocities"
-    )
+    no_box = (0.0,) * len(particles.box)
+    return in_space, moments(particles.velocities, particles.masses, lists, no_box, "velocities")
 
 
 def catalog_of(
@@ -58,7 +55,7 @@ def measure(
     labels, members, offsets = native._group(groups, min_members)
     settings = {**settings, "min_members": min_members}
     catalog = catalog_of(
-        particles, offsets.diff(), *group_moments(particles, members, offsets), settings
+        particles, offsets.diff(), *group_moments(particles, Lists(members, offsets)), settings
     )
     if particles.kept is not None:
         labels = labels.new_full((particles.input_count,), -1).index_copy(0, particles.kept, labels)

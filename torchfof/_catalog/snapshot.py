@@ -8,7 +8,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchfof._catalog.inputs import as_box, as_positions, as_tensor, beside, box_size_of
+from torchfof._catalog.inputs import (
+    Particles,
+    as_box,
+    as_particles,
+    as_positions,
+    as_tensor,
+    beside,
+    box_size_of,
+)
 
 CRITICAL_DENSITY = 2.77536627e11
 """Today's, in (Msun/h) / (Mpc/h)^3."""
@@ -31,6 +39,16 @@ class Cosmology:
     omega_lambda: float | None = None
     omega_baryon: float | None = None
     h: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.omega_matter < math.inf:
+            raise ValueError(f"omega_matter must be finite and not negative: {self.omega_matter}")
+
+    def expansion_rate(self, scale_factor: float) -> float:
+        """H / H0, without radiation. The universe is flat unless `omega_lambda` says otherwise."""
+        vacuum = 1 - self.omega_matter if self.omega_lambda is None else self.omega_lambda
+        curvature = 1 - self.omega_matter - vacuum
+        return math.sqrt(self.omega_matter / scale_factor**3 + curvature / scale_factor**2 + vacuum)
 
 
 @dataclass(frozen=True)
@@ -92,6 +110,15 @@ class Snapshot:
 
     def to(self, device: torch.device | str) -> "Snapshot":
         return moved(self, device)
+
+
+def particles_of(snapshot: Snapshot) -> Particles:
+    if not isinstance(snapshot, Snapshot):
+        raise TypeError(
+            f"this takes a Snapshot, not {type(snapshot).__name__}; make one with read_snapshot or "
+            "Snapshot(positions, ...)"
+        )
+    return as_particles(snapshot.positions, snapshot.box_size, snapshot.velocities, snapshot.masses)
 
 
 def filling_spacing(count: int, box: tuple[float, ...]) -> float:

@@ -38,13 +38,26 @@ def _add_find(commands: Any) -> None:
     find.add_argument(
         "-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)"
     )
-    find.add_argument("--method", choices=["fof"], default="fof", help="friends-of-friends")
+    find.add_argument(
+        "--method",
+        choices=["fof", "so"],
+        default="fof",
+        help="friends-of-friends (default), or bound spherical overdensity",
+    )
     length = find.add_mutually_exclusive_group()
     length.add_argument("-b", type=positive, help="linking length in particle spacings (0.2)")
     length.add_argument(
         "--linking-length", type=positive, metavar="L", help="as a length, in the catalog's unit"
     )
-    find.add_argument("--min-members", type=count, metavar="N", help="smallest halo kept (20)")
+    find.add_argument(
+        "--min-members", type=count, metavar="N", help="smallest halo kept (fof: 20, others: 25)"
+    )
+    find.add_argument(
+        "--definition", choices=["m200b", "mvir", "m200c", "m500c"], help="for so (m200b)"
+    )
+    find.add_argument(
+        "--no-unbind", action="store_true", default=None, help="for so: keep unbound particles"
+    )
     find.add_argument("--plot", type=Path, metavar="PICTURE", help="also draw the haloes")
 
 

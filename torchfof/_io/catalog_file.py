@@ -12,7 +12,7 @@ from torchfof._catalog.inputs import as_box, box_size_of
 from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
-from torchfof._ops.moments import rows_of_members
+from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
 FORMAT_VERSION = 1
@@ -26,6 +26,9 @@ COLUMNS = {
     "rms_radius": ("Group/GroupRmsRadius", "length"),
     "velocity_dispersion": ("Group/GroupVelDisp", "velocity"),
     "weight": ("Group/GroupWeight", None),
+    "radius": ("Group/GroupRadius", "length"),
+    "parent": ("Group/GroupParent", None),
+    "sample": ("Group/GroupSample", None),
 }
 MEMBER_LISTS = {"member_index": "IDs/Index", "member_ids": "IDs/ID"}
 COSMOLOGY_NAMES = {
@@ -113,14 +116,12 @@ def _read_members(path: Path, file: Any, size: torch.Tensor, count: int) -> dict
         for column, name in MEMBER_LISTS.items()
         if name in file
     }
-    offsets = torch.cat([size.new_zeros(1), size.cumsum(0)])
+    offsets = offsets_of(size)
     index = lists["member_index"]
     whole = all(len(values) == offsets[-1] for values in lists.values())
     if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
-    labels = index.new_full((count,), -1)
-    labels[index] = rows_of_members(offsets, len(index))
-    return {**lists, "member_offset": offsets, "labels": labels}
+    return {**lists, "member_offset": offsets, "labels": Lists(index, offsets).labels(count)}
 
 
 def load_catalog(

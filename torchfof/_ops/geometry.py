@@ -9,6 +9,8 @@ Box = tuple[float, ...]
 def minimum_image(difference: Tensor, box: Box) -> Tensor:
     if not any(box):
         return difference
+    if len(set(box)) == 1:  # far faster than broadcasting over a short last axis
+        return torch.sub(difference, (difference.detach() / box[0]).round_(), alpha=box[0])
     period = difference.new_tensor(box)
     turns = torch.round(difference.detach() / torch.where(period > 0, period, 1))
     return difference - period * turns

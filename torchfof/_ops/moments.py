@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
+from torchfof._ops.lists import Lists
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,6 @@ class Moments:
     variance: Tensor
 
 
-def rows_of_members(offsets: Tensor, count: int) -> Tensor:
-    """The list that each of `count` members belongs to."""
-    return torch.repeat_interleave(offsets.diff(), output_size=count)
-
-
 def _differentiable_backward(
     values: Tensor,
     masses: Tensor | None,
@@ -33,7 +29,7 @@ def _differentiable_backward(
     *per_list: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The twin of `_moments_backward`, for second derivatives and torch.func."""
-    rows = rows_of_members(offsets, members.shape[0])
+    rows = Lists(members, offsets).rows()
     mass, anchor, shift, variance, grad_mass, grad_shift, grad_variance = (
         column[rows] for column in per_list
     )
@@ -75,11 +71,11 @@ class _Moments(torch.autograd.Function):
         return by_value_row, by_mass_row, None, None, None, None
 
 
-def moments(
-    values: Tensor, masses: Tensor | None, members: Tensor, offsets: Tensor, box: Box, name: str
-) -> Moments:
-    """Of `values` [N, D] over members[offsets[h] : offsets[h + 1]]; errors call them `name`."""
-    mass, anchor, shift, variance = _Moments.apply(values, masses, members, offsets, box, name)
+def moments(values: Tensor, masses: Tensor | None, lists: Lists, box: Box, name: str) -> Moments:
+    """Of `values` [N, D] over each list, none of which is empty; errors call them `name`."""
+    mass, anchor, shift, variance = _Moments.apply(
+        values, masses, lists.members, lists.offsets, box, name
+    )
     return Moments(mass, anchor + shift, variance)
 
 

@@ -41,11 +41,16 @@ def _moments_backward(
     return values.new_empty(count, values.shape[1]), _doubles(values, count)
 
 
+def _nearest(targets: Tensor, queries: Tensor, *_: Any) -> Tensor:
+    return _longs(queries, queries.shape[0])
+
+
 SHAPES: dict[str, Any] = {
     "fof": _fof,
     "_group": _group,
     "_moments": _moments,
     "_moments_backward": _moments_backward,
+    "_nearest": _nearest,
 }
 
 

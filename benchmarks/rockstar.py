@@ -1,0 +1,49 @@
+"""ROCKSTAR's serial mode as a peer, if a program named `rockstar` is on the PATH."""
+
+import functools
+import shutil
+import struct
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.inputs import side_of, spacing_of
+from benchmarks.measure import Job
+from torchfof import Snapshot
+
+
+def _write_gadget2(snapshot: Snapshot, path: Path) -> None:
+    """At z = 0, in the one binary format that every build of ROCKSTAR reads."""
+    assert snapshot.velocities is not None
+    assert snapshot.masses is not None
+    assert snapshot.cosmology is not None
+    counts = struct.pack("6I", 0, len(snapshot), 0, 0, 0, 0)
+    times = struct.pack("8d2i", 0, snapshot.masses[0].item() / 1e10, 0, 0, 0, 0, 1, 0, 0, 0)
+    omega = snapshot.cosmology.omega_matter
+    box = struct.pack("2i4d", 0, 1, side_of(snapshot), omega, 1 - omega, snapshot.cosmology.h)
+    blocks = [
+        (counts + times + counts + box).ljust(256, b"\0"),
+        snapshot.positions.numpy().tobytes(),
+        snapshot.velocities.numpy().tobytes(),
+        np.arange(len(snapshot), dtype=np.uint32).tobytes(),
+    ]
+    with path.open("wb") as file:
+        for block in blocks:
+            file.writelines([struct.pack("I", len(block)), block, struct.pack("I", len(block))])
+
+
+def rockstar_job(snapshot: Snapshot, folder: Path) -> Job | None:
+    """From its input file to its M200b catalog."""
+    if (program := shutil.which("rockstar")) is None:
+        return None
+    _write_gadget2(snapshot, folder / "snapshot.gadget2")
+    settings = {
+        "FILE_FORMAT": "GADGET2",
+        "MASS_DEFINITION": "200b",
+        "MIN_HALO_OUTPUT_SIZE": 25,
+        "FORCE_RES": spacing_of(snapshot) / 30,
+    }
+    (folder / "run.cfg").write_text("".join(f"{k} = {v}\n" for k, v in settings.items()))
+    command = [program, "-c", "run.cfg", "snapshot.gadget2"]
+    return functools.partial(subprocess.run, command, cwd=folder, capture_output=True, check=True)

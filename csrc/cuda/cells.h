@@ -1,0 +1,165 @@
+// Linked cells for a device (Horowitz & Bayer, section 2.2): a thread per particle, in cell order.
+//
+// No thread ever loops over a crowded cell. Its particles look at the sparse cells around them
+// instead, and pairs between crowded cells are left to the voxels.
+#pragma once
+
+#include "core/union_find.h"
+#include "cuda/thrust_backend.h"
+#include "finder/problem.h"
+
+namespace torchfof {
+
+// Cells at least a linking length wide, in columns along the input's last axis.
+struct ColumnGrid {
+  GridAxis lines[3];
+  int axes[3] = {};
+
+  explicit ColumnGrid(const Problem& problem) {
+    const double reach = problem.length + problem.slack();
+    // Columns get a dense table, so they widen until they are fewer than the particles.
+    const int dims = problem.particles.dims;
+    const auto columns = static_cast<double>(problem.particles.count);
+    for (int k = 0; k < 3; ++k) {
+      axes[k] = (k + dims) % 3;
+      const double most = k == 2 ? 0x1p30 : (dims == 3 ? std::sqrt(columns / 2) : columns / 2);
+      const double extent = problem.extent(axes[k]);
+      const auto cells = static_cast<int64_t>(lesser(extent / reach, most));
+      // Among fewer than three periodic cells, one would be its own neighbor.
+      lines[k] = GridAxis(problem, axes[k], greater(extent, reach), cells < 3 ? 1 : cells);
+    }
+  }
+
+  TORCHFOF_HD int64_t columns() const { return lines[0].cells * lines[1].cells; }
+
+  template <class T>
+  TORCHFOF_HD int64_t cell(const T* x, int k) const {
+    return lines[k].cell(axes[k] == 0 ? x[0] : (axes[k] == 1 ? x[1] : x[2]));
+  }
+
+  TORCHFOF_HD int64_t step(int64_t place, int by, int k) const {
+    return step_along(place, by, lines[k].cells, lines[k].periodic && lines[k].cells > 1);
+  }
+};
+
+template <class T>
+struct CellLinker {
+  static constexpr int64_t kCrowded = 32;
+
+  ColumnGrid grid;
+  Metric<T, 3> metric;
+  Forest forest;
+  const Point<T, 3>* points;
+  const Index* first_point;  // per occupied cell, and one more
+  const Index* height;       // per occupied cell: its place in its column
+  const Index* first_cell;   // per column, and one more
+
+  TORCHFOF_HD bool crowded(int64_t cell) const {
+    return first_point[cell + 1] - first_point[cell] > kCrowded;
+  }
+
+  // The first occupied cell of a column that is not below `lowest`.
+  TORCHFOF_HD int64_t find(int64_t column, int64_t lowest) const {
+    return partition_point(first_cell[column], first_cell[column + 1],
+                           [&](int64_t cell) { return height[cell] < lowest; });
+  }
+
+  TORCHFOF_HD bool in_crowded_cell(int64_t i) const {
+    const Point<T, 3> point = points[i];
+    const int64_t column = grid.cell(point.x, 0) * grid.lines[1].cells + grid.cell(point.x, 1);
+    return crowded(find(column, grid.cell(point.x, 2)));
+  }
+
+  // With the points before place `limit` in the sparse cells of a stretch of a column.
+  TORCHFOF_HD void link_stretch(const Point<T, 3>& point, int64_t limit, int64_t column,
+                                int64_t lowest, int64_t highest) const {
+    const int64_t last = first_cell[column + 1];
+    for (int64_t cell = find(column, lowest); cell < last && height[cell] <= highest; ++cell) {
+      const int64_t end = crowded(cell) ? 0 : lesser<int64_t>(first_point[cell + 1], limit);
+      for (int64_t j = first_point[cell]; j < end; ++j) {
+        const Point<T, 3> other = points[j];
+        if (metric.linked(point.x, other.x)) {
+          forest.unite(point.id, other.id);
+        }
+      }
+    }
+  }
+
+  TORCHFOF_HD void link(int64_t i) const {
+    const Point<T, 3> point = points[i];
+    const int64_t limit = in_crowded_cell(i) ? kMaxParticles : i;
+    const int64_t own[3] = {grid.cell(point.x, 0), grid.cell(point.x, 1), grid.cell(point.x, 2)};
+    for (int step = 0; step < 9; ++step) {
+      const int64_t x = grid.step(own[0], step / 3 - 1, 0);
+      const int64_t y = grid.step(own[1], step % 3 - 1, 1);
+      const int64_t column = x * grid.lines[1].cells + y;
+      if (x < 0 || y < 0 || first_point[first_cell[column]] >= limit) {
+        continue;
+      }
+      link_stretch(point, limit, column, own[2] - 1, own[2] + 1);
+      for (int by = -1; by <= 1; by += 2) {
+        if (const int64_t z = grid.step(own[2], by, 2); z >= 0 && z != own[2] + by) {
+          link_stretch(point, limit, column, z, z);
+        }
+      }
+    }
+  }
+};
+
+template <class T, class Backend>
+Buffer<Index> link_cells_as(Backend& backend, const Problem& problem, Forest forest) {
+  const Particles particles = problem.particles;
+  const int64_t count = particles.count;
+  const ColumnGrid grid(problem);
+  const int height_bits = bit_width(grid.lines[2].cells - 1);
+  auto keys = backend.template allocate<uint64_t>(count);
+  uint64_t* unsorted = keys.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+    const Point<T, 3> point = particles.template point<T, 3>(static_cast<Index>(i));
+    const int64_t column = grid.cell(point.x, 0) * grid.lines[1].cells + grid.cell(point.x, 1);
+    unsorted[i] = static_cast<uint64_t>((column << height_bits) | grid.cell(point.x, 2));
+  });
+  auto ids = sequence(backend, count);
+  backend.sort_pairs(keys, ids, height_bits + bit_width(grid.columns() - 1));
+
+  const uint64_t* key = keys.data();
+  const auto starts = backend.select(count + 1, [=] TORCHFOF_HD(int64_t i) {
+    return i == 0 || i == count || key[i] != key[i - 1];
+  });
+  const int64_t cells = starts.size() - 1;
+  const auto heights = backend.template allocate<Index>(cells);
+  const auto columns = backend.template allocate<Index>(grid.columns() + 1);
+  const Index* first_point = starts.data();
+  Index* height = heights.data();
+  Index* first_cell = columns.data();
+  backend.for_each(cells, [=] TORCHFOF_HD(int64_t c) {
+    height[c] = static_cast<Index>(key[first_point[c]] & ((uint64_t{1} << height_bits) - 1));
+  });
+  backend.for_each(columns.size(), [=] TORCHFOF_HD(int64_t column) {
+    first_cell[column] = static_cast<Index>(partition_point(0, cells, [&](int64_t c) {
+      return static_cast<int64_t>(key[first_point[c]] >> height_bits) < column;
+    }));
+  });
+  keys.release();
+
+  const auto points = gather_points<T, 3>(backend, particles, ids);
+  const CellLinker<T> linker{grid,        Metric<T, 3>(problem.box, problem.length),
+                             forest,      points.data(),
+                             first_point, height,
+                             first_cell};
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { linker.link(i); });
+  ids = backend.select(count, [=] TORCHFOF_HD(int64_t i) { return linker.in_crowded_cell(i); });
+  Index* id = ids.data();
+  backend.for_each(ids.size(), [=] TORCHFOF_HD(int64_t i) { id[i] = linker.points[id[i]].id; });
+  return ids;
+}
+
+// Links all pairs but those among the particles it returns.
+template <class System>
+Buffer<Index> link_sparse_cells(ThrustBackend<System>& backend, const Problem& problem,
+                                Forest forest) {
+  return problem.needs_double() ? link_cells_as<double>(backend, problem, forest)
+                                : link_cells_as<float>(backend, problem, forest);
+}
+
+}  // namespace torchfof

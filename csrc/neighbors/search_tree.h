@@ -1,0 +1,54 @@
+// A k-d tree over particles, and the walk that finds what lies near a point.
+#pragma once
+
+#include "finder/kd_tree.h"
+
+namespace torchfof {
+
+template <class T, int D>
+struct SearchTree {
+  KdTree<T, D> tree;
+  Metric<T, D> metric;
+
+  // visit(leaf) for every leaf whose squared distance from `box` is at most `reach`, the nearer
+  // child first. `visit` may lower `reach` as it goes.
+  template <class Visit>
+  TORCHFOF_HD void walk(const NodeBox<T, D>& box, const T& reach, Visit visit) const {
+    struct Entry {
+      Index node;
+      T distance;
+    };
+    Entry stack[30];  // one entry a level, and a tree has at most 28
+    int size = 0;
+    stack[size++] = {1, 0};
+    while (size > 0) {
+      const Entry entry = stack[--size];
+      if (entry.distance > reach) {
+        continue;
+      }
+      if (tree.is_leaf(entry.node)) {
+        visit(entry.node);
+        continue;
+      }
+      const Entry left{2 * entry.node, separation(metric, box, tree.boxes[2 * entry.node]).nearest};
+      const Entry right{left.node + 1, separation(metric, box, tree.boxes[left.node + 1]).nearest};
+      stack[size++] = left.distance < right.distance ? right : left;
+      stack[size++] = left.distance < right.distance ? left : right;
+    }
+  }
+};
+
+// Owns the memory of a SearchTree over at least one particle.
+template <class T, int D>
+struct SearchIndex {
+  Buffer<Point<T, D>> points;
+  Buffer<NodeBox<T, D>> boxes;
+  SearchTree<T, D> search;
+
+  template <class Backend>
+  SearchIndex(Backend& backend, const Particles& particles, const Box& box, double length)
+      : points(gather_points<T, D>(backend, particles, sequence(backend, particles.count))),
+        search{build_kd_tree(backend, points, boxes), Metric<T, D>(box, length)} {}
+};
+
+}  // namespace torchfof

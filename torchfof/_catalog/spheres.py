@@ -1,0 +1,135 @@
+"""The bound sphere around a center that encloses a given mean density."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.inputs import Particles
+from torchfof._catalog.snapshot import CRITICAL_DENSITY, Snapshot, Units
+from torchfof._ops.geometry import minimum_image
+from torchfof._ops.lists import Lists, pick
+from torchfof._ops.moments import moments
+
+GRAVITY = 4.30091e-9
+"""In Mpc (km/s)^2 / Msun."""
+DEFINITIONS = ("m200b", "mvir", "m200c", "m500c")
+# The potential counts the matter out to this many radii.
+POTENTIAL_REACH = 2.0
+# Spherical shells miss the depth that clumps and flattening add. Fitted to ROCKSTAR's members.
+POTENTIAL_DEPTH = 1.15
+# In particle spacings.
+SOFTENING = 1 / 30
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A mass definition at one time, in comoving units."""
+
+    overdensity: float
+    """Relative to the mean density of matter."""
+    density: float
+    """Of the snapshot's particles, which are taken to trace all matter."""
+    gravity: float
+    """Turns their mass over a distance into a potential."""
+    expansion: float
+    """The Hubble flow over a distance."""
+    spacing: float
+
+    def radius(self, mass: Tensor) -> Tensor:
+        return (mass / (4 / 3 * math.pi * self.density)) ** (1 / 3)
+
+
+def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+    if definition not in DEFINITIONS:
+        raise ValueError(f"definition must be one of {', '.join(DEFINITIONS)}, not {definition!r}")
+    cosmology, a, spacing = snapshot.cosmology, snapshot.scale_factor, snapshot.spacing
+    if cosmology is None or a is None or spacing is None or snapshot.masses is None:
+        needs = ("cosmology", "scale_factor", "spacing", "masses")
+        lacking = ", ".join(name for name in needs if getattr(snapshot, name) is None)
+        raise ValueError(
+            f"overdensity haloes need the snapshot's {lacking}; add what is missing with "
+            "dataclasses.replace, or give --omega-matter and --scale-factor"
+        )
+    if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
+        raise ValueError(f"overdensity haloes need three dimensions and {Units()}; convert first")
+    rate_squared = cosmology.expansion_rate(a) ** 2
+    matter = cosmology.omega_matter / a**3 / rate_squared
+    # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
+    linear, quadratic = (60, 32) if cosmology.omega_lambda == 0 else (82, 39)
+    virial = 18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2
+    critical = {"m200b": 200 * matter, "mvir": virial, "m200c": 200, "m500c": 500}[definition]
+    traced = snapshot.masses.mean(dtype=torch.float64).item() / spacing**3 if len(snapshot) else 1
+    if not 0 < traced < math.inf:
+        raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
+    share = traced / (cosmology.omega_matter * CRITICAL_DENSITY)
+    return Threshold(
+        critical / matter,
+        critical / matter * traced,
+        GRAVITY / (a * share),
+        100 * math.sqrt(rate_squared) * a,
+        spacing,
+    )
+
+
+@dataclass(frozen=True)
+class Spheres:
+    """Each center's particles from the inside out, and flags in that order."""
+
+    lists: Lists
+    inside: Tensor
+    member: Tensor
+    """Inside and bound."""
+
+
+def _running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+    """Within each list. In fixed point, where the order of a parallel sum cannot matter."""
+    unit = 2.0 ** (math.frexp(values.max().item() * len(values))[1] - 62)
+    steps = (values / unit).long()
+    sums = steps.cumsum(0)
+    starts = lists.offsets[:-1]
+    return (sums - pick(sums[starts] - steps[starts], rows)).double() * unit
+
+
+def bound_spheres(
+    particles: Particles, around: Lists, centers: Tensor, threshold: Threshold
+) -> Spheres:
+    """One pass of unbinding if there are velocities. No list is empty, and there is at least one."""
+    assert particles.masses is not None
+    rows = around.rows()
+    positions = pick(particles.positions, around.members)
+    offset = minimum_image(positions - pick(centers.to(positions.dtype), rows), particles.box)
+    distance = torch.linalg.vector_norm(offset, dim=1)
+    # The bits of a float that is not negative sort as the float does.
+    order = ((rows << 32) | distance.float().view(torch.int32)).argsort(stable=True)
+    lists = Lists(pick(around.members, order), around.offsets)
+    distance, mass = pick(distance, order).double(), pick(particles.masses, lists.members).double()
+    least_mass = 4 / 3 * math.pi * threshold.density * distance**3
+
+    def edge(enclosed: Tensor) -> Tensor:
+        """For each particle, the outermost distance in its list that encloses the density."""
+        dense = torch.where(enclosed > least_mass, distance, 0)
+        return pick(dense.new_zeros(len(lists)).scatter_reduce(0, rows, dense, "amax"), rows)
+
+    enclosed = _running_sums(mass, lists, rows)
+    radius = edge(enclosed)
+    inside = distance <= radius
+    if particles.velocities is None:
+        return Spheres(lists, inside, inside)
+
+    softened = distance.clamp(min=SOFTENING * threshold.spacing)
+    shells = _running_sums(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
+    outer = pick(shells[lists.offsets[1:] - 1], rows) - shells
+    depth = POTENTIAL_DEPTH * threshold.gravity * ((enclosed - mass) / softened + outer)
+    velocity = pick(particles.velocities, lists.members)
+    places = torch.arange(len(rows), device=rows.device)
+    # The tiny weight of the rest gives a mean also to a sphere that holds nothing.
+    weights = torch.where(inside, mass, 0) + 1e-100
+    bulk = moments(velocity, weights, Lists(places, lists.offsets), (0.0,) * 3, "velocities").mean
+    speed = (
+        velocity - pick(bulk.to(velocity.dtype), rows) + threshold.expansion * pick(offset, order)
+    )
+    bound = torch.linalg.vector_norm(speed, dim=1).square() < 2 * depth
+    inside = distance <= edge(_running_sums(mass * bound, lists, rows) * bound)
+    return Spheres(lists, inside, inside & bound)
