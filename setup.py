@@ -63,9 +63,7 @@ def find_toolkit() -> tuple[str, str]:
     if version is None:
         raise NoCudaError(f"{nvcc} did not run: {report.strip()[-200:]}")
     if version[1] != torch.version.cuda.split(".")[0]:
-        raise NoCudaError(
-            f"nvcc was CUDA {version[1]}.{version[2]} and PyTorch was built for {torch.version.cuda}"
-        )
+        raise NoCudaError(f"nvcc was for CUDA {version[1]} and PyTorch for {torch.version.cuda}")
     top = re.search(r"^#\$ TOP=(.*)$", report, re.MULTILINE)
     return os.path.realpath(top[1] if top else Path(nvcc).parents[1]), f"{version[1]}.{version[2]}"
 

@@ -18,7 +18,16 @@ def arguments(device):
     _, members, offsets = native._group(groups, 3)
     field = positions, masses, members, offsets, BOX
     mass, anchor, shift, variance = native._moments(*field, "positions")
+    model = (positions, *native._pairs(positions, BOX, 0.2, 10**6), BOX, [0.12, 5.0, 0.2], 1, 2)
+    drawn = native._sample_links(*model, None)
+    pivots = (*model, drawn, drawn.bincount(minlength=400), 3, True, False)
+    keys = native._pivots(*pivots)
     return {
+        "_pairs": (positions, BOX, 0.2, 10**6),
+        "_sample_links": (*model, masses.double()),
+        "_score_backward": (*model, drawn, masses[:2].double()),
+        "_pivots": pivots,
+        "_pivots_backward": (*model, drawn, keys, keys.double()),
         "fof": (positions, 0.12, BOX, "auto"),
         "_group": (groups, 3),
         "_moments": (*field, "positions"),

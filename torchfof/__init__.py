@@ -10,25 +10,48 @@ if not running_as_command():
     from torchfof._catalog.overdensity import find_halos_so
     from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
     from torchfof._catalog.subhalos import find_subhalos
+    from torchfof._gradients.decorated import decorate_masses
+    from torchfof._gradients.pivotal import sample_halos
+    from torchfof._gradients.reinforce import reinforce
     from torchfof._io.catalog_file import load_catalog, save_catalog
     from torchfof._io.sample import sample_snapshot
     from torchfof._io.snapshot_file import read_snapshot
     from torchfof._ops.library import build_info
+    from torchfof._simulation.growth import growth_factor
+    from torchfof._simulation.power import linear_power
+    from torchfof._simulation.simulate import evolve, simulate
+    from torchfof._statistics.mass_function import MassFunction, mass_function
+    from torchfof._statistics.painting import paint
+    from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
 
 __all__ = [
     "Cosmology",
     "HaloCatalog",
+    "MassFunction",
     "Snapshot",
+    "Spectrum",
     "Units",
     "__version__",
     "build_info",
+    "cross_correlation",
+    "decorate_masses",
+    "evolve",
     "find_halos",
     "find_halos_so",
     "find_subhalos",
     "fof",
+    "growth_factor",
+    "linear_power",
     "linking_length_from_b",
     "load_catalog",
+    "mass_function",
+    "paint",
+    "power_spectrum",
     "read_snapshot",
+    "reinforce",
+    "sample_halos",
     "sample_snapshot",
     "save_catalog",
+    "simulate",
+    "smooth",
 ]

@@ -3,6 +3,7 @@
 
 #include "ops/catalog.h"
 #include "ops/finder.h"
+#include "ops/links.h"
 #include "ops/neighbors.h"
 
 namespace torchfof {
@@ -14,6 +15,11 @@ void register_kernels(Library& library) {
   library.impl("_moments", TORCH_BOX(&moments_op<Device>));
   library.impl("_moments_backward", TORCH_BOX(&moments_backward_op<Device>));
   library.impl("_nearest", TORCH_BOX(&nearest_op<Device>));
+  library.impl("_pairs", TORCH_BOX(&pairs_op<Device>));
+  library.impl("_sample_links", TORCH_BOX(&sample_links_op<Device>));
+  library.impl("_score_backward", TORCH_BOX(&score_backward_op<Device>));
+  library.impl("_pivots", TORCH_BOX(&pivots_op<Device>));
+  library.impl("_pivots_backward", TORCH_BOX(&pivots_backward_op<Device>));
 }
 
 }  // namespace torchfof

@@ -76,7 +76,9 @@ class Inputs {
       fits = shape[axis] == kAny || shape[axis] == tensor.size(axis);
     }
     require(fits, name + " has the wrong shape");
-    require(tensor.size(0) <= kMaxParticles, name + " has more rows than torchfof can index");
+    // A pair list is only ever indexed by 64-bit offsets.
+    require(tensor.size(0) <= kMaxParticles || name == "partners",
+            name + " has more rows than torchfof can index");
     require(tensor.is_cuda() == is_cuda_ && tensor.get_device_index() == device_,
             name + " is on another device than the particles");
     held_.push_back(torch::stable::contiguous(tensor));

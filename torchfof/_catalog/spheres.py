@@ -95,7 +95,7 @@ def _running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
 def bound_spheres(
     particles: Particles, around: Lists, centers: Tensor, threshold: Threshold
 ) -> Spheres:
-    """One pass of unbinding if there are velocities. No list is empty, and there is at least one."""
+    """One pass of unbinding if there are velocities. There are lists, and none is empty."""
     assert particles.masses is not None
     rows = around.rows()
     positions = pick(particles.positions, around.members)

@@ -45,12 +45,33 @@ def _nearest(targets: Tensor, queries: Tensor, *_: Any) -> Tensor:
     return _longs(queries, queries.shape[0])
 
 
+def _pairs(positions: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return _longs(positions, _unknown()), positions.new_empty(_unknown(), dtype=torch.int32)
+
+
+def _sample_links(positions: Tensor, *model: Any) -> Tensor:
+    return _longs(positions, positions.shape[0] * model[5])
+
+
+def _pivots(positions: Tensor, *_: Any) -> Tensor:
+    return _longs(positions, _unknown())
+
+
+def _links_backward(positions: Tensor, *_: Any) -> Tensor:
+    return _doubles(positions, positions.shape[0], 4)
+
+
 SHAPES: dict[str, Any] = {
     "fof": _fof,
     "_group": _group,
     "_moments": _moments,
     "_moments_backward": _moments_backward,
     "_nearest": _nearest,
+    "_pairs": _pairs,
+    "_sample_links": _sample_links,
+    "_score_backward": _links_backward,
+    "_pivots": _pivots,
+    "_pivots_backward": _links_backward,
 }
 
 

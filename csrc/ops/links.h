@@ -1,0 +1,148 @@
+// The operators behind the stochastic estimators.
+//
+// Each takes the positions, a pair list that is empty where pairs are streamed, and then the box,
+// [linking length, alpha, largest distance of a pair], the seed and the number of samples.
+#pragma once
+
+#include <tuple>
+
+#include "links/pivots.h"
+#include "ops/tensors.h"
+
+namespace torchfof {
+
+template <class Backend>
+PairSet make_pair_set(Backend& backend, Inputs& inputs, const Tensor& positions,
+                      const std::vector<double>& box, double cut) {
+  const Particles particles = inputs.particles(positions, "positions", {kAny, kAny});
+  require(particles.dims <= 3, "links are sampled in 1 to 3 dimensions");
+  require(cut > 1e-100 && cut < 1e100, "linking_length and alpha put pairs out of float64's range");
+  require_finite(backend, particles, "positions");
+  return {particles, make_box(box, particles.dims), cut};
+}
+
+template <class Backend>
+LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positions,
+                          const Tensor& offsets, const Tensor& partners,
+                          const std::vector<double>& box, const std::vector<double>& law,
+                          int64_t seed, int64_t samples) {
+  require(law.size() == 3 && law[0] > 0 && law[1] > 0, "law must be [length, alpha, cut]");
+  PairSet pairs = make_pair_set(backend, inputs, positions, box, law[2]);
+  const int64_t count = pairs.particles.count;
+  require(samples >= 1 && samples <= kMaxParticles / greater<int64_t>(count, 1),
+          "particles times samples must be below 2^31; draw fewer samples a call");
+  if (offsets.numel() > 0) {
+    const auto* start = pairs.offsets = inputs.array<int64_t>(offsets, "offsets", {count + 1});
+    const auto* partner = pairs.partners = inputs.array<int32_t>(partners, "partners", {kAny});
+    const int64_t total = partners.numel();
+    const auto bad_offset = [=] TORCHFOF_HD(int64_t i) {
+      return start[i] < 0 || start[i] > start[i + 1] || start[i + 1] > total;
+    };
+    const auto bad_partner = [=] TORCHFOF_HD(int64_t k) {
+      return partner[k] < 0 || partner[k] >= count;
+    };
+    require(!any_of(backend, count, bad_offset) && !any_of(backend, total, bad_partner),
+            "the pair list does not fit these particles");
+  }
+  return {pairs, law[0], law[1], mix_bits(static_cast<uint64_t>(seed)), samples};
+}
+
+// Returns an empty list if it would be longer than `most`.
+template <class Device>
+std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<double>& box,
+                                    double cut, int64_t most) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const PairSet pairs = make_pair_set(backend, inputs, positions, box, cut);
+  if (pairs.particles.count > 0) {
+    const SearchIndex<double, 3> index(backend, pairs.particles, pairs.box, cut);
+    const Tensor offsets = device.output({pairs.particles.count + 1}, ScalarType::Long);
+    const int64_t total = count_pairs(backend, index.search, data_of<int64_t>(offsets));
+    if (total <= most) {
+      const Tensor partners = device.output({total}, ScalarType::Int);
+      list_pairs(backend, index.search, data_of<int64_t>(offsets), data_of<int32_t>(partners));
+      return {offsets, partners};
+    }
+  }
+  return {device.output({0}, ScalarType::Long), device.output({0}, ScalarType::Int)};
+}
+
+template <class Device>
+Tensor sample_links_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
+                       const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
+                       int64_t samples, const std::optional<Tensor>& keep_logits) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const LinkModel model =
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+  const int64_t count = model.pairs.particles.count;
+  const double* logits =
+      keep_logits ? inputs.array<double>(*keep_logits, "keep_logits", {count}) : nullptr;
+  const auto is_nan = [=] TORCHFOF_HD(int64_t i) { return logits[i] != logits[i]; };
+  require(!any_of(backend, keep_logits ? count : 0, is_nan), "keep_logits contain NaN");
+  Tensor groups = device.output({model.nodes()}, ScalarType::Long);
+  sample_groups(backend, model, logits, data_of<int64_t>(groups));
+  return groups;
+}
+
+template <class Device>
+Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
+                         const std::vector<double>& box, const std::vector<double>& law,
+                         int64_t seed, int64_t samples, const Tensor& groups,
+                         const Tensor& weights) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const LinkModel model =
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+  Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
+  score_gradient(backend, model, inputs.array<int64_t>(groups, "groups", {model.nodes()}),
+                 inputs.array<double>(weights, "weights", {samples}), data_of<double>(result));
+  return result;
+}
+
+template <class Device>
+Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
+                 const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
+                 int64_t samples, const Tensor& groups, const Tensor& sizes, int64_t min_members,
+                 bool of_links, bool of_particles) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const LinkModel model =
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+  const int64_t nodes = model.nodes();
+  const PivotQuery query{inputs.array<int64_t>(groups, "groups", {nodes}),
+                         inputs.array<int64_t>(sizes, "sizes", {nodes}), min_members, of_links,
+                         of_particles};
+  require(!any_of(backend, nodes, [=] TORCHFOF_HD(int64_t i) { return query.groups[i] >= nodes; }),
+          "the groups do not fit these particles");
+  const Buffer<uint64_t> found = find_pivots(backend, model, query);
+  Tensor keys = device.output({found.size()}, ScalarType::Long);
+  auto* key = data_of<uint64_t>(keys);
+  const uint64_t* source = found.data();
+  backend.for_each(found.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = source[k]; });
+  return keys;
+}
+
+template <class Device>
+Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
+                          const std::vector<double>& box, const std::vector<double>& law,
+                          int64_t seed, int64_t samples, const Tensor& groups, const Tensor& keys,
+                          const Tensor& incoming) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const LinkModel model =
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+  Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
+  pivot_gradient(backend, model, inputs.array<int64_t>(groups, "groups", {model.nodes()}),
+                 inputs.array<int64_t>(keys, "keys", {kAny}),
+                 inputs.array<double>(incoming, "incoming", {keys.numel()}), keys.numel(),
+                 data_of<double>(result));
+  return result;
+}
+
+}  // namespace torchfof

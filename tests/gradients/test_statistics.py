@@ -1,0 +1,106 @@
+"""Painting, spectra and the mass function against closed forms and plain NumPy."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+import torch
+from oracles import array, separation
+from scipy.ndimage import gaussian_filter
+
+import torchfof
+
+
+@pytest.mark.parametrize(("mesh", "box"), [((5, 4), (2.0, 3.0)), ((3, 4, 6), (1.0, 1.0, 2.0))])
+def test_painting_is_a_product_of_triangles(device, mesh, box):
+    positions = 8 * torch.rand(40, len(mesh), dtype=torch.float64, device=device) - 3
+    weights = torch.rand_like(positions[:, 0])
+    cell = np.divide(box, mesh)
+    nodes = np.moveaxis(np.indices(mesh), 0, -1)[..., None, :] * cell
+    shares = np.clip(1 - np.abs(separation(array(positions), nodes, box)) / cell, 0, 1).prod(-1)
+    painted = torchfof.paint(positions, mesh, box_size=box, weights=weights)
+    np.testing.assert_allclose(array(painted), shares @ array(weights), atol=1e-12)
+
+
+@pytest.fixture
+def catalog(sample):
+    found = torchfof.find_halos(sample.positions.double(), 0.2, box_size=sample.box_size)
+    return dataclasses.replace(found, weight=torch.rand_like(found.weight))
+
+
+def test_painting_a_catalog_counts_its_weights(catalog):
+    expected = torchfof.paint(
+        catalog.position, 8, box_size=33.5, weights=catalog.weight * catalog.mass
+    )
+    torch.testing.assert_close(torchfof.paint(catalog, 8, weights=catalog.mass), expected)
+    with pytest.raises(ValueError, match="periodic box"):
+        torchfof.paint(catalog.position, 8)
+
+
+def test_smoothing(device):
+    field = torch.randn(24, 30, dtype=torch.float64, device=device)
+    expected = gaussian_filter(array(field), (3, 2), mode="wrap", truncate=8)
+    np.testing.assert_allclose(
+        array(torchfof.smooth(field, 6.0, box_size=(48.0, 90.0))), expected, atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("shape", [(8, 8, 8), (6, 7), (7, 6)])
+def test_spectra_against_a_full_transform(device, shape):
+    a, b = torch.randn(2, *shape, dtype=torch.float64, device=device)
+    k = (
+        np.linalg.norm(
+            np.meshgrid(*(np.fft.fftfreq(n, 5 / n) for n in shape), indexing="ij"), axis=0
+        )
+        * 2
+        * np.pi
+    )
+    edges = [0.1, 2.0, 3.1, 20.0]
+    modes = np.histogram(k, edges)[0]
+
+    def power(x, y):
+        product = (np.fft.fftn(array(x)) * np.fft.fftn(array(y)).conj()).real / a.numel() ** 2
+        return np.histogram(k, edges, weights=product)[0] / modes * 5 ** len(shape)
+
+    found = torchfof.power_spectrum(a, box_size=5.0, edges=edges)
+    assert found.modes.tolist() == modes.tolist()
+    np.testing.assert_allclose(array(found.k), np.histogram(k, edges, weights=k)[0] / modes)
+    np.testing.assert_allclose(array(found.value), power(a, a))
+    r = torchfof.cross_correlation(a, a + b, box_size=5.0, edges=edges).value
+    np.testing.assert_allclose(
+        array(r), power(a, a + b) / np.sqrt(power(a, a) * power(a + b, a + b))
+    )
+
+
+def test_shot_noise_is_flat_once_the_window_is_divided_out(device):
+    painted = torchfof.paint(100 * torch.rand(20_000, 3, device=device), 48, box_size=100.0)
+    found = torchfof.power_spectrum(painted / painted.mean(), box_size=100.0, deconvolve=True)
+    assert len(found.k) == 24
+    assert found.value[8:13].mean().item() == pytest.approx(100**3 / 20_000, rel=0.06)
+
+
+def test_mass_function(catalog):
+    edges = [20, 40, 100, 10_000]
+    expected = np.histogram(array(catalog.mass), edges, weights=array(catalog.weight))[0]
+    hard = torchfof.mass_function(catalog, edges, softness=0)
+    np.testing.assert_allclose(array(hard.count), expected)
+    np.testing.assert_allclose(array(hard.density), expected / np.diff(np.log10(edges)) / 33.5**3)
+    soft = torchfof.mass_function(catalog, [10, 39.5, 99.5, 10_000], softness=1e-4)
+    np.testing.assert_allclose(array(soft.count), expected, rtol=1e-6)
+    assert hard.mass[0].item() == pytest.approx(math.sqrt(800))
+
+
+def test_gradients(catalog):
+    def summary(position, mass, weight):
+        rows = dataclasses.replace(catalog, position=position, mass=mass, weight=weight)
+        field = torchfof.paint(rows, 6, weights=mass)
+        smooth = torchfof.smooth(field, 3.0, box_size=33.5)
+        return (
+            torchfof.power_spectrum(smooth, box_size=33.5).value,
+            torchfof.cross_correlation(field, torchfof.paint(rows, 6), box_size=33.5).value,
+            torchfof.mass_function(rows, [20, 50, 500]).density,
+        )
+
+    inputs = [x.clone().requires_grad_() for x in (catalog.position, catalog.mass, catalog.weight)]
+    assert torch.autograd.gradcheck(summary, inputs, fast_mode=True, nondet_tol=1e-8)

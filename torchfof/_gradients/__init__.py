@@ -1,0 +1,1 @@
+"""Gradients that see haloes gain and lose members."""

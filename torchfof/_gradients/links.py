@@ -1,0 +1,100 @@
+"""Draws of the links, and of the particles kept, that both stochastic estimators start from."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.catalog import Setting
+from torchfof._catalog.inputs import Particles, as_count, as_floats, as_positive, beside
+from torchfof._ops.library import native
+from torchfof._ops.lists import pick
+
+# With pairs="auto", a list is kept up to this many partners a particle, at 4 bytes each.
+AUTO_PARTNERS = 256
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Particle i of sample s is node i * samples + s."""
+
+    groups: Tensor
+    """The smallest node in each node's group, or -1 for a particle that was not kept."""
+    samples: int
+    length: Tensor
+    keep_logits: Tensor | None
+    model: tuple[Any, ...]
+    """The leading arguments of the native operators."""
+    settings: dict[str, Setting]
+
+
+def draw_links(
+    particles: Particles,
+    linking_length: float | Tensor,
+    alpha: float,
+    samples: int,
+    keep_logits: object,
+    generator: torch.Generator | None,
+    tail: float,
+    pairs: str,
+) -> Draws:
+    positions = particles.positions.detach()
+    length, alpha = as_positive(linking_length, "linking_length"), as_positive(alpha, "alpha")
+    samples = as_count(samples, "samples")
+    if as_positive(tail, "tail") >= 0.5:
+        raise ValueError(
+            f"tail is the least chance of a link that is drawn; {tail} is not below 0.5"
+        )
+    limits = {"auto": AUTO_PARTNERS * len(positions), "store": 2**62, "stream": None}
+    if pairs not in limits:
+        raise ValueError(f"pairs must be 'auto', 'store' or 'stream', not {pairs!r}")
+    logits = None
+    if keep_logits is not None:
+        logits = as_floats(keep_logits, "keep_logits")
+        logits = beside(positions, logits, "keep_logits", [particles.input_count])
+        logits = (logits if particles.kept is None else pick(logits, particles.kept)).double()
+
+    cut = length * math.sqrt(1 + math.log((1 - tail) / tail) / alpha)
+    listed = positions.new_empty(0, dtype=torch.int64), positions.new_empty(0, dtype=torch.int32)
+    if limits[pairs] is not None:
+        listed = native._pairs(positions, particles.box, cut, limits[pairs])
+    source = "cpu" if generator is None else generator.device
+    seed = int(torch.randint(2**62, (), generator=generator, device=source))
+    model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples)
+    groups = native._sample_links(*model, None if logits is None else logits.detach())
+    tracked = linking_length if isinstance(linking_length, Tensor) else torch.tensor(length)
+    settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
+    return Draws(groups, samples, tracked, logits, model, {**settings, "samples": samples})
+
+
+class _ThroughLinks(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(positions: Tensor, length: Tensor, count: int, _: object) -> Tensor:
+        return positions.new_zeros(count, dtype=torch.float64)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.pull_back = inputs[3]
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        positions, length = ctx.saved_tensors
+        result = ctx.pull_back(incoming)
+        # A running sum, unlike `sum`, does not depend on the number of threads.
+        by_length = result[:, 3].cumsum(0)[-1:].sum().to(length).reshape(length.shape)
+        return result[:, : positions.shape[1]].to(positions.dtype), by_length, None, None
+
+
+def through_links(
+    particles: Particles, draws: Draws, count: int, pull_back: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """`count` zeros, whose gradient reaches the positions and the linking length by `pull_back`."""
+    zeros: Tensor = _ThroughLinks.apply(particles.positions, draws.length, count, pull_back)
+    return zeros

@@ -1,0 +1,187 @@
+"""The pivotal estimator: sampled haloes, and weightless rows for those that are one step away.
+
+A link matters to a sum F over haloes only if it would join two groups A and B, and then
+dE[F]/d(logit) = E[p (g(A + B) - g(A) - g(B))]. So A + B gets a row whose weight is zero with
+gradient p, and A and B lose the same. A particle that was not kept is treated alike.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchfof._catalog.catalog import HaloCatalog
+from torchfof._catalog.inputs import Array, BoxSize, Particles, as_count, as_particles
+from torchfof._catalog.measure import catalog_of, group_moments, measure
+from torchfof._gradients.links import Draws, draw_links, through_links
+from torchfof._ops.geometry import Box
+from torchfof._ops.library import native
+from torchfof._ops.lists import Lists, lists_by_label, offsets_of, pick
+from torchfof._ops.moments import Moments, moments
+
+SECOND = 2**32 - 1
+"""The bits of a pivot's key that name its second group."""
+
+
+@dataclass(frozen=True)
+class Pivots:
+    parts: Lists
+    """The groups that each would join. A node that was not kept is a group of its own."""
+    weight: Tensor
+
+
+def _link_pivots(particles: Particles, draws: Draws, keys: Tensor) -> Pivots:
+    parts = torch.stack([keys >> 32, keys & SECOND], 1).flatten()
+    weight = through_links(
+        particles,
+        draws,
+        len(keys),
+        lambda incoming: native._pivots_backward(*draws.model, draws.groups, keys, incoming),
+    )
+    return Pivots(Lists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
+
+
+def _particle_pivots(draws: Draws, keys: Tensor, sizes: Tensor, least: int) -> Pivots:
+    assert draws.keep_logits is not None
+    joined = torch.ones_like(sizes).index_add_(0, keys >> 32, pick(sizes, keys & SECOND))
+    chosen = (draws.groups < 0) & (joined >= least)
+    nodes = chosen.nonzero()[:, 0]
+    keys = torch.cat([keys[pick(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
+    offsets = torch.searchsorted(keys, torch.cat([nodes, nodes.new_tensor([len(sizes)])]) << 32)
+    reach = softplus(pick(draws.keep_logits, nodes // draws.samples))
+    return Pivots(Lists(keys & SECOND, offsets), reach - reach.detach())
+
+
+def _find_pivots(particles: Particles, draws: Draws, sizes: Tensor, least: int) -> list[Pivots]:
+    """Only those that a gradient will pass through."""
+    of_links = particles.positions.requires_grad or draws.length.requires_grad
+    of_particles = draws.keep_logits is not None and draws.keep_logits.requires_grad
+    if not torch.is_grad_enabled() or not (of_links or of_particles):
+        return []
+    keys = native._pivots(*draws.model, draws.groups, sizes, least, of_links, of_particles)
+    if not of_particles:
+        return [_link_pivots(particles, draws, keys)]
+    is_link = pick(draws.groups, keys >> 32) >= 0
+    found = [_particle_pivots(draws, keys[~is_link], sizes, least)]
+    return [*found, _link_pivots(particles, draws, keys[is_link])] if of_links else found
+
+
+def _merged(parts: Moments, rows: Lists, box: Box) -> Moments:
+    between = moments(parts.mean, parts.mass, rows, box, "positions")
+    within = moments(parts.variance[:, None], parts.mass, rows, (0.0,), "positions").mean[:, 0]
+    return Moments(between.mass, between.mean, between.variance + within)
+
+
+def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float) -> HaloCatalog:
+    """`share` is the weight of a halo that was drawn."""
+    groups, samples = draws.groups, draws.samples
+    sizes = (groups + 1).bincount(minlength=len(groups) + 1)[1:]
+    pivots = _find_pivots(particles, draws, sizes, least)
+    halos = (sizes >= least).nonzero()[:, 0]
+    drawn = Lists(halos, torch.arange(len(halos) + 1, device=halos.device))
+    rows = Lists.cat([drawn, *(pivot.parts for pivot in pivots)])
+
+    # Each group that is part of a row is measured once, and the rows from their parts.
+    if draws.keep_logits is not None:
+        groups = torch.where(groups < 0, torch.arange(len(groups), device=groups.device), groups)
+    used = pick(
+        torch.zeros_like(groups, dtype=torch.bool).index_fill_(0, rows.members, True), groups
+    )
+    parts = lists_by_label(torch.where(used, groups, -1), 1)
+    names = parts.first_members()
+    number = torch.empty_like(groups).index_copy_(
+        0, names, torch.arange(len(parts), device=used.device)
+    )
+    rows = Lists(pick(number, rows.members), rows.offsets)
+    row_of_part = rows.rows()
+
+    weight = (
+        torch.cat([halos.new_zeros(len(halos)).double(), *(p.weight for p in pivots)]) / samples
+    )
+    lost = weight.new_zeros(len(parts)).index_add(0, rows.members, pick(weight, row_of_part))
+    weight = torch.cat([share - pick(lost, rows.members[: len(halos)]), weight[len(halos) :]])
+
+    size = offsets_of(pick(parts.sizes, rows.members))[rows.offsets].diff()
+    first = torch.full_like(size, SECOND)
+    first.scatter_reduce_(0, row_of_part, pick(names, rows.members), "amin")
+    order = (((len(groups) - size) << 32) | first).argsort(stable=True)
+    rows = rows.take(order)
+    in_space, in_velocity = group_moments(particles, Lists(parts.members // samples, parts.offsets))
+    catalog = catalog_of(
+        particles,
+        pick(size, order),
+        _merged(in_space, rows, particles.box),
+        in_velocity and _merged(in_velocity, rows, (0.0,) * len(particles.box)),
+        {"method": "sampled", **draws.settings, "min_members": least},
+    )
+    weight = pick(weight, order).to(catalog.weight.dtype)
+    return dataclasses.replace(catalog, weight=weight, sample=pick(first, order) % samples)
+
+
+def _exact_rows_first(
+    particles: Particles, draws: Draws, least: int, sampled: HaloCatalog
+) -> HaloCatalog:
+    positions = particles.positions.detach()
+    kept = torch.arange(len(positions), device=positions.device)
+    if draws.keep_logits is not None:
+        kept = kept[draws.keep_logits >= 0]
+    labels = native.fof(
+        pick(positions, kept), draws.settings["linking_length"], particles.box, "auto"
+    )
+    groups = kept.new_full((len(positions),), -1).index_copy_(0, kept, pick(kept, labels))
+    exact = measure(particles, groups, least, {})
+    exact = dataclasses.replace(exact, sample=torch.full_like(exact.size, -1))
+    columns = {
+        name: torch.cat([getattr(exact, name), column if name == "weight" else column.detach()])
+        for name, column in vars(sampled).items()
+        if isinstance(column, Tensor)
+    }
+    settings = {**sampled.settings, "straight_through": True}
+    return dataclasses.replace(sampled, **columns, settings=settings)  # type: ignore[arg-type]
+
+
+def sample_halos(
+    positions: Array,
+    linking_length: float | Tensor,
+    *,
+    alpha: float = 5.0,
+    samples: int = 16,
+    keep_logits: Array | None = None,
+    generator: torch.Generator | None = None,
+    tail: float = 1e-4,
+    pairs: str = "auto",
+    straight_through: bool = False,
+    box_size: BoxSize = None,
+    velocities: Array | None = None,
+    masses: Array | float | None = None,
+    mask: Array | None = None,
+    min_members: int = 20,
+) -> HaloCatalog:
+    """Haloes with random links, as weighted rows through which counts and masses differentiate.
+
+    A pair at distance d links with probability sigmoid(alpha (1 - d^2 / linking_length^2)). For any
+    g, `(catalog.weight * g(catalog)).sum()` is then unbiased for the expected sum of g over haloes,
+    and so is its gradient. Always use `weight`: most rows have a weight of zero, and are there for
+    its gradient. The catalog has `sample`, and no labels or members. See `find_halos` for the
+    arguments that it shares.
+
+    Args:
+        linking_length: a number, or a tensor of one element to differentiate by.
+        keep_logits: [N], each particle's log-odds of being kept in a sample.
+        generator: the source of the seed, which fixes the result on any number of threads.
+        tail: pairs whose chance of a link is below this never link.
+        pairs: "store" lists the pairs once; "stream" searches again on each pass, in memory that
+            is linear in particles and samples; "auto" stores a list unless it is long. All give
+            the same result.
+        straight_through: the first rows are the exact catalog, with weight 1 and `sample` -1, and
+            all sampled rows have weight 0. The gradient is then a surrogate.
+    """
+    least = as_count(min_members, "min_members")
+    particles = as_particles(positions, box_size, velocities, masses, mask)
+    draws = draw_links(
+        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs
+    )
+    sampled = _weighted_rows(particles, draws, least, 0 if straight_through else 1 / draws.samples)
+    return _exact_rows_first(particles, draws, least, sampled) if straight_through else sampled

@@ -1,0 +1,78 @@
+"""The score-function estimator (jFoF 3.2)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.catalog import HaloCatalog
+from torchfof._catalog.inputs import Array, BoxSize, as_count, as_particles, as_positive
+from torchfof._catalog.measure import measure
+from torchfof._gradients.links import draw_links, through_links
+from torchfof._ops.library import native
+
+
+def reinforce(
+    loss: Callable[[HaloCatalog], Tensor],
+    positions: Array,
+    linking_length: float | Tensor,
+    *,
+    alpha: float = 5.0,
+    samples: int = 16,
+    keep_logits: Array | None = None,
+    generator: torch.Generator | None = None,
+    tail: float = 1e-4,
+    pairs: str = "auto",
+    clip: float | None = None,
+    box_size: BoxSize = None,
+    velocities: Array | None = None,
+    masses: Array | float | None = None,
+    mask: Array | None = None,
+    min_members: int = 20,
+) -> Tensor:
+    """The mean of `loss(catalog)` over catalogs with random links.
+
+    Its gradient is unbiased for that of the expected loss, whatever the loss: the frozen-assignment
+    gradient, plus REINFORCE's with a leave-one-out baseline. It is noisy; for a sum over haloes,
+    `sample_halos` is far better. The other arguments are those of `sample_halos`.
+
+    Args:
+        loss: from a catalog to one number.
+        samples: 2 or more, since each one's baseline is the mean of the others.
+        clip: bounds each sample's loss less its baseline, which biases the gradient.
+    """
+    if not callable(loss):
+        raise TypeError("reinforce takes the loss first: a function from a catalog to a number")
+    if as_count(samples, "samples") < 2:
+        raise ValueError("samples must be 2 or more, since each one's baseline is the others' mean")
+    bound = None if clip is None else as_positive(clip, "clip")
+    least = as_count(min_members, "min_members")
+    particles = as_particles(positions, box_size, velocities, masses, mask)
+    draws = draw_links(
+        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs
+    )
+    groups = draws.groups.view(-1, samples)
+    values = []
+    for sample in range(samples):
+        labels = groups[:, sample] // samples
+        value = loss(measure(particles, labels, least, {"method": "reinforce", **draws.settings}))
+        values.append(torch.as_tensor(value, device=groups.device))
+        if values[-1].numel() != 1:
+            raise ValueError(f"loss must return one number, not {list(values[-1].shape)}; sum them")
+    losses = torch.stack([value.reshape(()) for value in values])
+    losses = losses if losses.is_floating_point() else losses.to(particles.positions.dtype)
+
+    fixed = losses.detach().double()
+    advantage = (fixed - fixed.mean()) * samples / (samples - 1)
+    weights = (advantage if bound is None else advantage.clamp(-bound, bound)) / samples
+    score = through_links(
+        particles,
+        draws,
+        1,
+        lambda incoming: native._score_backward(*draws.model, draws.groups, weights) * incoming,
+    )[0]
+    if (logits := draws.keep_logits) is not None:
+        by_logit = ((groups >= 0).double() - logits.detach().sigmoid()[:, None]) @ weights
+        finite = logits.nan_to_num(0, 0, 0)
+        score = score + by_logit @ (finite - finite.detach())
+    return losses.mean() + score.to(losses.dtype)

@@ -1,0 +1,1 @@
+"""A small differentiable particle-mesh simulator, for flat universes."""

@@ -1,0 +1,135 @@
+"""From a cosmology and white noise to a snapshot."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.inputs import Array, as_count, as_floats, as_positive
+from torchfof._catalog.snapshot import CRITICAL_DENSITY, Cosmology, Snapshot, Units, particles_of
+from torchfof._ops.geometry import wrap
+from torchfof._simulation.fastpm import integrate, step_factors
+from torchfof._simulation.gravity import Gravity
+from torchfof._simulation.growth import Number, as_double
+from torchfof._simulation.lpt import lpt
+from torchfof._simulation.power import linear_power, tabulated_power
+
+START = 0.1
+"""The scale factor up to which `simulate` trusts perturbation theory."""
+
+
+def _advance(start: Snapshot, omega: Tensor, end: float, steps: int, mesh_factor: int) -> Snapshot:
+    assert start.velocities is not None
+    assert start.scale_factor is not None
+    assert isinstance(start.box_size, float)
+    size = as_count(mesh_factor, "mesh_factor") * round(len(start) ** (1 / 3))
+    cell = start.box_size / size
+    times = torch.linspace(start.scale_factor, end, as_count(steps, "steps") + 1, dtype=omega.dtype)
+    x = (start.positions / cell).T.contiguous()
+    p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
+    x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, len(start), x))
+    positions = wrap(x.T.contiguous() * cell, (start.box_size,) * 3, x.dtype)
+    velocities = p.T.contiguous() * (100 * cell / end)
+    return dataclasses.replace(start, positions=positions, velocities=velocities, scale_factor=end)
+
+
+def evolve(
+    snapshot: Snapshot, scale_factor: float = 1.0, *, steps: int = 10, mesh_factor: int = 2
+) -> Snapshot:
+    """Moves a snapshot on to a later scale factor; see `simulate`.
+
+    It must hold particles of one mass, with velocities, in a periodic cube of a flat universe.
+    """
+    particles, cosmology = particles_of(snapshot), snapshot.cosmology
+    if cosmology is None or snapshot.scale_factor is None or particles.velocities is None:
+        raise ValueError("evolve needs a snapshot with velocities, a cosmology and a scale factor")
+    if len(particles.box) != 3 or not isinstance(snapshot.box_size, float) or not len(snapshot):
+        raise ValueError("evolve needs particles in a periodic cube")
+    if (
+        snapshot.units != Units()
+        or not (particles.positions + particles.velocities).isfinite().all()
+    ):
+        raise ValueError(f"evolve needs finite positions and velocities, in {Units()}")
+    vacuum = cosmology.omega_lambda
+    if vacuum is not None and abs(cosmology.omega_matter + vacuum - 1) > 1e-3:
+        raise ValueError(f"evolve simulates flat universes only, not {cosmology}")
+    if particles.masses is not None and particles.masses.max() > 1.0001 * particles.masses.min():
+        raise ValueError("evolve needs particles of one mass; select one type")
+    if (end := as_positive(scale_factor, "scale_factor")) <= snapshot.scale_factor:
+        raise ValueError(f"scale_factor must be later than the snapshot's {snapshot.scale_factor}")
+    omega = as_double(cosmology.omega_matter, "omega_matter", 1)
+    return _advance(snapshot, omega, end, steps, mesh_factor)
+
+
+def simulate(
+    noise: Array,
+    box_size: float,
+    *,
+    sigma8: Number | None = None,
+    omega_matter: Number = 0.3,
+    omega_baryon: Number = 0.05,
+    h: Number = 0.7,
+    n_s: Number = 0.96,
+    power: tuple[Array, Array] | None = None,
+    scale_factor: float = 1.0,
+    steps: int = 10,
+    mesh_factor: int = 2,
+) -> Snapshot:
+    """A dark matter simulation of a flat universe: 2LPT to a = 0.1, then FastPM steps.
+
+    Gradients reach `noise` and every cosmological parameter that is a tensor, in memory that does
+    not grow with `steps`. Particle (i, j, k) starts at (i, j, k) * spacing and has the ID
+    (i n + j) n + k + 1.
+
+    Args:
+        noise: [n, n, n] of unit variance, such as `torch.randn(64, 64, 64)`. It sets the phases,
+            the number of particles, the dtype and the device.
+        box_size: in Mpc/h.
+        sigma8: 0.8 by default, or that of the table.
+        power: a table (k, P) of the linear spectrum at z = 0, in place of `linear_power`.
+        steps: equal in the scale factor; 0 uses 2LPT all the way.
+        mesh_factor: force cells per particle spacing. Haloes need 2 or more.
+    """
+    white = as_floats(noise, "noise")
+    if white.dim() != 3 or len(set(white.shape)) != 1 or len(white) < 2:
+        raise ValueError(f"noise must have shape [n, n, n] with n >= 2, not {list(white.shape)}")
+    if not white.isfinite().all():
+        raise ValueError("noise contains NaN or infinity; draw it with torch.randn")
+    n, side, end = (
+        len(white),
+        as_positive(box_size, "box_size"),
+        as_positive(scale_factor, "scale_factor"),
+    )
+    omega, baryon = (
+        as_double(omega_matter, "omega_matter", 1),
+        as_double(omega_baryon, "omega_baryon"),
+    )
+
+    # The spectrum is needed only at the square roots of whole numbers, in fundamentals.
+    k = 2 * math.pi / side * torch.arange(1, 3 * (n // 2) ** 2 + 1, dtype=torch.float64).sqrt()
+    if power is None:
+        given = {"omega_matter": omega, "omega_baryon": baryon, "h": h, "n_s": n_s}
+        spectrum = linear_power(k, sigma8=0.8 if sigma8 is None else sigma8, wiggles=True, **given)
+    else:
+        spectrum = tabulated_power(k, power, sigma8)
+    amplitude = torch.cat([k.new_zeros(1), (spectrum * (n / side) ** 3).sqrt()]).to(white)
+    index = torch.arange(n, device=white.device)
+    squares = torch.minimum(index, n - index) ** 2
+    shells = squares[:, None, None] + squares[:, None] + squares[: n // 2 + 1]
+
+    start = end if steps == 0 else min(START, end / 2)
+    modes = torch.fft.rfftn(white) * amplitude[shells]
+    displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
+    lattice = torch.cartesian_prod(index, index, index).to(white.dtype) * (side / n)
+    known = omega.item(), 1 - omega.item(), baryon.item(), as_double(h, "h", 2).item()
+    snapshot = Snapshot(
+        wrap(lattice + displacement, (side,) * 3, white.dtype),
+        velocities,
+        (omega * CRITICAL_DENSITY * (side / n) ** 3).to(white).repeat(n**3),
+        torch.arange(1, n**3 + 1, device=white.device),
+        side,
+        start,
+        Cosmology(*known),
+    )
+    return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor)

@@ -1,0 +1,1 @@
+"""Differentiable summaries of particles, haloes and fields."""
