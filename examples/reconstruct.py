@@ -10,7 +10,7 @@ from tqdm import trange
 import torchfof
 
 options = parse_options(__doc__, "reconstruct")
-side, iterations, steps = (16, 2, 2) if options.quick else (32, 500, 5)
+side, iterations, steps = (16, 2, 2) if options.quick else (32, 250, 5)
 search = paper_search(side)
 box_size = search["box_size"]
 truth, guess = torch.randn(2, side, side, side).to(options.device)
@@ -33,26 +33,26 @@ data = torch.poisson(target)
 
 
 def loss(smoothing: float, catalog: torchfof.HaloCatalog) -> Tensor:
-    return torchfof.smooth(halo_field(catalog) - data, smoothing, box_size=box_size).square().mean()
+    """Of logarithms, or the few largest haloes would be all that counts."""
+    model, observed = (
+        (torchfof.smooth(field, smoothing, box_size=box_size).clamp(min=0) + 0.1).log()
+        for field in (halo_field(catalog), data)
+    )
+    return (model - observed).square().mean()
 
 
 def reconstruct(estimator: str) -> Tensor:
-    noise = guess.clone().requires_grad_()
-    optimizer = torch.optim.Adam([noise], lr=0.05)
+    noise, momentum = guess.clone().requires_grad_(), torch.zeros_like(guess)
     for iteration in trange(iterations, desc=estimator):
-        # From 4 Mpc/h to none in five stages, over the first half.
-        smoothing = 4 * max(1 - (10 * iteration // iterations) / 5, 0)
-        optimizer.zero_grad()
-        estimate(
-            estimator,
-            functools.partial(loss, smoothing),
-            positions_of(noise),
-            options.alpha,
-            **search,
-        ).backward()
-        optimizer.step()
-        with torch.no_grad():  # in place of a prior, the noise keeps its unit variance
-            noise /= noise.std()
+        smoothing = 4 * (1 - 10 * iteration // iterations / 10)  # in Mpc/h, in ten stages
+        at_this_scale = functools.partial(loss, smoothing)
+        value = estimate(estimator, at_this_scale, positions_of(noise), options.alpha, **search)
+        # The raw gradient is mostly small-scale noise, on which Adam only wanders.
+        step = torchfof.smooth(
+            torch.autograd.grad(value, noise)[0], 2 + smoothing, box_size=box_size
+        )
+        momentum.lerp_(step / step.std().clamp(min=1e-30), 0.2)
+        noise.data -= 0.015 * momentum
     return noise.detach()
 
 

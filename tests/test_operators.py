@@ -23,6 +23,7 @@ def arguments(device):
     pivots = (*model, drawn, drawn.bincount(minlength=400), 3, True, False)
     keys = native._pivots(*pivots)
     return {
+        "_surroundings": (positions, positions[:9], 1.0, 3),
         "_pairs": (positions, BOX, 0.2, 10**6),
         "_sample_links": (*model, masses.double()),
         "_score_backward": (*model, drawn, masses[:2].double()),

@@ -5,15 +5,19 @@ from torchfof._version import __version__
 
 # The command imports what it needs once its arguments are parsed, so that --help answers at once.
 if not running_as_command():
+    from torchfof import distributed
     from torchfof._catalog.catalog import HaloCatalog
     from torchfof._catalog.halos import find_halos, fof, linking_length_from_b
     from torchfof._catalog.overdensity import find_halos_so
     from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
     from torchfof._catalog.subhalos import find_subhalos
+    from torchfof._classifier.classifier import Classifier, load_classifier
+    from torchfof._classifier.pipeline import find_halos_cnn
     from torchfof._gradients.decorated import decorate_masses
     from torchfof._gradients.pivotal import sample_halos
     from torchfof._gradients.reinforce import reinforce
     from torchfof._io.catalog_file import load_catalog, save_catalog
+    from torchfof._io.exports import export_catalog
     from torchfof._io.sample import sample_snapshot
     from torchfof._io.snapshot_file import read_snapshot
     from torchfof._ops.library import build_info
@@ -25,6 +29,7 @@ if not running_as_command():
     from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
 
 __all__ = [
+    "Classifier",
     "Cosmology",
     "HaloCatalog",
     "MassFunction",
@@ -35,8 +40,11 @@ __all__ = [
     "build_info",
     "cross_correlation",
     "decorate_masses",
+    "distributed",
     "evolve",
+    "export_catalog",
     "find_halos",
+    "find_halos_cnn",
     "find_halos_so",
     "find_subhalos",
     "fof",
@@ -44,6 +52,7 @@ __all__ = [
     "linear_power",
     "linking_length_from_b",
     "load_catalog",
+    "load_classifier",
     "mass_function",
     "paint",
     "power_spectrum",

@@ -14,6 +14,7 @@
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "finder/problem.h"
+#include "neighbors/surroundings.h"
 
 namespace torchfof {
 
@@ -253,6 +254,9 @@ class HostBackend {
 
 // The vectorized stages, in cells/.
 Bounds bounds_of(HostBackend& backend, const Particles& particles);
+
+using RunSummation = void (*)(const Sources& sources, const Run* runs, int count, float* sums);
+RunSummation run_summation(HostBackend& backend);
 
 // Links all pairs but those among the particles it returns. Every particle must be its own root.
 Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest);

@@ -15,6 +15,7 @@ void register_kernels(Library& library) {
   library.impl("_moments", TORCH_BOX(&moments_op<Device>));
   library.impl("_moments_backward", TORCH_BOX(&moments_backward_op<Device>));
   library.impl("_nearest", TORCH_BOX(&nearest_op<Device>));
+  library.impl("_surroundings", TORCH_BOX(&surroundings_op<Device>));
   library.impl("_pairs", TORCH_BOX(&pairs_op<Device>));
   library.impl("_sample_links", TORCH_BOX(&sample_links_op<Device>));
   library.impl("_score_backward", TORCH_BOX(&score_backward_op<Device>));

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "neighbors/nearest.h"
+#include "neighbors/surroundings.h"
 #include "ops/tensors.h"
 
 namespace torchfof {
@@ -23,6 +24,24 @@ Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vecto
     find_nearest<6>(backend, among, from, make_box(box, among.dims), data_of<int64_t>(nearest));
   }
   return nearest;
+}
+
+// The kernel's radius is `period / blocks`.
+template <class Device>
+Tensor surroundings_op(const Tensor& positions, const Tensor& queries, double period,
+                       int64_t blocks) {
+  Device device(positions);
+  Inputs inputs(positions);
+  auto& backend = device.backend();
+  const Particles particles = inputs.particles(positions, "positions", {kAny, 3});
+  const Particles from = inputs.particles(queries, "queries", {kAny, 3});
+  require(period > 1e-100 && period < 1e100, "period must be positive and finite");
+  require(blocks >= 1 && blocks <= 1 << 14, "blocks must be from 1 to 16384");
+  require_finite(backend, particles, "positions");
+  require_finite(backend, from, "positions");
+  Tensor sums = device.output({from.count, kSums}, ScalarType::Float);
+  sum_surroundings(backend, particles, from, BlockCube{blocks, 1 / period}, data_of<float>(sums));
+  return sums;
 }
 
 }  // namespace torchfof

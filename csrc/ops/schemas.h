@@ -17,6 +17,8 @@ void define_operators(Library& library) {
       "float[] box, Tensor mass, Tensor anchor, Tensor shift, Tensor variance, Tensor grad_mass, "
       "Tensor grad_shift, Tensor grad_variance) -> (Tensor, Tensor)");
   library.def("_nearest(Tensor targets, Tensor queries, float[] box) -> Tensor");
+  library.def(
+      "_surroundings(Tensor positions, Tensor queries, float period, int blocks) -> Tensor");
   library.def("_pairs(Tensor positions, float[] box, float cut, int most) -> (Tensor, Tensor)");
   const auto of_links = [&](const std::string& name, const std::string& rest) {
     const std::string model =

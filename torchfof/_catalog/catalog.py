@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._catalog.snapshot import Cosmology, Snapshot, Units, moved
-from torchfof._ops.lists import Lists
+from torchfof._ops.lists import Lists, pick
 
 Setting = str | int | float | bool
 
@@ -86,17 +86,22 @@ class HaloCatalog:
         return moved(self, device)
 
 
+def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+    """Adds the time, cosmology, units and file of a snapshot, or of any part of it."""
+    settings = dict(catalog.settings)
+    if (origin := snapshot._origin) is not None:
+        settings["snapshot"] = origin.path
+        for name in ("types", "type_counts"):
+            settings[name] = " ".join(map(str, getattr(origin, name)))
+    known = {name: getattr(snapshot, name) for name in ("scale_factor", "cosmology", "units")}
+    return dataclasses.replace(catalog, settings=settings, **known)
+
+
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
-    """Adds what the snapshot in which the haloes were found knows: IDs, time, units."""
+    """Adds all that the snapshot in which the haloes were found knows, its IDs too."""
     ids = None
-    if catalog.labels is not None:
+    if catalog.member_index is not None:
         members = catalog._lists(len(snapshot)).members
         if snapshot.ids is not None:
-            ids = snapshot.ids[members.to(snapshot.ids.device)].to(members.device)
-    return dataclasses.replace(
-        catalog,
-        member_ids=ids,
-        scale_factor=snapshot.scale_factor,
-        cosmology=snapshot.cosmology,
-        units=snapshot.units,
-    )
+            ids = pick(snapshot.ids, members.to(snapshot.ids.device)).to(members.device)
+    return dataclasses.replace(described_by(catalog, snapshot), member_ids=ids)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sized
 
+import torch
 from torch import Tensor
 
 from torchfof._catalog.catalog import HaloCatalog
 from torchfof._catalog.inputs import (
     Array,
     BoxSize,
+    Particles,
     as_box,
     as_count,
+    as_flags,
     as_particles,
     as_positions,
     as_positive,
@@ -17,6 +20,7 @@ from torchfof._catalog.inputs import (
 from torchfof._catalog.measure import measure
 from torchfof._catalog.snapshot import filling_spacing
 from torchfof._ops.library import native
+from torchfof._ops.lists import by_smallest_member, pick
 
 
 def fof(
@@ -49,6 +53,21 @@ def fof(
     return labels
 
 
+def _attached_groups(particles: Particles, primary: Tensor, length: float) -> Tensor:
+    positions, groups = (
+        particles.positions.detach(),
+        torch.full_like(primary, -1, dtype=torch.int64),
+    )
+    linked, others = primary.nonzero()[:, 0], (~primary).nonzero()[:, 0]
+    if len(linked):
+        targets = pick(positions, linked)
+        groups[linked] = found = native.fof(targets, length, particles.box, "auto")
+        groups[others] = pick(
+            found, native._nearest(targets, pick(positions, others), particles.box)
+        )
+    return by_smallest_member(groups)
+
+
 def find_halos(
     positions: Array,
     linking_length: float,
@@ -58,6 +77,7 @@ def find_halos(
     masses: Array | float | None = None,
     mask: Array | None = None,
     min_members: int = 20,
+    primary: Array | None = None,
 ) -> HaloCatalog:
     """The friends-of-friends groups of `min_members` or more, with their properties.
 
@@ -68,11 +88,19 @@ def find_halos(
         velocities: [N, D].
         masses: [N] and not negative, or one number for all.
         mask: bool [N]; particles where it is False are left out, and may hold any value.
+        primary: bool [N]; particles where it is False link to nothing, and join the group of the
+            nearest one where it is True, as gas and stars do in GADGET. They count as members.
     """
     particles = as_particles(positions, box_size, velocities, masses, mask)
     length = as_positive(linking_length, "linking_length")
     least = as_count(min_members, "min_members")
-    groups = native.fof(particles.positions.detach(), length, particles.box, "auto")
+    if primary is None:
+        groups = native.fof(particles.positions.detach(), length, particles.box, "auto")
+    else:
+        flags = as_flags(primary, "primary", as_positions(positions))
+        groups = _attached_groups(
+            particles, flags if particles.kept is None else flags[particles.kept], length
+        )
     return measure(particles, groups, least, {"method": "fof", "linking_length": length})
 
 

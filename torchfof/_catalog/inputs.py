@@ -66,6 +66,13 @@ def beside(positions: Tensor, tensor: Tensor, name: str, shape: Sequence[int]) -
     return tensor
 
 
+def as_flags(values: object, name: str, positions: Tensor) -> Tensor:
+    flags = as_tensor(values, name)
+    if flags.dtype != torch.bool:
+        raise TypeError(f"{name} must be boolean, one for each particle, not {flags.dtype}")
+    return beside(positions, flags, name, positions.shape[:1])
+
+
 def as_positive(value: Any, name: str) -> float:
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
@@ -136,10 +143,7 @@ def as_particles(
             where, weights if weights.dim() else weights.expand(count), "masses", [count]
         )
     if mask is not None:
-        keep = as_tensor(mask, "mask")
-        if keep.dtype != torch.bool:
-            raise TypeError(f"mask must be boolean, True to keep a particle, not {keep.dtype}")
-        kept = beside(where, keep, "mask", [count]).nonzero()[:, 0]
+        kept = as_flags(mask, "mask", where).nonzero()[:, 0]
         where = where.index_select(0, kept)
         speeds = None if speeds is None else speeds.index_select(0, kept)
         weights = None if weights is None else weights.index_select(0, kept)

@@ -60,6 +60,16 @@ class Units:
     mass: str = "Msun/h"
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where a snapshot was read from."""
+
+    path: str
+    types: tuple[int, ...]
+    type_counts: tuple[int, ...]
+    """Of every type in the file, also those that were not read."""
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     """Particles in the order of their file. What is not known is None.
@@ -72,6 +82,7 @@ class Snapshot:
         box_size: as the finders take it.
         spacing: the mean distance between particles, to which `b` refers. By default that of N
             particles filling the periodic box.
+        primary: bool [N] for `find_halos`, False for the types that were read to be attached.
     """
 
     positions: Tensor
@@ -84,13 +95,15 @@ class Snapshot:
     _: dataclasses.KW_ONLY
     units: Units = Units()
     spacing: float | None = None
+    primary: Tensor | None = None
+    _origin: Origin | None = None
 
     def __post_init__(self) -> None:
         positions = as_positions(self.positions)
         count, dims = positions.shape
         box = as_box(self.box_size, dims)
         checked: dict[str, Any] = {"positions": positions, "box_size": box_size_of(box)}
-        for name in ("velocities", "masses", "ids"):
+        for name in ("velocities", "masses", "ids", "primary"):
             if (values := getattr(self, name)) is not None:
                 shape = [count, dims] if name == "velocities" else [count]
                 checked[name] = beside(positions, as_tensor(values, name), name, shape)

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchfof._catalog.inputs import Particles
-from torchfof._catalog.snapshot import CRITICAL_DENSITY, Snapshot, Units
+from torchfof._catalog.snapshot import CRITICAL_DENSITY, Cosmology, Snapshot, Units
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
@@ -41,36 +42,44 @@ class Threshold:
         return (mass / (4 / 3 * math.pi * self.density)) ** (1 / 3)
 
 
-def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+def _require(snapshot: Snapshot, *fields: str) -> None:
+    if lacking := [name for name in fields if getattr(snapshot, name) is None]:
+        raise ValueError(
+            f"this mass definition needs the snapshot's {', '.join(lacking)}; add what is missing "
+            "with dataclasses.replace, or give --omega-matter, --scale-factor and --box-size"
+        )
+
+
+def overdensity_of(snapshot: Snapshot, definition: str) -> float:
+    """Relative to the mean density of matter."""
     if definition not in DEFINITIONS:
         raise ValueError(f"definition must be one of {', '.join(DEFINITIONS)}, not {definition!r}")
-    cosmology, a, spacing = snapshot.cosmology, snapshot.scale_factor, snapshot.spacing
-    if cosmology is None or a is None or spacing is None or snapshot.masses is None:
-        needs = ("cosmology", "scale_factor", "spacing", "masses")
-        lacking = ", ".join(name for name in needs if getattr(snapshot, name) is None)
-        raise ValueError(
-            f"overdensity haloes need the snapshot's {lacking}; add what is missing with "
-            "dataclasses.replace, or give --omega-matter and --scale-factor"
-        )
-    if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
-        raise ValueError(f"overdensity haloes need three dimensions and {Units()}; convert first")
-    rate_squared = cosmology.expansion_rate(a) ** 2
-    matter = cosmology.omega_matter / a**3 / rate_squared
+    if definition == "m200b":
+        return 200.0
+    _require(snapshot, "cosmology", "scale_factor")
+    cosmology, a = cast(Cosmology, snapshot.cosmology), cast(float, snapshot.scale_factor)
+    matter = cosmology.omega_matter / a**3 / cosmology.expansion_rate(a) ** 2
     # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
     linear, quadratic = (60, 32) if cosmology.omega_lambda == 0 else (82, 39)
     virial = 18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2
-    critical = {"m200b": 200 * matter, "mvir": virial, "m200c": 200, "m500c": 500}[definition]
-    traced = snapshot.masses.mean(dtype=torch.float64).item() / spacing**3 if len(snapshot) else 1
+    return {"mvir": virial, "m200c": 200, "m500c": 500}[definition] / matter
+
+
+def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+    _require(snapshot, "cosmology", "scale_factor", "spacing", "masses")
+    cosmology, a = cast(Cosmology, snapshot.cosmology), cast(float, snapshot.scale_factor)
+    spacing, masses = cast(float, snapshot.spacing), cast(Tensor, snapshot.masses)
+    if snapshot.units != Units() or snapshot.positions.shape[1] != 3 or not cosmology.omega_matter:
+        raise ValueError(
+            f"overdensity haloes need three dimensions, Omega_m above 0, and {Units()}"
+        )
+    traced = masses.mean(dtype=torch.float64).item() / spacing**3 if len(masses) else 1
     if not 0 < traced < math.inf:
         raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
-    share = traced / (cosmology.omega_matter * CRITICAL_DENSITY)
-    return Threshold(
-        critical / matter,
-        critical / matter * traced,
-        GRAVITY / (a * share),
-        100 * math.sqrt(rate_squared) * a,
-        spacing,
-    )
+    overdensity = overdensity_of(snapshot, definition)
+    gravity = GRAVITY / a * cosmology.omega_matter * CRITICAL_DENSITY / traced
+    expansion = 100 * cosmology.expansion_rate(a) * a
+    return Threshold(overdensity, overdensity * traced, gravity, expansion, spacing)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,18 @@
-"""What the commands share: devices, outputs and the summary of a catalog."""
+"""What the commands share: devices, inputs, outputs and the summary of a catalog."""
 
+import dataclasses
+from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
 import torch
 
 from torchfof._catalog.catalog import HaloCatalog
+from torchfof._catalog.snapshot import Cosmology
+from torchfof._classifier.classifier import SHIPPED, Classifier, load_classifier
 from torchfof._io.atomic import check_target
 from torchfof._io.picture import new_figure
+from torchfof._io.snapshot_file import SnapshotFile, Types
 
 
 def device_named(name: str) -> torch.device:
@@ -22,6 +27,32 @@ def device_named(name: str) -> torch.device:
             f"--device {name}: PyTorch sees {torch.cuda.device_count()} GPUs; use --device cpu"
         )
     return device
+
+
+def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> SnapshotFile:
+    source = SnapshotFile(path, options.types, options.length_unit, options.box_size, attach)
+    given = {
+        "scale_factor": options.scale_factor,
+        "cosmology": options.omega_matter and Cosmology(options.omega_matter),
+    }
+    for name, flag in (("scale_factor", "--scale-factor"), ("cosmology", "--omega-matter")):
+        if given[name] is not None and getattr(source.contents, name) is not None:
+            raise ValueError(f"{path} states its own {name}; drop {flag}")
+    source.contents = dataclasses.replace(source.contents, **{k: v for k, v in given.items() if v})
+    return source
+
+
+def classifier_for(options: Namespace) -> Classifier:
+    if options.weights is None and options.definition not in (None, *SHIPPED):
+        raise ValueError(
+            f"no classifier ships for {options.definition}; give --weights, or --method so"
+        )
+    classifier = load_classifier(options.weights or options.definition or "m200b")
+    if options.definition not in (None, classifier.definition):
+        raise ValueError(
+            f"{options.weights} was trained for {classifier.definition}; drop --definition"
+        )
+    return classifier
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:

@@ -20,6 +20,8 @@ def _exit_on_signal(number: int, _: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
+    # PyTorch then asks for huge pages; faults on small ones cost as much as many a computation.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     previous = signal.signal(signal.SIGTERM, _exit_on_signal)
     try:
         with warnings.catch_warnings():

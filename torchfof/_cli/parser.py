@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,61 +15,151 @@ def positive(text: str) -> float:
     return value
 
 
-def count(text: str) -> int:
-    if (value := int(text)) < 1:
-        raise argparse.ArgumentTypeError(f"must be 1 or more, not {text}")
+def whole(text: str, least: int = 0) -> int:
+    if not least <= (value := int(text)) < 2**63:
+        raise argparse.ArgumentTypeError(f"must be {least} or more and fit in 64 bits, not {text}")
     return value
 
 
-def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def count(text: str) -> int:
+    return whole(text, 1)
+
+
+def types(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def box(text: str) -> float | list[float | None]:
+    sides = [None if part.strip().lower() == "open" else positive(part) for part in text.split(",")]
+    return sides[0] if len(sides) == 1 and sides[0] else sides
+
+
+def size(text: str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*) *([KMGT])(B|IB)?", text.strip().upper())
+    if found is None:
+        raise argparse.ArgumentTypeError(f"must be a size such as 2GiB or 800MB, not {text}")
+    return max(
+        int(float(found[1]) * (1000 if found[3] == "B" else 1024) ** " KMGT".index(found[2])), 1
+    )
+
+
+def _command(
+    commands: Any, name: str, summary: str, device: bool = True
+) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = commands.add_parser(
         name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
     )
-    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    if device:
+        parser.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     return parser
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading a snapshot").add_argument
+    add(
+        "--types",
+        type=types,
+        metavar="T,T",
+        help="GADGET's particle types to link (1: dark matter)",
+    )
+    units = ["Mpc/h", "kpc/h", "Mpc", "kpc", "as-is"]
+    add(
+        "--length-unit", choices=units, help="the file's, if it states none; as-is converts nothing"
+    )
+    add(
+        "--box-size",
+        type=box,
+        metavar="L",
+        help="in the file's unit; or per axis, as in 50,50,open",
+    )
+    add("--omega-matter", type=positive, metavar="OMEGA", help="for a file that states none")
+    add("--scale-factor", type=positive, metavar="A", help="for a file that states none")
+
+
+def _add_classifier(parser: argparse.ArgumentParser) -> None:
+    definitions = ["m200b", "mvir", "m200c", "m500c"]
+    parser.add_argument("--definition", choices=definitions, help="of a halo's mass (m200b)")
+    parser.add_argument("--weights", metavar="W", help="a classifier: m200b, mvir or a file")
 
 
 def _add_find(commands: Any) -> None:
     find = _command(commands, "find", "find the haloes of a snapshot and write their catalog")
-    find.add_argument(
+    add = find.add_argument
+    add(
         "snapshot",
         type=Path,
         help="a file; or any piece, the base name or the folder of a split one",
     )
-    find.add_argument(
-        "-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)"
-    )
-    find.add_argument(
-        "--method",
-        choices=["fof", "so"],
-        default="fof",
-        help="friends-of-friends (default), or bound spherical overdensity",
-    )
-    length = find.add_mutually_exclusive_group()
-    length.add_argument("-b", type=positive, help="linking length in particle spacings (0.2)")
-    length.add_argument(
+    add("-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)")
+    methods = "friends-of-friends (default), bound spherical overdensity, or classifier and FoF"
+    add("--method", choices=["fof", "so", "cnn"], default="fof", help=methods)
+    length = find.add_mutually_exclusive_group().add_argument
+    length("-b", type=positive, help="linking length in particle spacings (fof: 0.2, cnn: 0.17)")
+    length(
         "--linking-length", type=positive, metavar="L", help="as a length, in the catalog's unit"
     )
-    find.add_argument(
-        "--min-members", type=count, metavar="N", help="smallest halo kept (fof: 20, others: 25)"
-    )
-    find.add_argument(
-        "--definition", choices=["m200b", "mvir", "m200c", "m500c"], help="for so (m200b)"
-    )
-    find.add_argument(
-        "--no-unbind", action="store_true", default=None, help="for so: keep unbound particles"
-    )
-    find.add_argument("--plot", type=Path, metavar="PICTURE", help="also draw the haloes")
+    add("--min-members", type=count, metavar="N", help="smallest halo kept (fof: 20, others: 25)")
+    _add_classifier(find)
+    add("--no-unbind", action="store_true", help="for so: keep unbound particles")
+    add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
+    add("--memory", type=size, metavar="SIZE", help="stay within, say, 2GiB by working from disk")
+    add("--plot", type=Path, metavar="PICTURE", help="also draw the haloes and their mass function")
+    _add_reading(find)
+
+
+def _add_export(commands: Any) -> None:
+    add = _command(
+        commands, "export", "convert a catalog for other tools", device=False
+    ).add_argument
+    add("catalog", type=Path, help="from `torchfof find`")
+    kinds = "NAME.0.hdf5 for yt, SNAPSHOT.grp for pynbody, NAME.csv or NAME.fits"
+    add("outputs", type=Path, nargs="+", metavar="output", help=kinds)
 
 
 def _add_demo(commands: Any) -> None:
-    demo = _command(
-        commands, "demo", "find, differentiate and draw the haloes of a sample snapshot"
-    )
-    demo.add_argument(
-        "-o", "--output", type=Path, default=Path("demo_halos.hdf5"), help="(%(default)s)"
-    )
-    demo.add_argument("--plot", type=Path, default=Path("demo_halos.png"), help="(%(default)s)")
+    add = _command(commands, "demo", "find, differentiate and draw a sample's haloes").add_argument
+    add("-o", "--output", type=Path, default=Path("demo_halos.hdf5"), help="(%(default)s)")
+    add("--plot", type=Path, default=Path("demo_halos.png"), help="(%(default)s)")
+
+
+def _add_simulate(commands: Any) -> None:
+    add = _command(
+        commands, "simulate", "run a particle-mesh simulation to a snapshot"
+    ).add_argument
+    add("-o", "--output", type=Path, default=Path("simulation.hdf5"), help="(%(default)s)")
+    add("-n", "--particles", type=count, default=64, help="along each axis (%(default)s)")
+    add("--box-size", type=positive, default=128.0, help="in Mpc/h (%(default)s)")
+    add("--seed", type=whole, default=0, help="of the phases (%(default)s)")
+    add("--sigma8", type=positive, help="(0.8, or that of the table)")
+    defaults = {
+        "omega-matter": 0.3,
+        "omega-baryon": 0.05,
+        "h": 0.7,
+        "n-s": 0.96,
+        "scale-factor": 1.0,
+    }
+    for name, default in defaults.items():
+        add(f"--{name}", type=positive, default=default, help="(%(default)s)")
+    add("--power", type=Path, metavar="TABLE", help="k [h/Mpc] and linear P(k) at z = 0, as text")
+    add("--steps", type=whole, default=10, help="0 is 2LPT alone (%(default)s)")
+    add("--mesh-factor", type=count, default=2, help="force cells a spacing (%(default)s)")
+
+
+def _add_train(commands: Any) -> None:
+    add = _command(commands, "train", "train a classifier, or resume", device=False).add_argument
+    add("config", help="a YAML file, or a shipped one: quick, m200b, mvir or paper")
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="as in training.epochs=5")
+
+
+def _add_evaluate(commands: Any) -> None:
+    evaluate = _command(commands, "evaluate", "score a classifier, FoF and SO against labels")
+    add = evaluate.add_argument
+    add("snapshots", type=Path, nargs="+", metavar="snapshot")
+    add("-o", "--output", type=Path, default=Path("evaluation"), help="a folder (%(default)s)")
+    sources = "for each snapshot: a labels file, ROCKSTAR's halos_*.bin, or so (default: beside it)"
+    add("--labels", nargs="+", metavar="L", help=sources)
+    _add_classifier(evaluate)
+    _add_reading(evaluate)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -77,6 +168,6 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchfof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_find(commands)
-    _add_demo(commands)
+    for add in (_add_find, _add_export, _add_demo, _add_simulate, _add_train, _add_evaluate):
+        add(commands)
     return parser

@@ -21,16 +21,22 @@ def check_target(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"cannot write {path}: no permission for {target.parent}")
     for source in inputs:
-        if source.resolve() in target.parents or (target.exists() and target.samefile(source)):
+        same = target.exists() and source.exists() and target.samefile(source)
+        if same or source.resolve() in target.parents:
             raise ValueError(f"{path} is part of the input; choose another name for the output")
     return target
 
 
+def temporary_name(path: PathLike, token: str) -> Path:
+    target = Path(path).expanduser().resolve()
+    return target.with_name(f".{target.stem[:48]}.{token}.part{target.suffix}")
+
+
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, token: str | None = None) -> Iterator[Path]:
     """Yields a temporary name, and renames that file to `path` if the block succeeds."""
     target = check_target(path)
-    temporary = target.with_name(f".{target.stem[:64]}.{secrets.token_hex(4)}.part{target.suffix}")
+    temporary = temporary_name(target, token or secrets.token_hex(4))
     try:
         yield temporary
         with temporary.open("rb") as written:

@@ -10,8 +10,9 @@ import torch
 from torchfof._catalog.catalog import HaloCatalog, with_snapshot
 from torchfof._catalog.inputs import as_box, box_size_of
 from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
+from torchfof._io.pieces import files_beside
 from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
@@ -81,13 +82,27 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
         file["Group/GroupOffset"] = size.cumsum() - size
         file["Group/GroupOffset"].attrs["units"] = "1"
     file.create_group("Header").attrs.update(header)
-    file.create_group("Parameters", track_order=True).attrs.update(catalog.settings)
+    parameters = file.create_group("Parameters", track_order=True).attrs
+    for name, value in catalog.settings.items():
+        # A path need not be valid Unicode.
+        parameters[name] = (
+            value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+        )
     if catalog.units is not None:
         file.create_group("Units").attrs.update(dataclasses.asdict(catalog.units))
     for column, (name, _) in COLUMNS.items():
         if (values := getattr(catalog, column)) is not None:
             file[name] = values.detach().cpu().numpy()
             file[name].attrs["units"] = unit_of(catalog, column)
+
+
+def snapshot_files(catalog: HaloCatalog) -> list[Path]:
+    """Those that the haloes were found in, if known; no output may replace one."""
+    return (
+        files_beside(Path(str(catalog.settings["snapshot"])))
+        if "snapshot" in catalog.settings
+        else []
+    )
 
 
 def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | None = None) -> None:
@@ -102,8 +117,10 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
         raise TypeError(f"save_catalog takes the catalog first, not {type(catalog).__name__}")
     if snapshot is not None:
         catalog = with_snapshot(catalog, snapshot)
+    check_target(path, snapshot_files(catalog))
+    labels = None if catalog.member_index is None else catalog.labels
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
-        write_rows(file, catalog, None if catalog.labels is None else len(catalog.labels))
+        write_rows(file, catalog, None if labels is None else len(labels))
         for column, name in MEMBER_LISTS.items():
             if (values := getattr(catalog, column)) is not None:
                 file[name] = values.cpu().numpy()

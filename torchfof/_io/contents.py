@@ -37,6 +37,11 @@ class Segment:
         for first in range(start, stop, BLOCK_ROWS):
             yield self.columns[name].read(first, min(first + BLOCK_ROWS, stop))
 
+    def typical_mass(self) -> float:
+        if "masses" not in self.columns:
+            return self.mass
+        return float(np.median(next(self.blocks("masses", 0, self.count))))
+
     def total_mass(self) -> float:
         if "masses" not in self.columns:
             return self.mass * self.count
@@ -66,3 +71,5 @@ class Contents:
     units: Units = FILE_UNITS
     scale_factor: float | None = None
     cosmology: Cosmology | None = None
+    in_memory: bool = False
+    """Whether reading a part loads the whole."""

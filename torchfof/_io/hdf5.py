@@ -13,12 +13,12 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     """Turns the library's errors, in the block too, into a ValueError that names the file."""
     import h5py
 
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; check the name")
     try:
         with h5py.File(path, "r") as file:
             yield file
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{path} does not exist; check the name") from None
-    except PermissionError:
+    except (FileNotFoundError, PermissionError):
         raise
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(

@@ -52,3 +52,12 @@ def all_pieces(path: Path, count: int) -> list[Path]:
                 f"{pieces[-1]} is missing: {path.name} is one of {count} pieces; copy them all"
             )
     return pieces
+
+
+def files_beside(path: Path) -> list[Path]:
+    """A file, and those that are named as further pieces of it."""
+    if (piece := PIECE.fullmatch(path.name)) is None or not path.parent.is_dir():
+        return [path]
+    others = (PIECE.fullmatch(file.name) for file in path.parent.iterdir())
+    parts = ("base", "suffix")
+    return [path.with_name(o[0]) for o in others if o and o.group(*parts) == piece.group(*parts)]

@@ -1,5 +1,6 @@
 """Reads any range of a snapshot's particles, in torchfof's units."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
 from math import prod
@@ -11,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._catalog.inputs import BoxSize, as_box, box_size_of
-from torchfof._catalog.snapshot import Snapshot, Units, filling_spacing
+from torchfof._catalog.snapshot import Origin, Snapshot, Units, filling_spacing
 from torchfof._io.atomic import PathLike
-from torchfof._io.contents import Scales, Segment
+from torchfof._io.contents import FILE_UNITS, Scales, Segment
 from torchfof._io.formats.detect import read_contents
 from torchfof._io.units import inferred_length, named_length, tell, zoom_spacing
 
@@ -31,11 +32,19 @@ class SnapshotFile:
         types: Types = None,
         length_unit: str | None = None,
         box_size: BoxSize = None,
+        attach: Types = None,
     ) -> None:
         self.path = Path(path).expanduser()
-        self.contents = contents = read_contents(self.path)
+        contents = read_contents(self.path)
+        if length_unit == "as-is":
+            stated = contents.units if contents.scales is None else FILE_UNITS
+            contents = dataclasses.replace(contents, scales=None, units=stated, cosmology=None)
+            length_unit = None
+        if box_size is not None:
+            contents = dataclasses.replace(contents, box=as_box(box_size, len(contents.box)))
+        self.contents = contents
         self._total_mass = functools.cache(lambda place: contents.segments[place].total_mass())
-        self.select(types)
+        self._select(types, attach)
         self.scales = contents.scales or Scales()
         self.units = contents.units if contents.scales is None else Units()
         if length_unit is not None:
@@ -46,30 +55,35 @@ class SnapshotFile:
             self.length = inferred_length(self.path, contents, total)
         else:
             self.length = self.scales.length
-        stored = contents.box if box_size is None else as_box(box_size, len(contents.box))
-        self.box = tuple(side * self.length for side in stored)
+        self.box = tuple(side * self.length for side in contents.box)
 
-    def select(self, types: Types) -> None:
+    def _select(self, types: Types, attach: Types) -> None:
         present = sorted({segment.type for segment in self.contents.segments})
+        if not present:
+            raise ValueError(f"{self.path} holds no particles; check that it was written in full")
         if types is None and len(present) == 1 and present != [DARK_MATTER]:
             tell(
                 f"{self.path} has no dark matter; reading its only particles, of type {present[0]}"
             )
             types = present
-        wanted = DARK_MATTER if types is None else types
-        self.types = sorted(set(np.atleast_1d(wanted).tolist()))
-        if not self.types or not set(self.types) <= set(present):
+        self.types = sorted(set(np.atleast_1d(DARK_MATTER if types is None else types).tolist()))
+        self.all_types = sorted(
+            {*self.types, *np.atleast_1d([] if attach is None else attach).tolist()}
+        )
+        if (absent := sorted(set(self.all_types) - set(present))) or not self.types:
             raise ValueError(
-                f"{self.path} has no particles of type {sorted(set(self.types) - set(present))}; "
+                f"{self.path} has no particles of type {absent}; "
                 f"choose among {present} with `types` (--types)"
             )
-        self.segments = [
-            segment
-            for kind in self.types
-            for segment in self.contents.segments
-            if segment.type == kind
-        ]
+        chosen = (segment for segment in self.contents.segments if segment.type in self.all_types)
+        self.segments = sorted(chosen, key=lambda segment: segment.type)
         self.count = sum(segment.count for segment in self.segments)
+        for field in FIELDS:
+            if self.dtype(field) is None and any(field in part.columns for part in self.segments):
+                tell(f"{self.path} has {field} for only some of these particles, so none are read")
+
+    def _count_of(self, types: Collection[int]) -> int:
+        return sum(segment.count for segment in self.contents.segments if segment.type in types)
 
     def _mass_of(self, types: Collection[int]) -> float:
         segments = enumerate(self.contents.segments)
@@ -81,7 +95,7 @@ class SnapshotFile:
         if not all(self.box) or not self.count:
             return None
         zoom = zoom_spacing(self.contents, prod(self.box), self.types, self._mass_of)
-        return zoom or filling_spacing(self.count, self.box)
+        return zoom or filling_spacing(self._count_of(self.types), self.box)
 
     def dtype(self, field: str) -> np.dtype[Any] | None:
         """None if some of the particles lack the field."""
@@ -122,9 +136,10 @@ class SnapshotFile:
                 if block.dtype.kind == "u" and field == "ids" and int(block.max()) >= 2**63:
                     raise ValueError(f"{segment.path} has IDs of 2^63 or more; renumber them")
                 target, rest = rest[: len(block)], rest[len(block) :]
-                target[...] = block
-                if factor != 1:
-                    target *= factor
+                with np.errstate(all="ignore"):  # the finders name values that are not finite
+                    target[...] = block
+                    if factor != 1:
+                        target *= factor
                 progress(len(block))
         return values
 
@@ -135,11 +150,21 @@ class SnapshotFile:
         fields: Collection[str] = FIELDS,
         progress: Callable[[int], object] = int,
     ) -> Snapshot:
-        """`progress` is told of each block of rows, for each field."""
+        """`progress` is told of each share of the work, in particles."""
         stop = self.count if stop is None else stop
+        present = [field for field in fields if self.dtype(field) is not None]
         arrays: dict[str, Any] = {
-            field: self._read_field(field, start, stop, progress) for field in fields
+            field: self._read_field(field, start, stop, lambda rows: progress(rows // len(present)))
+            for field in present
         }
+        if self.all_types != self.types:
+            runs = [
+                (part.type in self.types, last - first)
+                for part, first, last in self._overlaps(start, stop)
+            ]
+            arrays["primary"] = np.repeat(*map(np.array, zip(*runs, strict=True)))
+        kinds = range(max(segment.type for segment in self.contents.segments) + 1)
+        counts = tuple(self._count_of([kind]) for kind in kinds)
         return Snapshot(
             **arrays,
             box_size=box_size_of(self.box),
@@ -147,6 +172,7 @@ class SnapshotFile:
             cosmology=self.contents.cosmology,
             units=self.units,
             spacing=self.spacing,
+            _origin=Origin(str(self.contents.inputs[0].absolute()), tuple(self.all_types), counts),
         )
 
 
@@ -155,6 +181,7 @@ def read_snapshot(
     *,
     device: torch.device | str | None = None,
     types: Types = None,
+    attach: Types = None,
     length_unit: str | None = None,
     box_size: BoxSize = None,
 ) -> Snapshot:
@@ -163,7 +190,10 @@ def read_snapshot(
     Args:
         path: a file, or any piece, the base name or the folder of a split snapshot.
         types: GADGET's numbers of the particle types to read; dark matter (1) by default.
-        length_unit: "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file that does not state its own.
+        attach: further types, which are False in the snapshot's `primary` and leave its `spacing`
+            alone. Types come in ascending order.
+        length_unit: "Mpc/h", "kpc/h", "Mpc" or "kpc", for a file that does not state its own; or
+            "as-is" to convert nothing.
         box_size: in the file's length unit, for a file that does not state it.
 
     Raises:
@@ -171,5 +201,5 @@ def read_snapshot(
         ValueError: a file is damaged, or its units cannot be worked out. What was worked out
             instead of read is told in a warning.
     """
-    snapshot = SnapshotFile(path, types, length_unit, box_size).read()
+    snapshot = SnapshotFile(path, types, length_unit, box_size, attach).read()
     return snapshot if device is None else snapshot.to(device)

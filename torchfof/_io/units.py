@@ -11,7 +11,7 @@ from torchfof._io.contents import Contents, Scales
 MEGAPARSEC_CM = 3.0856775814913673e24
 SOLAR_MASS_G = 1.98841e33
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
-BARYON_TYPES = (0, 4, 5)
+BARYON_TYPES = (0, 4)
 
 
 def tell(message: str) -> None:
@@ -41,7 +41,9 @@ def scales_from_cgs(
 def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
     """The factor from a unit that the user named to Mpc/h."""
     if unit not in LENGTH_UNITS:
-        raise ValueError(f"length_unit must be one of {', '.join(LENGTH_UNITS)}, not {unit!r}")
+        raise ValueError(
+            f"length_unit must be one of {', '.join(LENGTH_UNITS)} or as-is, not {unit!r}"
+        )
     if unit.endswith("/h"):
         return LENGTH_UNITS[unit]
     if cosmology is None or not cosmology.h:
@@ -52,19 +54,20 @@ def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
 def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
     """The unit in which the particles' mass, in Msun/h, fills the box at the matter density."""
     known = contents.cosmology
-    # Down to 0.75, since a file may leave the baryons out. The two units differ by 10^9 here.
-    least, most = (0.75 * known.omega_matter, 1.05 * known.omega_matter) if known else (0.05, 1.5)
+    # A file may hold only some types, or only halo members. The two units differ by 10^9 here.
+    least, most = (0.01 * known.omega_matter, 1.05 * known.omega_matter) if known else (0.05, 1.5)
     for unit in ("Mpc/h", "kpc/h"):
         critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
         if critical > 0 and least <= total_mass / critical <= most:
             tell(
                 f"{path} does not state its length unit; reading it as {unit}, in which its "
-                f"particles fill the box at Omega_m = {total_mass / critical:.4f}"
+                f"particles give the box {total_mass / critical:.4f} of the critical density"
             )
             return LENGTH_UNITS[unit]
     raise ValueError(
         f"{path} does not state its length unit, and its particle masses, Omega_m and box do not "
-        "give it away; pass length_unit='kpc/h' or 'Mpc/h' (--length-unit)"
+        "give it away; pass length_unit (--length-unit) as 'kpc/h', 'Mpc/h', or 'as-is' to convert "
+        "nothing"
     )
 
 
@@ -88,13 +91,17 @@ def zoom_spacing(
     def count(among: Collection[int]) -> int:
         return sum(segment.count for segment in contents.segments if segment.type in among)
 
+    def typical(among: Collection[int]) -> float:
+        return next(part for part in contents.segments if part.type in among).typical_mass()
+
     if count(BARYON_TYPES) and cosmology.omega_baryon is not None:
         omega -= cosmology.omega_baryon
-    elif count(BARYON_TYPES):
-        baryon = mass_of(BARYON_TYPES) / count(BARYON_TYPES)
-        omega /= 1 + baryon / (mass / count(types))
+    elif count(BARYON_TYPES) and typical(types):
+        omega /= 1 + typical(BARYON_TYPES) / typical(types)
         tell(
             f"{contents.inputs[0]} does not state Omega_b; for the particle spacing, taking the "
             f"{cosmology.omega_matter - omega:.4f} that its particle masses imply"
         )
+    if not omega > 0:
+        return None
     return float((mass / count(types) / (omega * CRITICAL_DENSITY)) ** (1 / 3))

@@ -45,6 +45,10 @@ def _nearest(targets: Tensor, queries: Tensor, *_: Any) -> Tensor:
     return _longs(queries, queries.shape[0])
 
 
+def _surroundings(positions: Tensor, queries: Tensor, *_: Any) -> Tensor:
+    return queries.new_empty(queries.shape[0], 5, dtype=torch.float32)
+
+
 def _pairs(positions: Tensor, *_: Any) -> tuple[Tensor, ...]:
     return _longs(positions, _unknown()), positions.new_empty(_unknown(), dtype=torch.int32)
 
@@ -67,6 +71,7 @@ SHAPES: dict[str, Any] = {
     "_moments": _moments,
     "_moments_backward": _moments_backward,
     "_nearest": _nearest,
+    "_surroundings": _surroundings,
     "_pairs": _pairs,
     "_sample_links": _sample_links,
     "_score_backward": _links_backward,

@@ -1,5 +1,7 @@
 """The particle-mesh force."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,10 @@ def _slope(field: Tensor, axis: int) -> Tensor:
 class Gravity:
     """-grad(phi) for laplace(phi) = overdensity, with lengths in cells of a cubic mesh."""
 
-    def __init__(self, size: int, count: int, like: Tensor) -> None:
+    def __init__(
+        self, size: int, count: int, like: Tensor, on_call: Callable[[], object] | None
+    ) -> None:
+        self.on_call = on_call
         self.shape = (size,) * 3
         k = wavenumbers(self.shape, (float(size),) * 3, like)
         squared = squared_norm([2 * torch.sin(along / 2) for along in k])
@@ -24,6 +29,8 @@ class Gravity:
 
     def __call__(self, cells: Tensor) -> Tensor:
         """From positions [3, N] to accelerations [3, N]."""
+        if self.on_call is not None:
+            self.on_call()
         # Half a cell off, so that a lattice does not start on the kinks of the assignment.
         clouds = Clouds.at(cells + 0.5, self.shape)
         depth = torch.fft.irfftn(torch.fft.rfftn(clouds.paint()) * self.green, self.shape)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,7 +20,14 @@ START = 0.1
 """The scale factor up to which `simulate` trusts perturbation theory."""
 
 
-def _advance(start: Snapshot, omega: Tensor, end: float, steps: int, mesh_factor: int) -> Snapshot:
+def _advance(
+    start: Snapshot,
+    omega: Tensor,
+    end: float,
+    steps: int,
+    mesh_factor: int,
+    on_step: Callable[[], object] | None = None,
+) -> Snapshot:
     assert start.velocities is not None
     assert start.scale_factor is not None
     assert isinstance(start.box_size, float)
@@ -28,7 +36,7 @@ def _advance(start: Snapshot, omega: Tensor, end: float, steps: int, mesh_factor
     times = torch.linspace(start.scale_factor, end, as_count(steps, "steps") + 1, dtype=omega.dtype)
     x = (start.positions / cell).T.contiguous()
     p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
-    x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, len(start), x))
+    x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, len(start), x, on_step))
     positions = wrap(x.T.contiguous() * cell, (start.box_size,) * 3, x.dtype)
     velocities = p.T.contiguous() * (100 * cell / end)
     return dataclasses.replace(start, positions=positions, velocities=velocities, scale_factor=end)
@@ -75,6 +83,7 @@ def simulate(
     scale_factor: float = 1.0,
     steps: int = 10,
     mesh_factor: int = 2,
+    on_step: Callable[[], object] | None = None,
 ) -> Snapshot:
     """A dark matter simulation of a flat universe: 2LPT to a = 0.1, then FastPM steps.
 
@@ -90,6 +99,7 @@ def simulate(
         power: a table (k, P) of the linear spectrum at z = 0, in place of `linear_power`.
         steps: equal in the scale factor; 0 uses 2LPT all the way.
         mesh_factor: force cells per particle spacing. Haloes need 2 or more.
+        on_step: called at each of the `steps + 1` forces, and again in a backward pass.
     """
     white = as_floats(noise, "noise")
     if white.dim() != 3 or len(set(white.shape)) != 1 or len(white) < 2:
@@ -132,4 +142,4 @@ def simulate(
         start,
         Cosmology(*known),
     )
-    return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor)
+    return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)

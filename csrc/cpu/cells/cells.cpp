@@ -120,6 +120,8 @@ Bounds bounds_of(HostBackend& backend, const Particles& particles) {
                         1);
 }
 
+RunSummation run_summation(HostBackend& /*backend*/) { return cell_kernels().sum_runs; }
+
 Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest) {
   const int64_t count = problem.particles.count;
   const CellLayout layout(problem);

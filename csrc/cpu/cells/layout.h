@@ -84,6 +84,7 @@ struct CellKernels {
   void (*scatter)(const CellLayout& layout, int64_t begin, int64_t end, int64_t* cursors,
                   Record* records);
   void (*link)(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace, Index* parent);
+  RunSummation sum_runs;
 };
 
 const CellKernels& portable_kernels();

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/cells/bucket.h"
+#include "cpu/cells/run_sums.h"
 #include "cpu/cells/sweep.h"
 
 namespace torchfof {
@@ -24,6 +25,17 @@ struct VectorBase {
     return load(kNumbers);
   }
 
+  static float sum(Floats values) {
+    using Four = float __attribute__((vector_size(16)));
+    Four parts[kLanes / 4];
+    std::memcpy(parts, &values, sizeof values);
+    for (int k = 1; k < kLanes / 4; ++k) {
+      parts[0] += parts[k];
+    }
+    parts[0] += Four{parts[0][2], parts[0][3], parts[0][2], parts[0][3]};
+    return parts[0][0] + parts[0][1];
+  }
+
   // For |x| < 2^51. Unlike std::floor, this vectorizes on every instruction set.
   static double floor(double x) {
     constexpr double kRounder = 0x1.8p52;
@@ -41,8 +53,12 @@ struct VectorBase {
 
 template <class Vector>
 constexpr CellKernels kernels_for(const char* name) {
-  return {name, Bucketing<Vector>::bounds, Bucketing<Vector>::count, Bucketing<Vector>::scatter,
-          SlabSweep<Vector>::link};
+  return {name,
+          Bucketing<Vector>::bounds,
+          Bucketing<Vector>::count,
+          Bucketing<Vector>::scatter,
+          SlabSweep<Vector>::link,
+          sum_runs<Vector>};
 }
 
 }  // namespace torchfof

@@ -3,9 +3,37 @@
 from pathlib import Path
 
 from torchfof._io.contents import Contents
-from torchfof._io.formats import gadget_hdf5
+from torchfof._io.formats import bigfile_folder, gadget_binary, gadget_hdf5, tables, through_pynbody
+from torchfof._io.formats.text import encoding_of
 from torchfof._io.pieces import first_file
 
 
 def read_contents(path: Path) -> Contents:
-    return gadget_hdf5.read_contents(first_file(path))
+    import h5py
+
+    if path.is_dir() and bigfile_folder.header_block(path):
+        return bigfile_folder.read_contents(path)
+    if path.is_dir() and any(path.glob("info_*.txt")):  # RAMSES
+        return through_pynbody.read_contents(path, is_tipsy=False)
+    path = first_file(path)
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if not start:
+        raise ValueError(f"{path} is empty; copy it again")
+    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return gadget_hdf5.read_contents(path)
+    if start.startswith(b"\x93NUMPY"):
+        return tables.read_npy(path)
+    if start.startswith(b"SIMPLE  ="):
+        return tables.read_fits(path)
+    if start.startswith((b"PK\x03\x04", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
+        raise ValueError(
+            f"{path} is an archive, workbook or pickle; save the particles as .npy or CSV"
+        )
+    if encoding_of(start) is not None:
+        return tables.read_text(path)
+    if gadget_binary.byte_order(start) is not None:
+        return gadget_binary.read_contents(path)
+    if (counts := through_pynbody.tipsy_counts(start)) is not None:
+        through_pynbody.check_tipsy(path, counts)
+    return through_pynbody.read_contents(path, is_tipsy=counts is not None)

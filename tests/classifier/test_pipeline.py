@@ -1,0 +1,102 @@
+"""The shipped classifiers, their files, and CNN+FoF."""
+
+import dataclasses
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from oracles import array
+
+import torchfof
+from torchfof._classifier.pipeline import halos_among
+from torchfof._io.sample import DATA
+
+STORED = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.parametrize("name", ["m200b", "mvir"])
+@pytest.mark.parametrize("output", ["000", "001"])
+def test_members_of_rockstar_in_a_box_left_out_of_training(reference, device, name, output):
+    folder = reference("gadget4/small")
+    snapshot = torchfof.read_snapshot(folder / f"snapdir_{output}", device=device)
+    with h5py.File(folder / f"labels_{output}.hdf5") as file:
+        expected = file[name]["particle_halo"][()][array(snapshot.ids) - 1] >= 0
+    found = array(torchfof.load_classifier(name).predict(snapshot)) > 0.5
+    assert 2 * (found & expected).sum() / (found.sum() + expected.sum()) > 0.95
+    assert (DATA / f"{name}.safetensors").stat().st_size < 4e6
+
+
+def test_groups_parts_and_leftovers(device):
+    def row(count, start, step=0.01):
+        return np.array(start) + step * np.arange(count)[:, None] * [1, 0, 0]
+
+    parts = [
+        row(900, [9.6, 5, 5], 0.001),  # a halo across a face, of radius 1.02
+        row(30, [0, 5.8, 5]),  # centered inside it
+        row(22, [3, 3, 3]),  # short of 25
+        row(4, [3, 3.25, 3], 0.001),  # but for these
+        row(22, [8, 4, 4]),  # short for good, and nearest to the first
+        row(1, [3, 0.5, 3]),
+        row(50, [5, 8, 8]),  # no candidates
+    ]
+    snapshot = torchfof.Snapshot(
+        torch.tensor(np.concatenate(parts) % 10, device=device), box_size=10.0, spacing=1.0
+    )
+    candidate = torch.arange(len(snapshot), device=device) < len(snapshot) - 50
+    catalog = halos_among(snapshot, candidate, 0.17, 25, "m200b")
+    assert (
+        catalog.labels.tolist() == np.repeat([0, 0, 1, 1, 0, 1, -1], list(map(len, parts))).tolist()
+    )
+    assert catalog.mass.tolist() == [952, 27]
+    np.testing.assert_allclose(array(catalog.position), [[0.0495, 5, 5], [3.105, 3, 3]], atol=1e-9)
+
+
+def test_every_candidate_gets_a_halo(sample):
+    catalog = torchfof.find_halos_cnn(sample, "m200b")
+    assert torch.equal(catalog.labels >= 0, torchfof.load_classifier("m200b").predict(sample) > 0.5)
+    assert catalog.size.min() >= 25
+    assert catalog.settings.items() >= {"method": "cnn", "b": 0.17, "weights": "m200b"}.items()
+    assert len(torchfof.find_halos_cnn(sample, "m200b", min_members=10**6)) == 0
+
+
+def test_a_warning_outside_the_training_range(sample):
+    classifier = torchfof.load_classifier("m200b")
+    with pytest.warns(UserWarning, match="redshift 4"):
+        classifier.predict(dataclasses.replace(sample, scale_factor=0.2))
+    with pytest.warns(UserWarning, match="spacing of 10.5"):
+        classifier.predict(
+            dataclasses.replace(sample, positions=10 * sample.positions, box_size=335.0)
+        )
+
+
+def test_a_loss_on_the_catalog_reaches_every_weight(sample):
+    classifier = torchfof.load_classifier("m200b")
+    search = {"box_size": sample.box_size, "keep_logits": classifier.logits(sample), "samples": 2}
+    catalog = torchfof.sample_halos(sample.positions, 0.17 * sample.spacing, **search)
+    torchfof.mass_function(catalog, [25, 50, 100]).count.square().sum().backward()
+    assert all(parameter.grad.any() for parameter in classifier.parameters())
+
+
+def test_weights_load_back_equal(untrained, sample, tmp_path):
+    classifier = untrained()
+    classifier.save(tmp_path / "w")
+    assert torch.equal(
+        torchfof.load_classifier(tmp_path / "w").predict(sample), classifier.predict(sample)
+    )
+    (tmp_path / "cut").write_bytes((tmp_path / "w").read_bytes()[:-9])
+    torch.save(classifier.state_dict(), tmp_path / "pickle")
+    for name in ("cut", "pickle"):
+        with pytest.raises(ValueError, match=f"{name} is truncated, or not the safetensors"):
+            torchfof.load_classifier(tmp_path / name)
+    with pytest.raises(FileNotFoundError, match="m200b, mvir"):
+        torchfof.load_classifier("m200c")
+
+
+def test_format_1_still_gives_its_logits():
+    with h5py.File(STORED / "logits_v1.hdf5") as file:
+        expected = file["logits"][()]
+    snapshot = torchfof.read_snapshot(STORED / "snapshot_v1.hdf5")
+    found = torchfof.load_classifier(STORED / "run_v1" / "weights.safetensors").logits(snapshot)
+    np.testing.assert_allclose(array(found), expected, atol=1e-4)

@@ -1,0 +1,90 @@
+"""Tables of particles, as people save them."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import torchfof
+
+XYZ = [[1.5, -2.25, 3], [40, 5e-3, 6.125]]
+PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode(),
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.replace("\n", "\r\n").encode("utf-16"),
+        PLAIN.replace(",", "\t").encode("utf-16-be"),
+        PLAIN.replace("\n", "\r").replace("-2", "\u22122").encode(),
+        ("Données, 2026\n\n" + PLAIN.replace(",", ";").replace(".", ",")).encode("cp1252"),
+        b"1.5 -2.25 3\n\n# a comment\n  4.0D+01\t0.005  6.125",
+        b"# run 7\n# Z  X  Y\n3 1.5 -2.25\n6.125 40 .005\n",
+        b'"name","pos_x","pos_y","pos_z",\n"a b","1.5","-2.25","3",\n,,,,\nc, 40, 5e-3, 6.125,\n',
+    ],
+)
+def test_text(tmp_path, content):
+    (tmp_path / "table").write_bytes(content)
+    snapshot = torchfof.read_snapshot(tmp_path / "table")
+    assert snapshot.positions.tolist() == XYZ
+    assert (snapshot.box_size, snapshot.units.length) == (None, "as in the file")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLAIN + "1,2\n", "line 4 does not have the 3 values"),
+        (PLAIN + "1,,2\n", "line 4: y is missing"),
+        (PLAIN + "1,2,n/a\n", "line 4: z is 'n/a'"),
+        (PLAIN + "nan,2,3\n", "line 4: x is nan"),
+        ("x;y;z\n1,234;2,345;3,456\n", "decimal mark or group thousands"),
+        ("1 2 3 4\n5 6 7 8\n", "name them x, y, z"),
+        ("x,y,z,X\n1,2,3,4\n", "repeats"),
+        ("x [kpc],y [Mpc],z [Mpc]\n1,2,3\n", "use one unit"),
+        ("x,y,z\n", "no table of numbers"),
+        ("", "is empty"),
+    ],
+)
+def test_what_is_unclear_is_refused(tmp_path, content, message):
+    (tmp_path / "table").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        torchfof.read_snapshot(tmp_path / "table")
+
+
+@pytest.mark.parametrize("kind", ["fits", "ascii.ecsv", "npy"])
+def test_named_columns(tmp_path, kind):
+    table = Table(np.hstack([XYZ, XYZ]), names=["x", "y", "z", "vx", "vy", "vz"])
+    table["mass"], table["ID"] = [2.0, 3.0], [2**60 + 1, 7]
+    if kind == "npy":
+        with (tmp_path / "table").open("wb") as file:
+            np.save(file, table.as_array())
+    else:
+        table["x"].unit = table["y"].unit = table["z"].unit = "kpc"
+        table.write(tmp_path / "table", format=kind)
+    snapshot = torchfof.read_snapshot(tmp_path / "table")
+    assert snapshot.positions.tolist() == snapshot.velocities.tolist() == XYZ
+    assert (snapshot.masses.tolist(), snapshot.ids.tolist()) == ([2, 3], [2**60 + 1, 7])
+    assert snapshot.units.length == ("as in the file" if kind == "npy" else "kpc")
+
+
+def test_units_in_a_header(tmp_path):
+    (tmp_path / "table").write_text("x (kpc/h) y (kpc/h) z (kpc/h) m [Msun/h]\n1000 2000 500 7\n")
+    snapshot = torchfof.read_snapshot(tmp_path / "table", box_size=4000)
+    assert (snapshot.positions.tolist(), snapshot.box_size) == ([[1, 2, 0.5]], 4)
+    assert snapshot.units == torchfof.Units()
+
+
+@pytest.mark.parametrize("layout", [np.array, np.asfortranarray, lambda x: np.array(x, ">f4")])
+def test_npy(tmp_path, layout):
+    np.save(tmp_path / "x.npy", layout(XYZ))
+    np.testing.assert_allclose(torchfof.read_snapshot(tmp_path / "x.npy").positions, XYZ)
+    (tmp_path / "cut").write_bytes((tmp_path / "x.npy").read_bytes()[:-1])
+    with pytest.raises(ValueError, match="cut is truncated"):
+        torchfof.read_snapshot(tmp_path / "cut")
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    np.save(tmp_path / "x.npy", np.array([{}]), allow_pickle=True)
+    with pytest.raises(ValueError, match="no plain array"):
+        torchfof.read_snapshot(tmp_path / "x.npy")

@@ -1,0 +1,91 @@
+"""Checks `torchfof.distributed` against one process, in groups of 1 to 4 ranks. Run by torchrun."""
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from oracles import clumps
+
+import torchfof
+
+
+def cases():
+    rng = np.random.default_rng(0)
+    scattered = clumps(rng, 3000, 3) + rng.integers(-2, 3, (3000, 3))
+    along = np.linspace(0, 1, 400, endpoint=False)
+    ring = np.stack([along, 0.5 + 0.3 * np.sin(2 * np.pi * along), along], 1)
+    zigzag = np.stack(
+        [0.5 + 0.45 * np.sin(60 * np.linspace(0, 1, 6000)), np.linspace(0, 0.8, 6000)], 1
+    )
+    yield scattered, 0.03, 1.0
+    yield scattered.astype(np.float32), 0.05, (None, 1.0, 1.0)
+    yield np.concatenate([ring, rng.random((500, 3))]), 0.02, 1.0  # through every slab, and closed
+    yield np.concatenate([zigzag, rng.random((100, 2))]), 0.006, None
+    yield rng.random((12, 3)), 0.45, 1.0  # slabs thinner than the linking length
+    yield np.ones((50, 3)), 0.1, 1.0
+    yield np.zeros((0, 3)), 0.1, 1.0
+
+
+def loss(catalog):
+    columns = (
+        catalog.position,
+        catalog.velocity,
+        catalog.mass,
+        catalog.rms_radius,
+        catalog.velocity_dispersion,
+    )
+    return sum(column.sin().sum() for column in columns)
+
+
+def check(group, positions, length, box_size):
+    torch.manual_seed(0)
+    count, size, rank = len(positions), dist.get_world_size(group), dist.get_rank(group)
+    x = torch.tensor(positions)
+    inputs = [
+        part.requires_grad_() for part in (x, torch.randn_like(x), 1 + torch.rand(count).to(x))
+    ]
+    ids = 2**40 - 2**41 * (torch.arange(count) < 5) + 3 * torch.arange(count)
+    # From three ranks on, the last one is empty.
+    own = (torch.randint(size - (size > 2), (count,)) == rank).nonzero()[:, 0].flip(0)
+
+    found = torchfof.distributed.fof(x[own], ids[own], length, box_size=box_size, group=group)
+    assert torch.equal(found, ids[torchfof.fof(x, length, box_size=box_size)][own])
+
+    search = {"linking_length": length, "box_size": box_size, "min_members": 3}
+    whole = torchfof.find_halos(x, velocities=inputs[1], masses=inputs[2], **search)
+    x, v, m = shares = [part[own] for part in inputs]
+    catalog = torchfof.distributed.find_halos(
+        x, ids[own], velocities=v, masses=m, group=group, **search
+    )
+    assert torch.equal(catalog.labels, whole.labels[own])
+    for name in ("size", "mass", "position", "velocity", "rms_radius", "velocity_dispersion"):
+        torch.testing.assert_close(
+            getattr(catalog, name), getattr(whole, name), rtol=1e-6, atol=1e-7
+        )
+    if whole.rms_radius.all():
+        expected = [gradient[own] for gradient in torch.autograd.grad(loss(whole), inputs)]
+        torch.testing.assert_close(torch.autograd.grad(loss(catalog), shares), expected)
+
+
+def check_bad_input(rank):
+    good, ids = torch.rand(40, 3), torch.arange(40) + 40 * rank
+    for axis in range(3):
+        positions = good.clone()
+        positions[3, axis] = torch.nan if rank == 2 else 0
+        with pytest.raises(ValueError, match="NaN"):
+            torchfof.distributed.fof(positions, ids, 0.1)
+    with pytest.raises((TypeError, ValueError), match="ids must be integers"):
+        torchfof.distributed.fof(good, ids.float() if rank == 1 else ids, 0.1)
+    with pytest.raises(ValueError, match="ranks differ in linking_length"):
+        torchfof.distributed.find_halos(good, ids, 0.1 + rank)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    for size in range(1, dist.get_world_size() + 1):
+        group = dist.new_group(list(range(dist.get_world_size() - size, dist.get_world_size())))
+        for case in cases() if dist.get_rank(group) >= 0 else ():
+            check(group, *case)
+    check_bad_input(dist.get_rank())
+    print("checked")
+    dist.destroy_process_group()

@@ -1,0 +1,50 @@
+"""Runs a network over a periodic lattice of any size, a tile at a time."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchfof._classifier.channels import Channels
+from torchfof._classifier.network import Network
+
+# Voxels times width in one pass, which takes some 60 bytes for each.
+BUDGET = 15_000_000
+
+
+def _stretches(side: int, stride: int, margin: int, tile: int) -> list[tuple[int, int, int]]:
+    """Along one axis: where each tile's own sites begin and end, and the margin that it needs."""
+    if side % stride == 0 and side <= tile + 2 * margin:
+        return [(0, side, 0)]
+    step = stride * math.ceil(side / math.ceil(side / tile) / stride)
+    return [(begin, min(begin + step, side), margin) for begin in range(0, side, step)]
+
+
+def logits_on_lattice(network: Network, channels: Channels, tile: int | None = None) -> Tensor:
+    """[n, n, n], the same for any `tile`.
+
+    The margins cover the network's reach, and tiles begin on its coarsest grid. Where that grid
+    does not divide the lattice, the result is that of the endless periodic lattice.
+    """
+    side, stride = len(channels.slots), network.vnet.stride
+    margin = stride * math.ceil(network.vnet.reach / stride)
+    if tile is None:
+        tile = max(int((BUDGET / network.architecture.width) ** (1 / 3)) - 2 * margin, margin)
+    logits = network.mean.new_empty(side, side, side)
+    for corner in itertools.product(_stretches(side, stride, margin, tile), repeat=3):
+        part = channels.sites, channels.slots
+        if any(pad for _, _, pad in corner):
+            i, j, k = (
+                torch.arange(begin - pad, stride * math.ceil(end / stride) + pad).to(logits.device)
+                % side
+                for begin, end, pad in corner
+            )
+            places = ((i[:, None, None] * side + j[:, None]) * side + k).flatten()
+            shape = len(i), len(j), len(k)
+            first, second = (whole.flatten(0, 2).index_select(0, places) for whole in part)
+            part = first.view(*shape, -1), second.view(shape)
+        result = network(Channels(part[0][None], part[1][None], channels.details))[0]
+        own = tuple(slice(pad, pad + end - begin) for begin, end, pad in corner)
+        logits[tuple(slice(begin, end) for begin, end, _ in corner)] = result[own]
+    return logits

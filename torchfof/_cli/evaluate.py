@@ -1,0 +1,24 @@
+"""`torchfof evaluate`."""
+
+import importlib
+from argparse import Namespace
+
+from torchfof._cli.common import classifier_for, device_named, open_snapshot
+
+
+def run(options: Namespace) -> None:
+    training = importlib.import_module("torchfof.training")
+    device, classifier = device_named(options.device), classifier_for(options)
+    sources = [open_snapshot(path, options) for path in options.snapshots]
+    results = training._evaluation.evaluate_files(
+        sources, classifier, options.output, options.labels, device
+    )
+    print(f"{'':8} {'F1':>8} {'purity':>8} {'completeness':>13}")
+    for method, found in results["all"].items():
+        f1, hosts = found["particles"]["f1"], found["hosts"]
+        row = (
+            f"{x:.4f}" if x is not None else "none"
+            for x in (f1, hosts["purity"], hosts["completeness"])
+        )
+        print("{:8} {:>8} {:>8} {:>13}".format(method, *row))
+    print(f"Wrote metrics.json and report.pdf to {options.output}")

@@ -1,0 +1,135 @@
+"""A catalog in the forms that other tools open."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfof._catalog.catalog import HaloCatalog
+from torchfof._catalog.snapshot import Units
+from torchfof._extras import require
+from torchfof._io.atomic import PathLike, check_target, replacing
+from torchfof._io.catalog_file import COLUMNS, cosmology_header, snapshot_files, unit_of
+
+FORMATS = {".hdf5": "yt", ".grp": "grp", ".csv": "csv", ".fits": "fits"}
+AXES = {"position": "", "velocity": "v"}
+
+
+def _write_yt(catalog: HaloCatalog, path: Path) -> None:
+    """As AREPO's catalogs, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a)."""
+    import h5py
+
+    header = cosmology_header(catalog.scale_factor, catalog.cosmology)
+    lacking = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
+    if lacking or catalog.units != Units() or not isinstance(catalog.box_size, float):
+        raise ValueError(
+            "yt needs haloes in a periodic cube, with cosmological units, a time, Omega_m, "
+            "Omega_Lambda and h; use a snapshot that states them, or export as CSV or FITS"
+        )
+    members = catalog.member_index if catalog.member_ids is None else catalog.member_ids
+    ids = np.zeros(0, np.int64) if members is None else members.cpu().numpy()
+    scales = {"size": 1, "mass": 1e-10, "position": 1, "velocity": header["Time"] ** -0.5}
+    with h5py.File(path, "w") as file:
+        for part in ("Total", "ThisFile"):
+            header |= {
+                f"Ngroups_{part}": len(catalog),
+                f"Nsubgroups_{part}": 0,
+                f"Nids_{part}": len(ids),
+            }
+        file.create_group("Header").attrs.update(header, BoxSize=catalog.box_size, NumFiles=1)
+        file.create_group("Subhalo")
+        file["IDs/ID"] = ids
+        for column, scale in scales.items():
+            if (values := getattr(catalog, column)) is not None:
+                file[COLUMNS[column][0]] = values.detach().cpu().numpy() * scale
+
+
+def _write_grp(catalog: HaloCatalog, path: Path) -> None:
+    """A line for every particle in the snapshot's file, of the types that were not read too."""
+    if catalog.labels is None:
+        raise ValueError(
+            "a .grp file needs the catalog's labels; use one from a finder, with its members"
+        )
+    numbers = catalog.labels.cpu().numpy() + 1
+    counts = [int(n) for n in str(catalog.settings.get("type_counts", len(numbers))).split()]
+    read = [int(kind) for kind in str(catalog.settings.get("types", 0)).split()]
+    with path.open("w") as file:
+        file.write(f"{sum(counts)}\n")
+        for kind, count in enumerate(counts):
+            part, numbers = (
+                (numbers[:count], numbers[count:])
+                if kind in read
+                else (np.zeros(count, int), numbers)
+            )
+            for block in np.array_split(part, count // 2**20 + 1):
+                file.write("".join(f"{number}\n" for number in block.tolist()))
+
+
+def _flat_columns(catalog: HaloCatalog) -> list[tuple[str, Any, str]]:
+    flat: list[tuple[str, Any, str]] = [("halo", np.arange(len(catalog)), "")]
+    for column in COLUMNS:
+        if (tensor := getattr(catalog, column)) is not None:
+            values = tensor.detach().cpu().numpy()
+            unit = "" if unit_of(catalog, column) == "1" else unit_of(catalog, column)
+            if column in AXES:
+                axes = "xyz" if values.shape[1] <= 3 else [f"x{k}" for k in range(values.shape[1])]
+                flat += [
+                    (AXES[column] + a, part, unit) for a, part in zip(axes, values.T, strict=False)
+                ]
+            else:
+                flat.append((column, values, unit))
+    return flat
+
+
+def _write_csv(catalog: HaloCatalog, path: Path) -> None:
+    table = require("astropy.table", "formats", "Writing a table").Table
+    named = {
+        f"{name} [{unit}]" if unit else name: values
+        for name, values, unit in _flat_columns(catalog)
+    }
+    table(named).write(path, format="ascii.csv")
+
+
+def _write_fits(catalog: HaloCatalog, path: Path) -> None:
+    """The standard has no unit for h, so units are written as the text that astronomers use."""
+    fits = require("astropy.io.fits", "formats", "Writing a table")
+    columns = [
+        fits.Column(
+            name,
+            {"i8": "K", "f4": "E"}.get(values.dtype.str[1:], "D"),
+            ascii(unit)[1:-1] or None,
+            array=values,
+        )
+        for name, values, unit in _flat_columns(catalog)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="HALOS")
+    known = cosmology_header(catalog.scale_factor, catalog.cosmology) | catalog.settings
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of long names and values, which the standard can hold
+        for name, value in (known | {"box_size": str(catalog.box_size)}).items():
+            table.header[f"HIERARCH {name}"] = (
+                ascii(value)[1:-1] if isinstance(value, str) else value
+            )
+        table.writeto(path)
+
+
+def export_catalog(catalog: HaloCatalog, path: PathLike) -> None:
+    """Writes the format that the name ends in, or leaves an old file as it was if that fails.
+
+    NAME.0.hdf5 opens in yt, SNAPSHOT.grp gives pynbody the groups, and .csv and .fits are tables
+    with units. `save_catalog` writes the one format that loads back.
+    """
+    target = Path(path)
+    if (kind := FORMATS.get(target.suffix.lower())) is None:
+        raise ValueError(f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits")
+    if kind == "yt" and not re.fullmatch(r"[^.]+\.0\.hdf5", target.name):
+        raise ValueError(
+            f"yt opens only names like NAME.0.hdf5, with no other dot; {path} is not one"
+        )
+    check_target(path, snapshot_files(catalog))
+    with replacing(path) as temporary:
+        {"yt": _write_yt, "grp": _write_grp, "csv": _write_csv, "fits": _write_fits}[kind](
+            catalog, temporary
+        )

@@ -1,0 +1,138 @@
+"""Text tables of numbers, as programs and spreadsheets save them. Astropy does the parsing."""
+
+import codecs
+import csv
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchfof._extras import require
+
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
+# A name, with a unit in brackets that may hold spaces.
+NAME = re.compile(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?")
+# Matched against a name in lower case, without its unit or anything but letters and digits.
+NAMES = {
+    "positions": r"(?:pos|position|coord|coordinates?|r)?([xyz])(?:pos|position|coord)?",
+    "velocities": r"(?:v|vel|velocity)([xyz])",
+    "masses": r"(?:m|mass|masses)()",
+    "ids": r"(?:id|ids|pid|iord|particleids?)()",
+}
+UNIT = re.compile(r"\s*[\[(](.*)[\])]\s*$")
+SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+
+
+def bare_name(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", UNIT.sub("", name).lower())
+
+
+def encoding_of(start: bytes) -> str | None:
+    """None for bytes that are no text."""
+    if marked := [name for mark, name in MARKS.items() if start.startswith(mark)]:
+        return marked[0]
+    for name, zeros, rest in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
+        if zeros.count(0) > 0.9 * len(zeros) > 0 and 0 not in rest:
+            return name
+    return None if re.search(rb"[\x00-\x08\x0e-\x19]", start) else "utf-8"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in NAME.findall(line)]
+    cells = [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def names_x(names: list[str]) -> bool:
+    return any(re.fullmatch(NAMES["positions"], bare_name(name)) for name in names)
+
+
+def _first_row(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
+    """The first line with two numbers or more, and what parts them."""
+    for place, (_, line) in enumerate(lines[:1000]):
+        for delimiter in "\t;| ," if not line.lstrip().startswith("#") else "":
+            if delimiter == " " and re.search(r",(\s|$)", line):
+                continue
+            cells = _cells(line, delimiter)
+            numbers = sum(NUMBER.fullmatch(cell) is not None for cell in cells)
+            if numbers >= 2 and (delimiter != " " or 2 * numbers > len(cells)):
+                return place, delimiter
+    raise ValueError(f"{path} holds no table of numbers; give a row of x, y, z for each particle")
+
+
+def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
+    body = "\n".join(rows)
+    if not re.search(r"\d,\d", body):
+        return rows
+    is_decimal = re.search(r"\d,(\d{1,2}|\d{4,})(?!\d)|(?<![\d,])(0|\d{4,}),\d", body)
+    if not is_decimal or re.search(r"\d\.\d", body):
+        example = re.findall(r"[\d.]+,[\d.,]+", body)[0]
+        raise ValueError(
+            f"{path}: in {example}, the comma could be a decimal mark or group thousands; save the "
+            "numbers with a decimal point and no grouping"
+        )
+    return body.replace(",", ".").split("\n")
+
+
+def read_text_table(path: Path) -> tuple[Any, list[int]]:
+    """An Astropy table, with columns col1, col2, ... if it has no header, and each row's line."""
+    ascii_tables = require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
+    data = path.read_bytes()
+    # Only digits and plain names matter, so a legacy code page can do no harm.
+    text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)
+    numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
+    lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+    if text.startswith("# %ECSV"):
+        table = ascii_tables.read([line for _, line in lines], format="ecsv")
+        return table, [number for number, _ in lines[len(lines) - len(table) :]]
+
+    first, delimiter = _first_row(path, lines)
+    body = [(number, line) for number, line in lines[first:] if not line.lstrip().startswith("#")]
+    if delimiter == " ":
+        body = [(number, line.replace("\t", " ")) for number, line in body]
+    rows = [line.strip(" ").rstrip(delimiter + " ") for _, line in body]
+    rows = rows if delimiter == "," else _with_decimal_points(path, rows)
+    width = len(_cells(rows[0], delimiter))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            options = {
+                "delimiter": delimiter,
+                "guess": False,
+                "fast_reader": {"exponent_style": "fortran"},
+            }
+            table = ascii_tables.read([*rows, ""], format="no_header", **options)
+    except ValueError as error:
+        uneven = [
+            n
+            for (n, _), row in zip(body, rows, strict=True)
+            if len(_cells(row, delimiter)) != width
+        ]
+        cause = (
+            f"line {uneven[0]} does not have the {width} values of line {body[0][0]}"
+            if uneven
+            else error
+        )
+        raise ValueError(f"{path}: {cause}; mend or remove it") from error
+    # Titles, units and comments may stand around the names, so the line with an x is preferred.
+    above = [_cells(line.lstrip("# "), delimiter) for _, line in reversed(lines[:first])]
+    headers = [names[:width] for names in above if len(names) >= width and names_x(names)]
+    headers += [names for names in above[:1] if len(names) == width]
+    if headers:
+        table.meta["names"] = headers[0]
+    return table, [number for number, _ in body]

@@ -1,0 +1,124 @@
+"""One slab on each rank (jFoF 2.3)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfof._ops.geometry import Box
+from torchfof._ops.library import native
+from torchfof._ops.lists import pick
+from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._slabs.plan import Slabs
+from torchfof._slabs.team import Team
+
+SAMPLE_PER_RANK = 16384
+
+
+class _Post:
+    """Sends some rows to other ranks, and answers back along the same way."""
+
+    def __init__(self, team: Team, rows: Tensor, ranks: Tensor) -> None:
+        self.team, self.rows = team, pick(rows, ranks.argsort(stable=True))
+        self.to_each: list[int] = ranks.bincount(minlength=team.size).tolist()
+        self.from_each = team.counts_from(self.to_each)
+
+    def send(self, values: Tensor) -> Tensor:
+        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each)
+
+    def answer(self, values: Tensor) -> Tensor:
+        """An entry for each of `rows`."""
+        return self.team.exchange(values, self.from_each, self.to_each)
+
+
+def _plan(team: Team, positions: Tensor, box: Box, length: float) -> Slabs:
+    total = int(team.reduce(torch.tensor(len(positions))))
+    share = min(1 / 8, SAMPLE_PER_RANK * team.size / max(total, 1))
+    count, generator = math.ceil(share * len(positions)), torch.Generator().manual_seed(team.rank)
+    rows = torch.randint(max(len(positions), 1), (count,), generator=generator).to(positions.device)
+    return Slabs.balanced(torch.cat(team.gather(positions[rows])), team.size, box, length)
+
+
+@dataclass(frozen=True)
+class SlabGroups:
+    """The groups in this rank's slab, and the way back to the ranks that its particles came from.
+
+    The slab holds the particles that stayed, then those that arrived, then the ghosts.
+    """
+
+    root: Tensor
+    """For each particle that the slab owns: the first in its group."""
+    label: Tensor
+    """At each root: the smallest ID in the whole group."""
+    shared: Tensor
+    """The roots of the groups that may go on in another slab."""
+    stayed: Tensor
+    moved: _Post
+
+    def at_home(self, per_root: Tensor) -> Tensor:
+        values, kept = pick(per_root, self.root), len(self.stayed)
+        result = values.new_empty(kept + len(self.moved.rows))
+        result.index_copy_(0, self.stayed, values[:kept])
+        return result.index_copy_(0, self.moved.rows, self.moved.answer(values[kept:]))
+
+    def halos(self, team: Team, least: int) -> tuple[Tensor, Mapping, Tensor]:
+        """Each of this rank's particles' row or -1, each label's row, and each row's size."""
+        sizes = self.root.bincount(minlength=len(self.label))
+        roots = (sizes >= least).index_fill_(0, self.shared, True).nonzero()[:, 0]
+        counted = torch.stack([self.label[roots], sizes[roots]], 1)
+        # The parts of a group meet on one rank, which tells all ranks if they make a halo.
+        post = _Post(team, torch.arange(len(roots), device=roots.device), counted[:, 0] % team.size)
+        row_of, size = halo_rows(torch.cat(team.gather(large_groups(post.send(counted), least))))
+        rows = torch.full_like(sizes, -1).index_copy_(0, roots, row_of.get(self.label[roots], -1))
+        return self.at_home(rows), row_of, size
+
+
+def _join(team: Team, ghosts: _Post, roots: Tensor, label: Tensor) -> None:
+    """Gives one label to all groups that share a particle; `roots` are those of the ghosts."""
+    particles, copy_of = ghosts.rows.unique(return_inverse=True)
+
+    def compare() -> tuple[Tensor, Tensor]:
+        """On a particle's first rank: the label of each copy, and the least among its copies."""
+        seen = ghosts.answer(label[roots])
+        least = torch.empty_like(particles).scatter_reduce(
+            0, copy_of, seen, "amin", include_self=False
+        )
+        return seen, least[copy_of]
+
+    # One round between neighbors settles nearly all groups, so that few pairs go to everyone.
+    least = team.exchange(compare()[1], ghosts.to_each, ghosts.from_each)
+    label.scatter_reduce_(0, roots, least, "amin")
+    pairs = torch.stack(compare(), 1)
+    joined = smallest_linked(torch.cat(team.gather(pairs[pairs[:, 0] != pairs[:, 1]])))
+    label[roots] = joined.get(label[roots], label[roots])
+
+
+def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: Box) -> SlabGroups:
+    slabs = _plan(team, positions, box, length)
+    with team.together():
+        routes = slabs.routes(positions)
+    stays = routes.owner == team.rank
+    stayed, leaving = stays.nonzero()[:, 0], (~stays).nonzero()[:, 0]
+    moved = _Post(team, leaving, pick(routes.owner, leaving))
+    # The owner gets a ghost too, which joins its original and so stands for that one's group.
+    ghosts = _Post(
+        team, routes.ghost.repeat(2), torch.cat([routes.host, routes.owner[routes.ghost]])
+    )
+    del routes, stays
+
+    def in_slab(values: Tensor) -> Tensor:
+        arrived = torch.cat([moved.send(values), ghosts.send(values)])
+        whole = values.new_empty(len(stayed) + len(arrived), *values.shape[1:])
+        torch.index_select(values, 0, stayed, out=whole[: len(stayed)])
+        whole[len(stayed) :] = arrived
+        return whole
+
+    here, owned = in_slab(positions), len(stayed) + sum(moved.from_each)
+    with team.together():
+        root = native.fof(here, length, box, "auto")
+    del here
+    own_ids = in_slab(ids)
+    label = own_ids.scatter_reduce(0, root, own_ids, "amin")
+    _join(team, ghosts, root[owned:], label)
+    return SlabGroups(root[:owned], label, root[owned:], stayed, moved)

@@ -1,0 +1,141 @@
+"""A catalog's columns, summed over parts of the members that never meet in one place."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.catalog import HaloCatalog, Setting
+from torchfof._catalog.inputs import Particles
+from torchfof._catalog.measure import catalog_of
+from torchfof._ops.lists import pick
+from torchfof._ops.moments import Moments
+from torchfof._slabs.joining import Mapping
+from torchfof._slabs.team import Team
+
+STEPS = 2**32
+"""Gaps are compared in this many steps to a period, as the native catalog does."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some members of some haloes."""
+
+    particles: Particles
+    members: Tensor
+    """Their rows in `particles`."""
+    rows: Tensor
+    is_first: Tensor
+    """Whether each is the member that its halo's label names."""
+
+    @staticmethod
+    def of(particles: Particles, labels: Tensor, ids: Tensor, row_of: Mapping) -> "Part":
+        members = (labels >= 0).nonzero()[:, 0]
+        rows, names = pick(labels, members), torch.empty_like(row_of.keys)
+        names[row_of.values] = row_of.keys
+        return Part(particles, members, rows, pick(ids, members) == pick(names, rows))
+
+    def coordinate(self, axis: int) -> Tensor:
+        """Those of space, and then those of velocity."""
+        dims, velocities = len(self.particles.box), self.particles.velocities
+        values = self.particles.positions if axis < dims or velocities is None else velocities
+        return pick(values[:, axis % dims], self.members).double()
+
+
+Parts = Callable[[], Iterable[Part]]
+
+
+class Totals:
+    """Sums about an anchor in each halo, which `anchor` must have found before `add` needs it."""
+
+    def __init__(self, team: Team, size: Tensor, like: Particles) -> None:
+        self.team, self.size, self.like = team, size, like
+        self.periods = like.box + (() if like.velocities is None else (0.0,) * len(like.box))
+        self.anchors = size.new_full(
+            (len(self.periods), len(size)), -torch.inf, dtype=torch.float64
+        )
+        self._clear()
+
+    def _clear(self) -> None:
+        self.wide = torch.zeros_like(self.anchors, dtype=torch.int32)
+        # The mass, a first moment for each axis, and a second one for space and for velocity.
+        self.sums = list(self.anchors.new_zeros(len(self.periods) + 3, len(self.size)))
+
+    def anchor(self, part: Part) -> None:
+        first = Part(
+            part.particles, *(x[part.is_first] for x in (part.members, part.rows, part.is_first))
+        )
+        for axis, anchors in enumerate(self.anchors):
+            anchors[first.rows] = first.coordinate(axis).detach()
+        self.anchors = self.team.reduce(self.anchors, "MAX")
+
+    def add(self, part: Part) -> None:
+        masses = part.particles.masses
+        mass = (
+            torch.ones_like(part.rows).double()
+            if masses is None
+            else pick(masses, part.members).double()
+        )
+
+        def add_to(place: int, values: Tensor) -> None:
+            self.sums[place] = self.sums[place].index_add(0, part.rows, values)
+
+        add_to(0, mass)
+        for axis, period in enumerate(self.periods):
+            offset = part.coordinate(axis) - pick(self.anchors[axis], part.rows)
+            if period:
+                offset = offset - period * (offset.detach() / period).round()
+                self.wide[axis, part.rows[offset.abs() >= period / 4]] = 1
+            add_to(1 + axis, mass * offset)
+            add_to(-2 + axis // len(self.like.box), mass * offset.square())
+
+    def _anchor_by_widest_gap(self, parts: Parts, axis: int, halos: Tensor) -> None:
+        """Exact from each bin's first and last member, once the widest gap is as wide as a bin."""
+        period, bins = self.periods[axis], 64
+        while len(halos):
+            number = torch.full_like(self.size, -1)
+            number[halos] = torch.arange(len(halos), device=halos.device)
+            low, high = (halos.new_full((len(halos) * bins,), fill) for fill in (2 * STEPS, -1))
+            for part in parts():
+                row = pick(number, part.rows)
+                turns = part.coordinate(axis).detach()[row >= 0] / period
+                step = ((turns - turns.floor()) * STEPS).long() % STEPS
+                place = row[row >= 0] * bins + step // (STEPS // bins)
+                low.scatter_reduce_(0, place, step, "amin")
+                high.scatter_reduce_(0, place, step, "amax")
+            low, high = (
+                self.team.reduce(low, "MIN").view(-1, bins),
+                self.team.reduce(high, "MAX").view(-1, bins),
+            )
+            later = torch.cat([low[:, 1:], low.amin(1, keepdim=True) + STEPS], 1)
+            gaps = torch.where(high >= 0, later.flip(1).cummin(1).values.flip(1) - high, 0)
+            gap = gaps.amax(1)
+            start = torch.where(gaps == gap[:, None], high, -1).amax(1)
+            middle = start.double() + 0.5 + 0.5 * gap.double()
+            self.anchors[axis, halos] = (middle / STEPS - 0.5) * period
+            halos, bins = halos[gap < STEPS // bins], 4 * bins
+
+    def catalog(self, parts: Parts, settings: dict[str, Setting]) -> HaloCatalog:
+        """`parts` are gone through again only if a halo spans a quarter of the box."""
+        if (wide := self.team.reduce(self.wide, "MAX")).any():
+            for axis, flags in enumerate(wide):
+                self._anchor_by_widest_gap(parts, axis, flags.nonzero()[:, 0])
+            self._clear()
+            for part in parts():
+                self.add(part)
+        own = torch.stack(self.sums)
+        # The value is the whole sum, and the gradient passes to this rank's share.
+        sums = self.team.reduce(own.detach()) + (own - own.detach())
+        if not (sums.isfinite().all() and (sums[0] > 0).all()):
+            raise ValueError("a halo's masses or velocities are NaN, or its mass is not positive")
+        dims, mass = len(self.like.box), sums[0]
+
+        def moments(block: int) -> Moments:
+            shift = sums[1 + block * dims : 1 + (block + 1) * dims] / mass
+            variance = (sums[-2 + block] / mass - shift.square().sum(0)).clamp(min=0)
+            mean = self.anchors[block * dims : (block + 1) * dims] + shift
+            return Moments(mass, mean.T.contiguous(), variance)
+
+        in_velocity = None if self.like.velocities is None else moments(1)
+        return catalog_of(self.like, self.size, moments(0), in_velocity, settings)

@@ -1,0 +1,98 @@
+"""Friends-of-friends across the ranks of `torch.distributed`: Gloo for CPUs, NCCL for GPUs.
+
+Every rank calls a function at the same time with its own share of the particles, in any
+arrangement and possibly empty. If one rank's input is bad, all raise.
+"""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfof._catalog.catalog import HaloCatalog
+from torchfof._catalog.inputs import (
+    Array,
+    BoxSize,
+    as_count,
+    as_particles,
+    as_positive,
+    as_tensor,
+    beside,
+)
+from torchfof._slabs.ranks import link_slabs
+from torchfof._slabs.team import Team
+from torchfof._slabs.totals import Part, Totals
+
+__all__ = ["find_halos", "fof"]
+
+
+def _as_ids(ids: Array, positions: Tensor) -> Tensor:
+    numbers = beside(positions, as_tensor(ids, "ids"), "ids", positions.shape[:1])
+    if numbers.is_floating_point() or numbers.is_complex() or numbers.dtype == torch.bool:
+        raise TypeError(f"ids must be integers, not {numbers.dtype}")
+    return numbers.long()
+
+
+def fof(
+    positions: Array,
+    ids: Array,
+    linking_length: float,
+    *,
+    box_size: BoxSize = None,
+    group: Any = None,
+) -> Tensor:
+    """int64 [N]: for each of this rank's particles, the smallest ID in its group.
+
+    Args:
+        positions, linking_length, box_size: as in `torchfof.fof`.
+        ids: integers [N], no two of which are equal on any ranks.
+        group: a process group; all ranks by default.
+    """
+    team = Team(group)
+    with team.together():
+        particles = as_particles(positions, box_size)
+        where, length = particles.positions.detach(), as_positive(linking_length, "linking_length")
+        numbers = _as_ids(ids, where)
+    team.agree(linking_length=length, box_size=particles.box, dtype=str(where.dtype))
+    groups = link_slabs(team, where, numbers, length, particles.box)
+    return groups.at_home(groups.label)
+
+
+def find_halos(
+    positions: Array,
+    ids: Array,
+    linking_length: float,
+    *,
+    box_size: BoxSize = None,
+    velocities: Array | None = None,
+    masses: Array | float | None = None,
+    min_members: int = 20,
+    group: Any = None,
+) -> HaloCatalog:
+    """The whole catalog on every rank, with ties in size ordered by smallest ID.
+
+    `labels` are those of this rank's particles, and there are no member lists. When every rank
+    back-propagates the same loss, each gets the frozen-assignment gradient of its own particles.
+    The arguments are those of `fof` and of `torchfof.find_halos`.
+    """
+    team = Team(group)
+    with team.together():
+        particles = as_particles(positions, box_size, velocities, masses)
+        where, length = particles.positions.detach(), as_positive(linking_length, "linking_length")
+        numbers, least = _as_ids(ids, where), as_count(min_members, "min_members")
+        if particles.masses is not None and (particles.masses < 0).any():
+            raise ValueError("masses contain a negative value; remove those particles")
+    given = where, particles.velocities, particles.masses
+    dtypes = [None if column is None else str(column.dtype) for column in given]
+    team.agree(linking_length=length, box_size=particles.box, min_members=least, dtypes=dtypes)
+    labels, row_of, size = link_slabs(team, where, numbers, length, particles.box).halos(
+        team, least
+    )
+
+    part = Part.of(particles, labels, numbers, row_of)
+    totals = Totals(team, size, particles)
+    totals.anchor(part)
+    totals.add(part)
+    settings: dict[str, Any] = {"method": "fof", "linking_length": length, "min_members": least}
+    return dataclasses.replace(totals.catalog(lambda: [part], settings), labels=labels)

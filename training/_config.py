@@ -1,0 +1,151 @@
+"""The training config: its keys, and how a YAML file and overrides become one."""
+
+import difflib
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, Literal
+
+import pydantic
+import yaml
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+
+from torchfof._classifier.architecture import Architecture
+from torchfof._io.atomic import PathLike
+
+FORMAT_VERSION = 1
+
+
+class _Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Simulation(_Section):
+    seeds: list[NonNegativeInt]
+    particles: PositiveInt = 32
+    box_size: PositiveFloat = 32.0
+    steps: PositiveInt = 20
+    mesh_factor: PositiveInt = 3
+
+
+class Source(_Section):
+    snapshot: str | None = None
+    simulate: Simulation | None = None
+    labels: str | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: object) -> object:
+        return {"snapshot": given} if isinstance(given, str) else given
+
+    @pydantic.model_validator(mode="after")
+    def _one_origin(self) -> "Source":
+        if (self.snapshot is None) == (self.simulate is None):
+            raise ValueError("give either `snapshot` or `simulate`")
+        return self
+
+
+class Data(_Section):
+    root: str = "."
+    train: list[Source] = pydantic.Field(min_length=1)
+    validation: list[Source] = pydantic.Field(min_length=1)
+    crop: PositiveInt = 32
+    margin: NonNegativeInt = 2
+    augment: bool = True
+    workers: NonNegativeInt = 0
+
+
+class Training(_Section):
+    epochs: PositiveInt = 120
+    crops_per_epoch: PositiveInt = 256
+    batch_size: PositiveInt = 2
+    learning_rate: PositiveFloat = 1e-3
+    schedule: Literal["constant", "cosine"] = "constant"
+    patience: PositiveInt = 20
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    devices: PositiveInt = 1
+    nodes: PositiveInt = 1
+
+
+class Config(_Section):
+    version: int = FORMAT_VERSION
+    output: str
+    definition: Literal["m200b", "mvir", "m200c", "m500c"] = "m200b"
+    seed: NonNegativeInt = 0
+    start_from: str | None = None
+    model: Architecture = Architecture()
+    data: Data
+    training: Training = Training()
+
+    @pydantic.model_validator(mode="after")
+    def _crop_fits(self) -> "Config":
+        stride = 2 ** (self.model.levels - 1)
+        if self.data.crop % stride or self.data.crop <= 2 * self.data.margin:
+            raise ValueError(
+                f"data.crop must be a multiple of {stride}, and over twice data.margin"
+            )
+        return self
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise yaml.YAMLError(f"the key {repeated[0]} is given twice; keep one")
+        return super().construct_mapping(node, deep)
+
+
+def _parse(text: str | bytes, origin: object) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from error
+
+
+def _text_of(source: PathLike) -> bytes:
+    if Path(source).is_file():
+        return Path(source).read_bytes()
+    files = resources.files("torchfof.configs").iterdir()
+    shipped = {file.name[:-5]: file for file in files if file.name.endswith(".yaml")}
+    name = str(source).removeprefix("configs/").removesuffix(".yaml")
+    if name not in shipped:
+        raise FileNotFoundError(f"{source} is no file, and not one of {', '.join(sorted(shipped))}")
+    return shipped[name].read_bytes()
+
+
+def _describe(error: Any) -> str:
+    key = ".".join(map(str, error["loc"]))
+    if error["type"] not in ("extra_forbidden", "unexpected_keyword_argument"):
+        return f"{key or 'config'}: {error['msg'].removeprefix('Value error, ')}"
+    sections = (Config, Data, Training, Source, Simulation)
+    known = [*(name for part in sections for name in part.model_fields), *vars(Architecture())]
+    close = difflib.get_close_matches(str(error["loc"][-1]), known, 1)
+    return f"unknown key {key}; " + (
+        f"did you mean {close[0]}?" if close else "see docs/classifier.md"
+    )
+
+
+def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
+    """`source` is a file or a shipped config's name; an override is `section.key=value`."""
+    values = _parse(_text_of(source), source)
+    if not isinstance(values, dict):
+        raise ValueError(f"{source} is no config: it must map keys to values")
+    if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
+        raise ValueError(f"{source} has config format {version}; upgrade torchfof")
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        *sections, last = key.split(".")
+        target = values
+        for section in sections:
+            target = target.setdefault(section, {}) if isinstance(target, dict) else None
+        if not equals or not isinstance(target, dict):
+            raise ValueError(
+                f"an override is KEY=VALUE, such as training.epochs=5, not {override!r}"
+            )
+        # Paths stay text, whatever YAML would make of them.
+        target[last] = text if last in ("output", "root") else _parse(text, override)
+    try:
+        return Config.model_validate(values)
+    except pydantic.ValidationError as error:
+        raise ValueError(f"{source}: {'; '.join(map(_describe, error.errors()))}") from None

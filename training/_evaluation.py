@@ -1,0 +1,120 @@
+"""Scores a classifier beside plain FoF and overdensity haloes."""
+
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfof._catalog.halos import find_halos
+from torchfof._catalog.overdensity import find_halos_so
+from torchfof._catalog.snapshot import Snapshot
+from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.pipeline import halos_among
+from torchfof._io.atomic import PathLike, check_target, replacing
+from torchfof._io.progress import progress_bar
+from torchfof._io.snapshot_file import SnapshotFile
+
+from ._labels import MIN_MEMBERS, Labels, labels_beside, read_labels
+from ._report import write_report
+from ._scores import Box, scores_of
+
+FORMAT_VERSION = 1
+
+
+def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> dict[str, Box]:
+    probability = classifier.predict(snapshot)
+    overdense = find_halos_so(snapshot, definition=classifier.definition, min_members=MIN_MEMBERS)
+    assert isinstance(snapshot.box_size, float)
+    assert snapshot.spacing is not None
+    assert snapshot.masses is not None
+    given: dict[str, Any] = {"box_size": snapshot.box_size, "velocities": snapshot.velocities}
+    catalogs = {
+        "cnn": halos_among(snapshot, probability > 0.5, 0.17, MIN_MEMBERS, classifier.definition),
+        "fof": find_halos(
+            snapshot.positions, 0.2 * snapshot.spacing, min_members=MIN_MEMBERS, **given
+        ),
+        "so": overdense,
+    }
+    shared = snapshot.box_size, snapshot.positions.cpu().numpy(), snapshot.masses[0].item(), labels
+    boxes = {}
+    for name, catalog in catalogs.items():
+        assert catalog.labels is not None
+        score = probability if name == "cnn" else (catalog.labels >= 0).float()
+        boxes[name] = Box(*shared, score.cpu().numpy(), catalog.to("cpu"))
+    return boxes
+
+
+def evaluate_files(
+    sources: Sequence[SnapshotFile],
+    classifier: Classifier,
+    output: PathLike,
+    labels: Sequence[PathLike] | None,
+    device: torch.device | str,
+) -> dict[str, Any]:
+    names = [labels_beside(source.path) for source in sources] if labels is None else list(labels)
+    names = names * len(sources) if names == ["so"] else names
+    if len(names) != len(sources) or not sources:
+        raise ValueError(
+            f"there are {len(names)} labels for {len(sources)} snapshots; give one each"
+        )
+    folder = Path(output).expanduser()
+    inputs = [path for source in sources for path in source.contents.inputs]
+    folder.mkdir(parents=True, exist_ok=True)
+    metrics, report = (
+        check_target(folder / name, inputs) for name in ("metrics.json", "report.pdf")
+    )
+
+    runs = []
+    with progress_bar("Evaluating", len(sources), "snapshots") as bar:
+        for source, name in zip(sources, names, strict=True):
+            snapshot = source.read()
+            truth = read_labels(
+                snapshot, None if name == "so" else Path(name), classifier.definition
+            )
+            runs.append(_run_methods(snapshot.to(device), classifier, truth))
+            bar.update()
+    methods = {method: [run[method] for run in runs] for method in runs[0]}
+    each = [{method: scores_of([box]) for method, box in run.items()} for run in runs]
+    results: dict[str, Any] = {
+        "format": "torchfof evaluation",
+        "format_version": FORMAT_VERSION,
+        "definition": classifier.definition,
+        "weights": classifier.info.get("name"),
+        "all": each[0]
+        if len(runs) == 1
+        else {name: scores_of(boxes) for name, boxes in methods.items()},
+        "snapshots": [
+            {"snapshot": str(source.path), "labels": str(name), **scores}
+            for source, name, scores in zip(sources, names, each, strict=True)
+        ],
+    }
+    with replacing(metrics) as temporary:
+        temporary.write_text(json.dumps(results, indent=2, allow_nan=False) + "\n")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No artists|Data has no positive")  # of empty panels
+        write_report(methods, results["all"], report)
+    return results
+
+
+def evaluate(
+    snapshots: PathLike | Sequence[PathLike],
+    classifier: Classifier | PathLike,
+    output: PathLike,
+    *,
+    labels: PathLike | Sequence[PathLike] | None = None,
+    device: torch.device | str = "cpu",
+) -> dict[str, Any]:
+    """Writes metrics.json, which it also returns, and report.pdf into the folder `output`.
+
+    Args:
+        labels: for each snapshot a labels file, ROCKSTAR's binary output, or "so". By default,
+            labels_NNN.hdf5 beside each.
+    """
+    paths = [snapshots] if isinstance(snapshots, str | os.PathLike) else snapshots
+    names = [labels] if isinstance(labels, str | os.PathLike) else labels
+    model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
+    return evaluate_files([SnapshotFile(path) for path in paths], model, output, names, device)

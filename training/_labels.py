@@ -1,0 +1,134 @@
+"""The haloes that a classifier learns from and is judged against."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from torchfof._catalog.measure import group_moments
+from torchfof._catalog.overdensity import find_halos_so
+from torchfof._catalog.snapshot import Snapshot, particles_of
+from torchfof._catalog.spheres import bound_spheres, threshold_of
+from torchfof._io.hdf5 import open_hdf5
+from torchfof._ops.lists import Lists, offsets_of
+
+from ._rockstar import read_rockstar
+
+MIN_MEMBERS = 25
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A row per halo, subhaloes included, in the snapshot's units."""
+
+    member: NDArray[Any]
+    """bool [N], in the snapshot's order."""
+    position: NDArray[Any]
+    velocity: NDArray[Any]
+    radius: NDArray[Any]
+    mass: NDArray[Any]
+    size: NDArray[Any]
+    is_host: NDArray[Any]
+
+
+def periodic_tree(points: NDArray[Any], box_size: Any) -> Any:
+    # The first remainder of a tiny negative number is the period itself.
+    return cKDTree(points.astype(np.float64) % box_size % box_size, boxsize=box_size)
+
+
+def _smaller_inside(position: Any, radius: Any, mass: Any, box_size: Any) -> list[list[int]]:
+    """For each halo, the less massive ones whose center lies inside its radius."""
+    near = periodic_tree(position, box_size).query_ball_point(position, radius)
+    return [[k for k in found if mass[k] < mass[row]] for row, found in enumerate(near)]
+
+
+def _from_overdensity(snapshot: Snapshot, definition: str) -> Labels:
+    found = find_halos_so(snapshot, definition=definition, min_members=MIN_MEMBERS)
+    columns = found.labels, found.position, found.velocity, found.radius, found.mass, found.size
+    labels, *rows = (column.numpy() for column in columns if column is not None)
+    return Labels(labels >= 0, *rows, is_host=np.ones(len(found), bool))  # type: ignore[misc]
+
+
+def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
+    names = ("position", "bulk_velocity", "radius", "mass", "members", "is_host")
+    with open_hdf5(path) as file:
+        if not all(f"{definition}/{name}" in file for name in ("particle_halo", *names)):
+            raise ValueError(
+                f"{path} has no {definition} labels; docs/classifier.md gives the layout"
+            )
+        halo = file[definition]["particle_halo"]
+        if halo.shape != (len(snapshot),):
+            raise ValueError(
+                f"{path} labels {len(halo)} particles, not the snapshot's {len(snapshot)}"
+            )
+        member = np.empty(len(snapshot), bool)
+        member[by_id] = halo[()] >= 0
+        *rows, is_host = (file[definition][name][()] for name in names)
+    return Labels(member, *rows, is_host=is_host.astype(bool))  # type: ignore[misc]
+
+
+def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
+    """Its files do not say which particles are bound, so each halo is unbound here."""
+    particles, threshold = particles_of(snapshot), threshold_of(snapshot, definition)
+    assert snapshot.ids is not None
+    assert snapshot.scale_factor is not None
+    halos = read_rockstar(path, particles.box[0], snapshot.scale_factor)
+    ids = snapshot.ids.numpy()
+    rows = by_id[np.searchsorted(ids, halos.ids, sorter=by_id).clip(max=len(ids) - 1)]
+    if (ids[rows] != halos.ids).any() or not len(rows) or not halos.counts.all():
+        raise ValueError(
+            f"{path} lists no particles, or some that the snapshot lacks; give its own"
+        )
+    own = Lists(torch.from_numpy(rows), offsets_of(torch.from_numpy(halos.counts)))
+    subhalos = _smaller_inside(halos.position, halos.radius, halos.mass, particles.box)
+    families = [[row, *found] for row, found in enumerate(subhalos)]
+    together = own.take(torch.tensor(np.concatenate(families)))
+    ends = offsets_of(torch.tensor([len(family) for family in families]))
+    around = Lists(together.members, together.offsets[ends])
+    spheres = bound_spheres(particles, around, torch.from_numpy(halos.position), threshold)
+
+    bound = spheres.lists.where(spheres.member)
+    kept = (bound.sizes >= MIN_MEMBERS).nonzero()[:, 0]
+    bound, position = bound.take(kept), halos.position[kept.numpy()]
+    in_space, in_velocity = group_moments(particles, bound)
+    assert in_velocity is not None
+    mass, radius = in_space.mass.numpy(), threshold.radius(in_space.mass).numpy()
+    inside = {k for found in _smaller_inside(position, radius, mass, particles.box) for k in found}
+    is_host = np.array([row not in inside for row in range(len(bound))], bool)
+    member = (bound.labels(len(snapshot)) >= 0).numpy()
+    return Labels(
+        member, position, in_velocity.mean.numpy(), radius, mass, bound.sizes.numpy(), is_host
+    )
+
+
+def labels_beside(snapshot: Path) -> Path:
+    """labels_NNN.hdf5, in the folder of snapshot_NNN.hdf5 or snapdir_NNN."""
+    number = re.search(r"_(\d+)(\.|$)", snapshot.name)
+    folder = (
+        snapshot.parent.parent if snapshot.parent.name.startswith("snapdir_") else snapshot.parent
+    )
+    if number is None or not (path := folder / f"labels_{number[1]}.hdf5").is_file():
+        raise FileNotFoundError(
+            f"there is no labels file beside {snapshot}; give `labels` (--labels) as a file, "
+            "ROCKSTAR's halos_*.bin, or `so` to use find_halos_so"
+        )
+    return path
+
+
+def read_labels(snapshot: Snapshot, source: Path | None, definition: str) -> Labels:
+    """From a labels file, ROCKSTAR's output, or `find_halos_so` if there is no source."""
+    if source is None:
+        return _from_overdensity(snapshot, definition)
+    if not source.exists():
+        raise FileNotFoundError(f"the labels {source} do not exist; check the name")
+    if snapshot.ids is None:
+        raise ValueError(
+            f"{source} goes by particle IDs, which the snapshot lacks; use `so` as labels"
+        )
+    read = _from_rockstar if source.is_dir() or source.suffix == ".bin" else _from_file
+    return read(snapshot, source, definition, snapshot.ids.argsort().numpy())

@@ -1,0 +1,149 @@
+"""How well a finder's particles and haloes agree with the labels (Maiti et al., section 4)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn import metrics
+
+from torchfof._catalog.catalog import HaloCatalog
+
+from ._labels import Labels, periodic_tree
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Box:
+    """One snapshot's labels, and what one method found in it."""
+
+    side: float
+    positions: Array
+    particle_mass: float
+    labels: Labels
+    score: Array
+    """[N], above 0.5 for a member. A finder without probabilities gives 0 or 1."""
+    catalog: HaloCatalog
+
+    def separation(self, a: Array, b: Array) -> Array:
+        return np.asarray(a - b - self.side * np.rint((a - b) / self.side))
+
+    def matches(self, subhalos: bool = False) -> tuple[Array, Array]:
+        """Rows of found haloes and of true ones.
+
+        A found halo matches the nearest true one if it lies inside that one's radius, and no other
+        found halo is nearer.
+        """
+        rows = np.flatnonzero(self.labels.is_host | subhalos)
+        if not len(rows) or not len(self.catalog):
+            return rows[:0], rows[:0]
+        tree = periodic_tree(self.labels.position[rows], self.side)
+        distance, nearest = tree.query(self.catalog.position.numpy())
+        order = np.argsort(distance, kind="stable")
+        order = order[distance[order] < self.labels.radius[rows[nearest[order]]]]
+        found = order[np.unique(nearest[order], return_index=True)[1]]
+        return found, rows[nearest[found]]
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def pooled_particles(boxes: list[Box]) -> tuple[Array, Array]:
+    return np.concatenate([box.labels.member for box in boxes]), np.concatenate(
+        [box.score for box in boxes]
+    )
+
+
+def particle_scores(boxes: list[Box]) -> dict[str, Any]:
+    truth, score = pooled_particles(boxes)
+    tn, fp, fn, tp = np.bincount(2 * truth + (score > 0.5), minlength=4).tolist()
+    scores = {
+        "confusion": {
+            "true_positive": tp,
+            "false_positive": fp,
+            "true_negative": tn,
+            "false_negative": fn,
+        },
+        "accuracy": _ratio(tp + tn, len(truth)),
+        "precision": _ratio(tp, tp + fp),
+        "recall": _ratio(tp, tp + fn),
+        "specificity": _ratio(tn, tn + fp),
+        "f1": _ratio(2 * tp, 2 * tp + fp + fn),
+        "mcc": _ratio(tp * tn - fp * fn, ((tp + fp) * (tp + fn) * (tn + fp) * (tn + fn)) ** 0.5),
+    }
+    if truth.all() or not truth.any():
+        return scores | {"auc": None, "average_precision": None, "best_threshold": None}
+    false_rate, true_rate, thresholds = metrics.roc_curve(truth, score)
+    f1 = true_rate * (tp + fn) / ((true_rate + 1) * (tp + fn) + false_rate * (tn + fp))
+    return scores | {
+        "auc": float(metrics.auc(false_rate, true_rate)),
+        "average_precision": float(metrics.average_precision_score(truth, score)),
+        "best_threshold": float(thresholds[1:][f1[1:].argmax()]),
+    }
+
+
+def halo_scores(boxes: list[Box], subhalos: bool) -> dict[str, Any]:
+    matched = sum(len(box.matches(subhalos)[0]) for box in boxes)
+    found = sum(len(box.catalog) for box in boxes)
+    true = sum(int((box.labels.is_host | subhalos).sum()) for box in boxes)
+    counts = {"found": found, "true": true, "matched": matched}
+    return {**counts, "purity": _ratio(matched, found), "completeness": _ratio(matched, true)}
+
+
+def matched_properties(boxes: list[Box]) -> dict[str, Array]:
+    parts = []
+    for box in boxes:
+        found, true = box.matches()
+        labels, catalog = box.labels, box.catalog
+        offset = box.separation(catalog.position.numpy()[found], labels.position[true])
+        velocity = np.nan * offset if catalog.velocity is None else catalog.velocity.numpy()[found]
+        part = {
+            "offset": offset / labels.radius[true, None],
+            "velocity_ratio": labels.velocity[true] / np.where(velocity == 0, np.nan, velocity),
+            "found_mass": catalog.size.numpy()[found] * box.particle_mass,
+            "true_mass": labels.mass[true],
+            "true_size": labels.size[true],
+        }
+        parts.append(part)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _median(values: Array) -> float | None:
+    return float(np.nanmedian(values)) if np.isfinite(values).any() else None
+
+
+def cumulative_counts(boxes: list[Box]) -> tuple[Array, Array, Array]:
+    """Numbers of members from 25 up, and how many found and true hosts have at least that many."""
+    found = np.sort(np.concatenate([box.catalog.size.numpy() for box in boxes]))
+    true = np.sort(np.concatenate([box.labels.size[box.labels.is_host] for box in boxes]))
+    sizes = np.unique(np.concatenate([[25, 50], found, true, found + 1, true + 1]))
+    return (
+        sizes,
+        len(found) - np.searchsorted(found, sizes),
+        len(true) - np.searchsorted(true, sizes),
+    )
+
+
+def scores_of(boxes: list[Box]) -> dict[str, Any]:
+    matched = matched_properties(boxes)
+    large = matched["true_size"] > 50
+    hosts_above_50 = sum(int((box.labels.size[box.labels.is_host] > 50).sum()) for box in boxes)
+    sizes, found, true = cumulative_counts(boxes)
+    counted = (sizes >= 50) & (true >= 100)
+    errors = np.abs(found[counted] / true[counted] - 1)
+    return {
+        "particles": particle_scores(boxes),
+        "hosts": halo_scores(boxes, subhalos=False),
+        "hosts_and_subhalos": halo_scores(boxes, subhalos=True),
+        "matched_hosts": {
+            "completeness_above_50_members": _ratio(large.sum(), hosts_above_50),
+            "median_mass_ratio_above_50_members": _median(
+                (matched["found_mass"] / matched["true_mass"])[large]
+            ),
+            "median_offset_in_radii": _median(np.linalg.norm(matched["offset"], axis=1)),
+            "median_velocity_ratio": _median(matched["velocity_ratio"]),
+        },
+        "mass_function": {"largest_cumulative_error": float(errors.max()) if len(errors) else None},
+    }

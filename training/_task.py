@@ -1,0 +1,110 @@
+"""The loss, optimizer and data loaders, as Lightning wants them."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.utils.data import DataLoader
+
+from torchfof._classifier.channels import Channels
+from torchfof._classifier.network import Network
+
+from ._config import Config
+from ._crops import CoveringCrops, Crop, FreshNumbers, RandomCrops
+
+# The logits at which validation counts its outcomes, to find the best threshold.
+THRESHOLDS = torch.linspace(-3, 3, 121)
+
+
+def as_channels(dense: Tensor, in_doubt: Tensor, site_channels: int) -> Channels:
+    rows = torch.arange(in_doubt.numel(), device=dense.device).view_as(in_doubt)
+    details = dense.flatten(0, -2)[:, site_channels:]
+    return Channels(dense[..., :site_channels], torch.where(in_doubt, rows, -1), details)
+
+
+class Task(lightning.LightningModule):
+    """
+    Attributes:
+        history: a row per epoch, with its losses, F1 and best threshold.
+    """
+
+    def __init__(
+        self, network: Network, config: Config, train: list[Path], validation: list[Path]
+    ) -> None:
+        super().__init__()
+        self.network, self.config, self.files = network, config, (train, validation)
+        self.history: list[dict[str, float]] = []
+        self.train_losses: list[Tensor] = []
+        self.tallies: list[Tensor] = []
+
+    def train_dataloader(self) -> DataLoader[Crop]:
+        crops = RandomCrops(self.files[0], self.config)
+        numbers = FreshNumbers(crops, self.trainer.world_size, self.global_rank, shuffle=False)
+        size, workers = self.config.training.batch_size, self.config.data.workers
+        return DataLoader(crops, size, sampler=numbers, num_workers=workers)
+
+    def val_dataloader(self) -> DataLoader[Crop]:
+        crops = CoveringCrops(self.files[1], self.config)
+        # Lightning wants a batch on every process; one that is there for that counts for nothing.
+        own = range(self.global_rank, len(crops), self.trainer.world_size)
+        self.has_validation = len(own) > 0
+        return DataLoader(crops, sampler=own or [0], num_workers=self.config.data.workers)
+
+    def _logits_and_labels(self, batch: Crop) -> tuple[Tensor, Tensor]:
+        dense, in_doubt, member, counted = batch
+        logits = self.network(as_channels(dense, in_doubt, self.config.model.site_channels))
+        return logits.float().masked_select(counted), member.masked_select(counted).float()
+
+    def training_step(self, batch: Crop) -> Tensor:
+        loss = binary_cross_entropy_with_logits(*self._logits_and_labels(batch))
+        if not loss.isfinite():
+            raise ValueError("the loss is no longer finite; lower training.learning_rate")
+        self.train_losses.append(loss.detach())
+        return loss
+
+    def validation_step(self, batch: Crop) -> None:
+        logits, labels = self._logits_and_labels(batch)
+        bins = 2 * torch.bucketize(logits, THRESHOLDS.to(logits)) + labels.long()
+        counts = bins.bincount(minlength=2 * len(THRESHOLDS) + 2).double()
+        loss = binary_cross_entropy_with_logits(logits, labels, reduction="sum")
+        self.tallies.append(torch.cat([loss[None], counts]) * self.has_validation)
+
+    def on_validation_epoch_end(self) -> None:
+        total = self.trainer.strategy.reduce(torch.stack(self.tallies).sum(0), reduce_op="sum")
+        train_loss = self.trainer.strategy.reduce(torch.stack(self.train_losses).mean())
+        self.tallies, self.train_losses = [], []
+        counts = total[1:].view(-1, 2)
+        false, true = (counts.sum(0) - counts.cumsum(0))[:-1].T
+        f1 = 2 * true / (true + false + counts[:, 1].sum()).clamp(min=1)
+        # Of equally good thresholds, the nearest to zero.
+        best = int((f1.cpu() - 1e-9 * THRESHOLDS.abs()).argmax())
+        scores = {"validation_loss": (total[0] / counts.sum()).item(), "f1": f1[best].item()}
+        self.log_dict(scores, prog_bar=True, sync_dist=True)
+        row = {"epoch": self.current_epoch + 1, "train_loss": train_loss.item(), **scores}
+        self.history.append({**row, "threshold": THRESHOLDS[best].sigmoid().item()})
+
+    def configure_optimizers(self) -> Any:
+        settings = self.config.training
+        optimizer = torch.optim.Adam(self.parameters(), settings.learning_rate)
+        total = self.trainer.estimated_stepping_batches
+
+        def factor(step: int) -> float:
+            if settings.schedule == "constant":
+                return 1.0
+            return min((step + 1) / (0.03 * total), (1 + math.cos(math.pi * step / total)) / 2)
+
+        schedule = {
+            "scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor),
+            "interval": "step",
+        }
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(history=self.history, config=self.config.model_dump(mode="json"))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["history"]

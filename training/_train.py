@@ -1,0 +1,161 @@
+"""A training run, from its config to its folder of results."""
+
+import copy
+import csv
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+import yaml
+from lightning.pytorch.callbacks import EarlyStopping, TQDMProgressBar
+
+from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.network import Network
+from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.picture import new_figure, save_figure
+
+from ._checkpoints import SafeCheckpoints
+from ._config import Config, load_config
+from ._task import Task
+from ._training_set import header_of, prepare
+
+
+def _first_network(config: Config, headers: list[dict[str, Any]]) -> Network:
+    if config.start_from is not None:
+        network = load_classifier(config.start_from).network
+        if network.architecture != config.model:
+            raise ValueError(f"start_from needs `model` to be its own: {network.architecture}")
+        return network.train()
+    network = Network(config.model)
+    counts, sums, squares = (
+        np.sum([np.atleast_1d(header[name]) for header in headers], 0)
+        for name in ("Counts", "Sums", "Squares")
+    )
+    mean, square = sums / counts.clip(1), squares / counts.clip(1)
+    # The axes of a vector share one scale and no offset, or the symmetries would not hold.
+    for first in range(0, 3 * len(config.model.vectors), 3):
+        mean[first : first + 3], square[first : first + 3] = 0, square[first : first + 3].mean()
+    network.mean.copy_(torch.tensor(mean))
+    network.scale.copy_(torch.tensor(square - mean**2).clamp(min=1e-12).sqrt())
+    return network
+
+
+def _write_log(history: list[dict[str, float]], folder: Path) -> None:
+    with replacing(folder / "log.csv") as temporary, temporary.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(history[0]))
+        writer.writeheader()
+        writer.writerows(history)
+    figure = new_figure(9, 3.6)
+    panels = figure.subplots(1, 2)
+    for axes, names in zip(panels, (["train_loss", "validation_loss"], ["f1"]), strict=True):
+        for name in names:
+            axes.plot(
+                [row["epoch"] for row in history], [row[name] for row in history], ".-", label=name
+            )
+        axes.set(xlabel="epoch")
+        axes.legend()
+    panels[0].set(yscale="log")
+    save_figure(figure, folder / "curves.png")
+
+
+class _Results(lightning.Callback):
+    """After each epoch: the best weights, the log, and last the checkpoint to resume from."""
+
+    def __init__(self, folder: Path, info: dict[str, Any]) -> None:
+        self.folder, self.info = folder, info
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, task: Any) -> None:
+        latest = task.history[-1]
+        if latest is min(task.history, key=lambda row: row["validation_loss"]):
+            trainer.save_checkpoint(self.folder / "best.ckpt")
+            if trainer.is_global_zero:
+                network = copy.deepcopy(task.network)
+                network.output.bias.data -= math.log(
+                    latest["threshold"] / (1 - latest["threshold"])
+                )
+                classifier = Classifier(network, task.config.definition, self.info | latest)
+                classifier.save(self.folder / "weights.safetensors")
+        if trainer.is_global_zero:
+            _write_log(task.history, self.folder)
+        trainer.save_checkpoint(self.folder / "last.ckpt")
+
+
+class _Stopping(EarlyStopping):
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A resumed run takes its patience from the config."""
+        super().load_state_dict(state_dict | {"patience": self.patience})
+
+
+def _is_finished(config: Config, last: Path) -> bool:
+    """Also raises unless the run in the folder is this one."""
+    checkpoint = SafeCheckpoints().load_checkpoint(last)
+    before = Config.model_validate(checkpoint["config"])
+    for key in ("model", "definition", "seed"):
+        if getattr(before, key) != getattr(config, key):
+            raise ValueError(f"{last.parent} holds a run with another `{key}`; set output=FOLDER")
+    losses = [row["validation_loss"] for row in checkpoint["history"]]
+    waited = len(losses) - 1 - int(np.argmin(losses))
+    return len(losses) >= config.training.epochs or waited >= config.training.patience
+
+
+def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
+    """Trains a classifier, or resumes the run in the config's `output`. Returns the weights' path.
+
+    Args:
+        config: a YAML file, or the name of a shipped one: quick, m200b, mvir or paper.
+        overrides: such as "training.epochs=5".
+    """
+    settings = load_config(config, overrides)
+    folder, plan = Path(settings.output).expanduser(), settings.training
+    last, weights = folder / "last.ckpt", folder / "weights.safetensors"
+    if last.exists() and _is_finished(settings, last):
+        warnings.warn(
+            f"the run in {folder} is complete; set output=FOLDER for a new one", stacklevel=2
+        )
+        return weights
+    if weights.exists() and not last.exists() and not (folder / "best.ckpt").exists():
+        raise FileExistsError(f"{weights} exists and has no checkpoint; set output=FOLDER")
+    if plan.accelerator == "cuda" and torch.cuda.device_count() < plan.devices:
+        raise ValueError(
+            f"PyTorch sees {torch.cuda.device_count()} GPUs; set training.accelerator=cpu"
+        )
+    files = prepare(settings)
+    headers = [header_of(path) for path in files[0]]
+    info: dict[str, Any] = {"config": settings.model_dump(mode="json")}
+    with replacing(folder / "config.yaml") as temporary:
+        temporary.write_text(yaml.safe_dump(info["config"], sort_keys=False))
+    info["config"]["data"]["root"] = info["config"]["output"] = "."  # weights travel; paths do not
+    for name, key in (("spacing", "Spacing"), ("scale_factor", "Time")):
+        if values := [header[key] for header in headers if math.isfinite(header[key])]:
+            info[name] = min(values), max(values)
+
+    torch.manual_seed(settings.seed)
+    task = Task(_first_network(settings, headers), settings, *files)
+    stopping = _Stopping("validation_loss", patience=plan.patience)
+    automatic = "cuda" if torch.cuda.is_available() else "cpu"
+    trainer = lightning.Trainer(
+        accelerator=automatic if plan.accelerator == "auto" else plan.accelerator,
+        devices=plan.devices,
+        num_nodes=plan.nodes,
+        strategy="ddp" if plan.devices * plan.nodes > 1 else "auto",
+        precision=plan.precision,
+        max_epochs=plan.epochs,
+        callbacks=[TQDMProgressBar(), stopping, _Results(folder, info)],
+        plugins=[SafeCheckpoints()],
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+        num_sanity_val_steps=0,
+    )
+    if trainer.is_global_zero:
+        print(f"Training {sum(p.numel() for p in task.parameters()):,} parameters in {folder}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(many workers|LeafSpec).*")
+        trainer.fit(task, ckpt_path=last if last.exists() else None)
+    return weights

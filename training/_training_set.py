@@ -1,0 +1,129 @@
+"""A training set: one HDF5 file a box, with the network's channels and labels on the lattice."""
+
+import dataclasses
+import functools
+import glob
+import hashlib
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchfof._catalog.snapshot import Snapshot
+from torchfof._classifier.channels import channels_of
+from torchfof._classifier.lattice import find_lattice
+from torchfof._io.atomic import replacing
+from torchfof._io.hdf5 import attributes, check_version, open_hdf5
+from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
+from torchfof._simulation.simulate import simulate
+
+from ._config import Config, Simulation, Source
+from ._labels import labels_beside, read_labels
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class _Box:
+    load: Callable[[], Snapshot]
+    labels: Path | None
+    origin: list[Any]
+    """Changes whenever the particles or their labels do."""
+
+
+def _simulated(run: Simulation, seed: int) -> Snapshot:
+    noise = torch.randn((run.particles,) * 3, generator=torch.Generator().manual_seed(seed))
+    return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor)
+
+
+def _boxes(source: Source, root: Path) -> Iterator[_Box]:
+    if (run := source.simulate) is not None:
+        for seed in run.seeds:
+            origin = [run.model_dump(exclude={"seeds"}), seed]
+            yield _Box(functools.partial(_simulated, run, seed), None, origin)
+        return
+    pattern = str(Path(source.snapshot or "").expanduser())
+    names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
+    if not names and "*" in pattern:
+        raise FileNotFoundError(f"no snapshot matches {root / pattern}; set data.root=FOLDER")
+    for path in (root / name for name in names or [pattern]):
+        files = SnapshotFile(path).contents.inputs
+        labels = None
+        if source.labels != "so":
+            labels = labels_beside(path) if source.labels is None else root / source.labels
+            if len(names) > 1 and source.labels is not None:
+                raise ValueError(f"{pattern} matches several snapshots; list each with its labels")
+        stamped = [
+            file.resolve() for file in (*files, labels) if file is not None and file.exists()
+        ]
+        origin = [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in stamped]
+        yield _Box(functools.partial(read_snapshot, path), labels, origin)
+
+
+def _write_box(box: _Box, config: Config, path: Path) -> None:
+    import h5py
+
+    snapshot = box.load()
+    lattice = find_lattice(snapshot)
+    channels = channels_of(snapshot, lattice, config.model, config.definition)
+    member = read_labels(snapshot, box.labels, config.definition).member[lattice.order.numpy()]
+    sites, details, slots = channels.sites.numpy(), channels.details.numpy(), channels.slots.numpy()
+    rows = sites.reshape(-1, sites.shape[-1]), details
+    header = {
+        "Format": "torchfof training set",
+        "FormatVersion": FORMAT_VERSION,
+        "Definition": config.definition,
+        "Architecture": json.dumps(dataclasses.asdict(config.model)),
+        "Spacing": lattice.spacing,
+        "Time": snapshot.scale_factor or np.nan,
+        "Counts": np.concatenate([np.full(part.shape[1], len(part)) for part in rows]),
+        "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
+        "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),
+    }
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        file.create_group("Header").attrs.update(header)
+        file["member"], file["in_doubt"] = member.reshape(slots.shape), slots >= 0
+        shape = (*slots.shape, sites.shape[-1] + details.shape[-1])
+        dense = file.create_dataset("channels", shape, np.float32)
+        padded = np.concatenate([details, np.zeros((1, details.shape[1]), np.float32)])
+        for plane in range(lattice.side):
+            dense[plane] = np.concatenate([sites[plane], padded[slots[plane]]], -1)
+
+
+def prepare(config: Config) -> tuple[list[Path], list[Path]]:
+    """Writes the files that are not there yet, and returns those for training and validation."""
+    root, folder = Path(config.data.root).expanduser(), Path(config.output).expanduser() / "data"
+    recipe = [
+        config.definition,
+        config.model.inputs,
+        config.model.radii,
+        config.model.uphill_radius,
+    ]
+
+    def path_of(box: _Box) -> Path:
+        digest = hashlib.sha256(json.dumps([recipe, box.origin]).encode()).hexdigest()
+        return folder / f"{digest[:16]}.hdf5"
+
+    train, validation = (
+        {path_of(box): box for source in sources for box in _boxes(source, root)}
+        for sources in (config.data.train, config.data.validation)
+    )
+    if train.keys() & validation.keys():
+        raise ValueError("a box is in both data.train and data.validation; keep it in one")
+    folder.mkdir(parents=True, exist_ok=True)
+    missing = {path: box for path, box in (train | validation).items() if not path.exists()}
+    for path, box in tqdm(missing.items(), "Preparing boxes", disable=not missing):
+        _write_box(box, config, path)
+    return list(train), list(validation)
+
+
+def header_of(path: Path) -> dict[str, Any]:
+    with open_hdf5(path) as file:
+        header = attributes(file, "Header")
+        check_version(path, header, "training set", FORMAT_VERSION)
+        return header | {"Side": len(file["member"])}
