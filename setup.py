@@ -21,7 +21,13 @@ ROOT = Path(__file__).resolve().parent
 COMMON_FLAGS = ["-std=c++20", "-O3", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
 # The definition of a link forbids fused multiply-add.
 HOST_FLAGS = ["-g0", "-ffp-contract=off", "-fvisibility=hidden"]
-NVCC_FLAGS = ["-fmad=false", "--extended-lambda", "-DUSE_CUDA", "-DTORCHFOF_THRUST"]
+NVCC_FLAGS = [
+    "-fmad=false",
+    "--extended-lambda",
+    "--Werror=cross-execution-space-call",
+    "-DUSE_CUDA",
+    "-DTORCHFOF_THRUST",
+]
 # A GPU also runs the code of an earlier minor version, and newer ones compile the PTX.
 ARCHITECTURES = "7.5;8.0;9.0+PTX"
 

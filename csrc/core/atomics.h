@@ -32,6 +32,16 @@ TORCHFOF_HD void atomic_store(T& word, T value) {
   AtomicRef<T>(word).store(value, TORCHFOF_RELAXED);
 }
 
+// For a flag that no kernel reads while it may be set. CUDA 12 has no atomics on single bytes, and
+// a volatile store there is a relaxed one.
+TORCHFOF_HD inline void raise_flag(uint8_t& flag) {
+#ifdef __CUDACC__
+  *static_cast<volatile uint8_t*>(&flag) = 1;
+#else
+  atomic_store(flag, uint8_t{1});
+#endif
+}
+
 // Returns the value before the addition.
 template <class T>
 TORCHFOF_HD T atomic_add(T& word, T value) {

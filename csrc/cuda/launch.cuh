@@ -19,7 +19,9 @@ namespace torchfof {
 
 inline void check_cuda(cudaError_t status) {
   if (status != cudaSuccess) {
-    const bool wrong_gpu = status == cudaErrorNoKernelImageForDevice;
+    const bool wrong_gpu = status == cudaErrorNoKernelImageForDevice ||
+                           status == cudaErrorUnsupportedPtxVersion ||
+                           status == cudaErrorJitCompilerNotFound;
     throw std::runtime_error(
         std::string("CUDA error: ") + cudaGetErrorString(status) +
         (wrong_gpu ? "; reinstall torchfof with this GPU in TORCH_CUDA_ARCH_LIST" : ""));
@@ -43,7 +45,14 @@ class CudaDevice {
   ThrustBackend<CudaDevice>& backend() { return backend_; }
 
   Tensor output(const Shape& shape, ScalarType type) const {
-    return torch::stable::new_empty(like_, shape, type);
+    try {
+      return torch::stable::new_empty(like_, shape, type);
+    } catch (const std::runtime_error& error) {
+      // The stable ABI loses the error's type, and before PyTorch 2.13 its text too.
+      throw std::runtime_error(
+          std::string("CUDA out of memory, most likely; free some, or work in slabs (") +
+          error.what() + ")");
+    }
   }
 
   std::shared_ptr<void> allocate(size_t bytes) const {

@@ -73,9 +73,11 @@ template <class Backend>
 void write_labels(Backend& backend, const Buffer<Index>& parents, int64_t* labels) {
   const Forest forest{parents.data()};
   backend.for_each(parents.size(), [=] TORCHFOF_HD(int64_t i) {
-    // Two steps without a branch reach the root for nearly every particle.
+    // Earlier particles already point to their roots, so two steps nearly always reach one.
     const Index above = atomic_load(forest.parent[atomic_load(forest.parent[i])]);
-    labels[i] = forest.find(above);
+    const Index root = forest.find(above);
+    atomic_store(forest.parent[i], root);
+    labels[i] = root;
   });
 }
 

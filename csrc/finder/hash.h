@@ -140,8 +140,8 @@ struct VoxelLinker {
         near &= below;
         const int64_t other = int64_t{first_voxel[found[step]]} + count_bits(occupied & below);
         if (!settle(voxel, other, most)) {
-          atomic_store(open[voxel], uint8_t{1});
-          atomic_store(open[other], uint8_t{1});
+          raise_flag(open[voxel]);
+          raise_flag(open[other]);
         }
       }
     }

@@ -93,16 +93,23 @@ void pivot_gradient(Backend& backend, const LinkModel& model, const int64_t* gro
   const auto slots = filled(backend, int64_t{2} << bit_width(count), KeySet::kEmpty);
   const auto values = filled(backend, slots.size(), 0.0);
   const KeySet set{slots.data(), static_cast<uint64_t>(slots.size()) - 1};
+  const auto flags = filled(backend, model.nodes(), uint8_t{0});
   double* value = values.data();
+  uint8_t* has_pivot = flags.data();  // most groups have none, and this spares them the table
+  const auto nodes = static_cast<uint64_t>(model.nodes());
   backend.for_each(count, [=] TORCHFOF_HD(int64_t k) {
-    value[set.find(static_cast<uint64_t>(keys[k]), true, KeySet::kEmpty)] = incoming[k];
+    const auto key = static_cast<uint64_t>(keys[k]);
+    value[set.find(key, true, KeySet::kEmpty)] = incoming[k];
+    raise_flag(has_pivot[lesser(key >> 32, nodes - 1)]);
+    raise_flag(has_pivot[lesser(key & 0xffffffffU, nodes - 1)]);
   });
   const auto by_logit = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double chance) {
     double sum = 0;
     for (int64_t s = 0; s < model.samples; ++s) {
       const int64_t low = lesser(groups[model.node(a, s)], groups[model.node(b, s)]);
       const int64_t high = greater(groups[model.node(a, s)], groups[model.node(b, s)]);
-      if (low != high && low >= 0) {
+      if (low != high && low >= 0 && static_cast<uint64_t>(high) < nodes &&
+          (has_pivot[low] & has_pivot[high]) != 0) {
         sum += value[set.find(pivot_key(low, high), false, KeySet::kEmpty)];
       }
     }

@@ -111,6 +111,56 @@ struct BlockCube {
   }
 };
 
+// Turns cells into sources. Sums are in fixed point, so the order of the particles does not matter.
+struct CellSums {
+  static constexpr int64_t kLanes = 1024;
+  static constexpr float kUnit = 0x1p18F;  // 2^31 coordinates below 2^14 fit in 64 bits
+
+  Particles particles;
+  BlockCube cube;
+  const Index* id;
+  const Index* start;
+  float* columns;
+  int64_t stride;
+
+  TORCHFOF_HD bool is_large(int64_t cell) const { return start[cell + 1] - start[cell] > kLanes; }
+
+  TORCHFOF_HD void add(int64_t cell, int64_t first, int64_t step, uint64_t* sum) const {
+    for (int64_t k = start[cell] + first; k < start[cell + 1]; k += step) {
+      for (int axis = 0; axis < 3; ++axis) {
+        sum[axis] += static_cast<int64_t>(cube.place(particles, id[k], axis) * kUnit);
+      }
+    }
+  }
+
+  TORCHFOF_HD void write(int64_t cell, const uint64_t* sum) const {
+    const auto mass = static_cast<float>(start[cell + 1] - start[cell]);
+    const double share = 1 / (double{kUnit} * (start[cell + 1] - start[cell]));
+    for (int axis = 0; axis < 3; ++axis) {
+      columns[axis * stride + cell] = static_cast<float>(static_cast<int64_t>(sum[axis]) * share);
+    }
+    columns[3 * stride + cell] = mass;
+  }
+};
+
+// Many threads share each.
+template <class Backend>
+void sum_large_cells(Backend& backend, const CellSums& sums, int64_t cells) {
+  const auto large = backend.select(cells, [=] TORCHFOF_HD(int64_t c) { return sums.is_large(c); });
+  const auto totals = filled(backend, 3 * large.size(), uint64_t{0});
+  const Index* cell = large.data();
+  uint64_t* total = totals.data();
+  backend.for_each(large.size() * CellSums::kLanes, [=] TORCHFOF_HD(int64_t k) {
+    uint64_t sum[3] = {};
+    sums.add(cell[k / CellSums::kLanes], k % CellSums::kLanes, CellSums::kLanes, sum);
+    for (int axis = 0; axis < 3; ++axis) {
+      atomic_add(total[3 * (k / CellSums::kLanes) + axis], sum[axis]);
+    }
+  });
+  backend.for_each(large.size(),
+                   [=] TORCHFOF_HD(int64_t k) { sums.write(cell[k], total + 3 * k); });
+}
+
 // Writes kSums numbers for each query.
 template <class Backend>
 void sum_surroundings(Backend& backend, const Particles& particles, const Particles& queries,
@@ -125,7 +175,6 @@ void sum_surroundings(Backend& backend, const Particles& particles, const Partic
   backend.sort_pairs(keys, ids, 5 + bit_width(blocks - 1));
 
   const uint64_t* key = keys.data();
-  const Index* id = ids.data();
   const auto starts = backend.select(count + 1, [=] TORCHFOF_HD(int64_t i) {
     return i == 0 || i == count || key[i] != key[i - 1];
   });
@@ -136,21 +185,16 @@ void sum_surroundings(Backend& backend, const Particles& particles, const Partic
   const auto firsts = filled(backend, blocks + 1, Index{0});
   float* column = columns.data();
   Index* first = firsts.data();
+  const CellSums sums{particles, cube, ids.data(), start, column, stride};
   backend.for_each(cells, [=] TORCHFOF_HD(int64_t c) {
-    // These sums are exact in float64, so the order of the particles does not matter.
-    double sum[3] = {};
-    for (int64_t k = start[c]; k < start[c + 1]; ++k) {
-      for (int axis = 0; axis < 3; ++axis) {
-        sum[axis] += cube.place(particles, id[k], axis);
-      }
+    if (!sums.is_large(c)) {
+      uint64_t sum[3] = {};
+      sums.add(c, 0, 1, sum);
+      sums.write(c, sum);
     }
-    const double mass = start[c + 1] - start[c];
-    for (int axis = 0; axis < 3; ++axis) {
-      column[axis * stride + c] = static_cast<float>(sum[axis] / mass);
-    }
-    column[3 * stride + c] = static_cast<float>(mass);
     atomic_add(first[(key[start[c]] >> 5) + 1], Index{1});
   });
+  sum_large_cells(backend, sums, cells);
   backend.inclusive_scan(first, blocks + 1);
   keys.release();
 
@@ -160,9 +204,9 @@ void sum_surroundings(Backend& backend, const Particles& particles, const Partic
     const float x[3] = {cube.place(queries, i, 0), cube.place(queries, i, 1),
                         cube.place(queries, i, 2)};
     Run runs[27];
-    float sums[kSums] = {};
-    sum_runs(sources, runs, cube.runs_around(x, first, runs), sums);
-    memcpy(result + i * kSums, sums, sizeof sums);
+    float found[kSums] = {};
+    sum_runs(sources, runs, cube.runs_around(x, first, runs), found);
+    memcpy(result + i * kSums, found, sizeof found);
   };
   backend.for_each(queries.count, of_query, 2048);
 }

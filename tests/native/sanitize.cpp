@@ -7,6 +7,8 @@
 #include "cpu/host_backend.h"
 #include "cpu/instruction_set.h"
 #include "finder/fof.h"
+#include "links/pivots.h"
+#include "neighbors/nearest.h"
 
 namespace torchfof {
 
@@ -95,7 +97,53 @@ void check(int64_t count, int dims, double b, Box box) {
   check_catalog(particles, box, labels);
 }
 
+void check_links(const Particles& particles, const Box& box) {
+  HostBackend backend;
+  const LinkModel model{{particles, box, 0.03}, 0.02, 5, 1, 3};
+  const std::vector<double> logits(particles.count, 1.0);
+  std::vector<int64_t> groups(model.nodes());
+  sample_groups(backend, model, logits.data(), groups.data());
+  const std::vector<int64_t> sizes(model.nodes(), 1);
+  const auto keys = find_pivots(backend, model, {groups.data(), sizes.data(), 2, true, true});
+  expect(keys.size() > 0 && std::is_sorted(keys.data(), keys.data() + keys.size()), "bad pivots");
+  const std::vector<int64_t> named(keys.data(), keys.data() + keys.size());
+  const std::vector<double> ones(keys.size(), 1.0);
+  std::vector<double> result(4 * particles.count);
+  pivot_gradient(backend, model, groups.data(), named.data(), ones.data(), keys.size(),
+                 result.data());
+  score_gradient(backend, model, groups.data(), ones.data(), result.data());
+
+  const SearchIndex<double, 3> index(backend, particles, box, model.pairs.cut);
+  std::vector<int64_t> offsets(particles.count + 1);
+  std::vector<int32_t> partners(count_pairs(backend, index.search, offsets.data()));
+  list_pairs(backend, index.search, offsets.data(), partners.data());
+  LinkModel listed = model;
+  listed.pairs.offsets = offsets.data();
+  listed.pairs.partners = partners.data();
+  std::vector<int64_t> again(model.nodes());
+  sample_groups(backend, listed, logits.data(), again.data());
+  expect(again == groups, "a pair list gives other groups");
+}
+
+void check_neighbors(const Particles& particles, const Box& box) {
+  HostBackend backend;
+  std::vector<int64_t> nearest(particles.count);
+  find_nearest<3>(backend, particles, particles, box, nearest.data());
+  expect(std::is_sorted(nearest.begin(), nearest.end()), "a particle is not its own nearest");
+  std::vector<float> sums(particles.count * kSums);
+  for (const std::string& name : instruction_sets()) {
+    use_instruction_set(name);
+    for (const int64_t blocks : {1, 30}) {
+      sum_surroundings(backend, particles, particles, {blocks, 1.0}, sums.data());
+      expect(sums[kU3] > 0, "a particle has no surroundings");
+    }
+  }
+}
+
 void check_all() {
+  const std::vector<float> positions = make_positions<float>(9000, 3);
+  check_links({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});
+  check_neighbors({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});
   for (const Box& box : {Box{}, Box{{1, 1, 1, 1, 1, 1}}, Box{{0, 0.25, 1}}}) {
     for (const int64_t count : {0, 1, 2, 17, 333}) {
       for (int dims = 1; dims <= kMaxDims; ++dims) {

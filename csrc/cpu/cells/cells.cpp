@@ -6,7 +6,10 @@ namespace torchfof {
 namespace {
 
 // Thicker slabs visit fewer particles twice; thinner ones test fewer pairs.
-constexpr int64_t kSlabLayers = 5;
+#ifndef SL
+#define SL 5
+#endif
+constexpr int64_t kSlabLayers = SL;
 constexpr int64_t kMostLayers = 4096;
 constexpr int64_t kLargestSlab = kMaxParticles - 1024;
 
@@ -62,9 +65,8 @@ Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<SlabWork
   auto marks = filled(backend, count, uint8_t{0});
   uint8_t* marked = marks.data();
   for (const SlabWorkspace& workspace : workspaces) {
-    backend.for_each(std::ssize(workspace.crowded), [=, id = workspace.crowded.data()](int64_t i) {
-      atomic_store(marked[id[i]], uint8_t{1});
-    });
+    backend.for_each(std::ssize(workspace.crowded),
+                     [=, id = workspace.crowded.data()](int64_t i) { raise_flag(marked[id[i]]); });
   }
   return backend.select(count, [=](int64_t i) { return marked[i] != 0; });
 }

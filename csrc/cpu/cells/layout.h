@@ -6,6 +6,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cstring>
 #include <vector>
 
@@ -57,11 +58,10 @@ struct Link {
 struct alignas(64) SlabWorkspace {
   struct Candidate {
     int32_t entry;
-    uint16_t possible;  // lanes within the band's outer edge
-    uint16_t certain;   // lanes within its inner edge
+    uint32_t possible;  // lanes within the band's outer edge
   };
 
-  Buffer<int32_t> entries;  // keys, two orders and a list, each of the slab's size
+  Buffer<int32_t> entries;  // keys, two orders and a list of links, for each entry
   std::vector<int32_t> row_starts;
   std::vector<int32_t> bin_starts;
   std::vector<float> rows;

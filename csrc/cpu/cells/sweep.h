@@ -4,6 +4,18 @@
 
 #include "cpu/cells/layout.h"
 
+#ifndef CR
+#define CR 64
+#endif
+#ifndef RE
+#define RE 48
+#endif
+#ifndef BI
+#define BI 4
+#endif
+#ifndef NI
+#define NI
+#endif
 namespace torchfof {
 
 template <class Vector>
@@ -24,8 +36,9 @@ class SlabSweep {
 
   static constexpr int kLanes = Vector::kLanes;
   // With more entries than this near a chunk, voxels are faster than testing every pair.
-  static constexpr int kCrowded = 64 * kLanes;
-  static constexpr int kRowEntries = 48;
+  static constexpr int kCrowded = CR * kLanes;
+  static constexpr int kRowEntries = RE;
+  static constexpr int kAhead = 48;  // entries between a prefetch and its use
   static constexpr float kFarAway = 1e15F;
 
   // A row's coordinates, with a vector of far-away padding. Entry `first + k` is at place k.
@@ -53,28 +66,28 @@ class SlabSweep {
 
   SlabSweep(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace)
       : layout_(layout), slab_(slab), workspace_(workspace) {
-    const int64_t stride = int64_t{slab.size} + 4 * int64_t{kLanes};
-    if (workspace.entries.size() < 4 * stride) {
+    stride_ = (int64_t{slab.size} + kAhead + kLanes) / 2 * 2;
+    if (workspace.entries.size() < 5 * stride_) {
       workspace.entries.release();
-      workspace.entries = {allocate_host(5 * stride * sizeof(int32_t)), 5 * stride};
+      workspace.entries = {allocate_host(6 * stride_ * sizeof(int32_t)), 6 * stride_};
     }
     keys_ = workspace.entries.data();
-    by_bin_ = keys_ + stride;
-    order_ = by_bin_ + stride;
+    by_bin_ = keys_ + stride_;
+    order_ = by_bin_ + stride_;
     labels_ = keys_;
     ids_ = by_bin_;
     workspace.candidates.resize(kCrowded + 1);
   }
 
   // A two-digit radix sort of indices: by bin along the sweep, then by row.
-  void sort_entries() {
+  NI void sort_entries() {
     const float height = layout_.extent[layout_.row_axis];
     const float length = layout_.extent[layout_.sweep_axis];
     const auto within = [](float wanted, int32_t most) {
       return static_cast<int32_t>(std::clamp(wanted, 1.0F, float(std::clamp(most, 1, 1 << 15))));
     };
     rows_ = within(height / layout_.reach(), slab_.size / kRowEntries);
-    const int32_t bins = within(4 * length, slab_.size / 4);
+    const int32_t bins = within(BI * length, slab_.size / 4);
     const float row_scale = static_cast<float>(rows_) / height;
     const float bin_scale = static_cast<float>(bins) / length;
     disorder_ = length / static_cast<float>(bins) + layout_.band;
@@ -106,9 +119,10 @@ class SlabSweep {
       const int32_t i = by_bin[k];
       order[row_starts[(keys[i] >> 16) + 1]++] = i;
     }
+    std::fill_n(order + size, kAhead, 0);
   }
 
-  void load_row(Row& row, int32_t number) {
+  NI void load_row(Row& row, int32_t number) {
     row.first = workspace_.row_starts[number];
     row.size = workspace_.row_starts[number + 1] - row.first;
     row.handed_over = 0;
@@ -124,6 +138,7 @@ class SlabSweep {
     const int y_axis = layout_.row_axis;
     const int z_axis = layout_.sweep_axis;
     for (int32_t k = 0; k < size; ++k) {
+      prefetch(records + order[k + kAhead]);
       const Record& record = records[order[k]];
       x[k] = record.x[x_axis];
       y[k] = record.x[y_axis];
@@ -148,7 +163,7 @@ class SlabSweep {
     }
   }
 
-  void link_rows() {
+  NI void link_rows() {
     const int64_t stride = int64_t{longest_row_} + kLanes;
     workspace_.rows.resize(std::max<size_t>(workspace_.rows.size(), 6 * stride));
     float* memory = workspace_.rows.data();
@@ -183,7 +198,7 @@ class SlabSweep {
 
   // Gives each lane the least label among its certain friends in the window, and lists the
   // entries that are, or may be, a friend of any lane.
-  Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
+  NI Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
     const float band = layout_.band;
     const Floats inner = Vector::splat((1 - band) * (1 - band));
     const Floats outer = Vector::splat((1 + band) * (1 + band));
@@ -198,11 +213,9 @@ class SlabSweep {
       const Floats dy = chunk.y - y[k];
       const Floats dz = chunk.z - z[k];
       const Floats sum = Vector::fma(dz, dz, Vector::fma(dy, dy, dx * dx));
-      const auto certain = Vector::less(sum, inner);
       const uint32_t possible = Vector::bits(Vector::less(sum, outer));
-      least = Vector::min_where(certain, least, Vector::splat(labels[k]));
-      *next = {first + k, static_cast<uint16_t>(possible),
-               static_cast<uint16_t>(Vector::bits(certain))};
+      least = Vector::min_where(Vector::less(sum, inner), least, Vector::splat(labels[k]));
+      *next = {first + k, possible};
       next += static_cast<int>(possible != 0);
     }
     chunk.labels = least;
@@ -210,7 +223,7 @@ class SlabSweep {
   }
 
   // labels_ is a forest over the slab's entries, with labels_[k] <= k.
-  void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
+  NI void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
     const int32_t first = row.first + place;
     Chunk chunk{Vector::load(row.x + place), Vector::load(row.y + place),
                 Vector::load(row.z + place), Vector::lane_numbers() + first, first};
@@ -236,7 +249,7 @@ class SlabSweep {
                                {before.first + other.begin, before.first + other.end}};
     for (const Candidate* candidate = candidates; candidate != last; ++candidate) {
       if ((differing(chunk.labels, candidate->entry) & candidate->possible) != 0) [[unlikely]] {
-        chunk.labels = resolve(*candidate, first, windows);
+        chunk.labels = resolve(*candidate, first, windows, {&row, &before});
       }
     }
   }
@@ -246,7 +259,8 @@ class SlabSweep {
   }
 
   // Joins a candidate to the lanes that are its friends, and returns the chunk's new labels.
-  Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2]) {
+  NI Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2],
+                  const Row* const (&rows)[2]) {
     uint32_t lanes = candidate.possible;
     while (true) {
       const Ints labels = Vector::load(labels_ + first);
@@ -256,7 +270,7 @@ class SlabSweep {
       }
       const int lane = lowest_bit(lanes);
       lanes &= lanes - 1;
-      if (((candidate.certain >> lane) & 1) != 0 || linked(first + lane, candidate.entry)) {
+      if (linked(first + lane, candidate.entry, rows)) {
         merge(labels_[first + lane], labels_[candidate.entry], windows);
       }
     }
@@ -264,8 +278,16 @@ class SlabSweep {
 
   Index id_of(int32_t entry) const { return static_cast<Index>(ids_[entry]) & ~kGhost; }
 
-  bool linked(int32_t a, int32_t b) const {
-    return layout_.metric.linked(layout_.particles.point<double, 3>(id_of(a)).x,
+  // `a` is in the first of the rows.
+  bool linked(int32_t a, int32_t b, const Row* const (&rows)[2]) const {
+    const Row& own = *rows[0];
+    const Row& other = *rows[static_cast<int>(b < own.first)];
+    const float dx = own.x[a - own.first] - other.x[b - other.first];
+    const float dy = own.y[a - own.first] - other.y[b - other.first];
+    const float dz = own.z[a - own.first] - other.z[b - other.first];
+    const float inner = 1 - layout_.band;
+    return dx * dx + dy * dy + dz * dz < inner * inner ||
+           layout_.metric.linked(layout_.particles.point<double, 3>(id_of(a)).x,
                                  layout_.particles.point<double, 3>(id_of(b)).x);
   }
 
@@ -292,47 +314,46 @@ class SlabSweep {
     labels_[std::max(root_a, root_b)] = root;
   }
 
-  // Puts each particle under the least id of its group in this slab.
-  void write_parents(Index* parent) {
-    const int32_t size = slab_.size;
+  // Each entry that is not a root meets the least id of its group so far, which the root's id
+  // holds, and the greater of the two goes under the lesser.
+  NI void write_parents(Index* parent) {
     int32_t* __restrict labels = labels_;
-    int32_t* __restrict least = order_;
-    const int32_t* __restrict ids = ids_;
-    for (int32_t k = 0; k < size; ++k) {
-      const int32_t id = ids[k] & std::numeric_limits<int32_t>::max();
-      const int32_t root = labels[labels[k]];
-      labels[k] = root;
-      least[k] = id;
-      least[root] = std::min(least[root], id);
-    }
-    // Two lists, made without a branch on the data: the entries that move, and the ghosts among
-    // them.
-    int32_t* __restrict moved = order_ + size + kLanes;
+    int32_t* __restrict ids = ids_;
+    int32_t* __restrict joined = order_;
     int32_t count = 0;
-    for (int32_t k = 0; k < size; ++k) {
-      labels[k] = least[labels[k]];
-      moved[count] = k;
-      count += static_cast<int32_t>(labels[k] != (ids[k] & std::numeric_limits<int32_t>::max()));
+    for (int32_t k = 0, size = slab_.size; k < size; ++k) {
+      joined[count] = k;
+      count += static_cast<int32_t>(labels[k] != k);
     }
-    int32_t ghosts = 0;
+    std::fill_n(joined + count, kAhead, 0);
+    // The pairs that a ghost would have to write are set aside, without a branch on the data.
+    auto* const deferred = reinterpret_cast<Link*>(order_ + stride_);
+    Link* next = deferred;
     Index ignored = 0;
     for (int32_t i = 0; i < count; ++i) {
-      const int32_t k = moved[i];
-      const bool ghost = ids[k] < 0;
-      Index* const targets[2] = {parent + id_of(k), &ignored};
-      __builtin_prefetch(parent + id_of(moved[std::min(i + 32, count - 1)]), 1);
-      *targets[static_cast<int>(ghost)] = static_cast<Index>(labels[k]);
-      moved[ghosts] = k;
-      ghosts += static_cast<int32_t>(ghost);
+      const int32_t ahead = joined[i + kAhead];
+      __builtin_prefetch(parent + id_of(ahead), 1);
+      __builtin_prefetch(parent + id_of(labels[ahead]), 1);
+      const int32_t k = joined[i];
+      const int32_t root = labels[k] = labels[labels[k]];
+      // Rotated, so that the flag is the lowest bit and does not decide the order.
+      const Index own = std::rotl(static_cast<Index>(ids[k]), 1);
+      const Index held = std::rotl(static_cast<Index>(ids[root]), 1);
+      const Index low = std::min(own, held);
+      const Index high = own ^ held ^ low;
+      ids[root] = static_cast<int32_t>(std::rotr(low, 1));
+      Index* const targets[2] = {parent + (high >> 1), &ignored};
+      *targets[high & 1] = low >> 1;
+      *next = {high >> 1, low >> 1};
+      next += high & 1;
     }
-    for (int32_t i = 0; i < ghosts; ++i) {
-      workspace_.links.push_back({id_of(moved[i]), static_cast<Index>(labels[moved[i]])});
-    }
+    workspace_.links.insert(workspace_.links.end(), deferred, next);
   }
 
   const CellLayout& layout_;
   const Slab& slab_;
   SlabWorkspace& workspace_;
+  int64_t stride_;
   int32_t* keys_;
   int32_t* by_bin_;
   int32_t* order_;
