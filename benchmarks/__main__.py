@@ -1,29 +1,52 @@
 """Runs benchmarks on one thread, unless a row says otherwise, and prints Markdown tables."""
 
 import argparse
-import importlib
+import os
 from pathlib import Path
+
+# As the `torchfof` command does, and before PyTorch is loaded.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 import torch
 
 import torchfof
+from benchmarks import cuda_resources, gradients, headline, methods, ranks, scale, subhalos, sweep
+from benchmarks.peers import PEERS
 
-SUITES = ["headline"]
+SUITES = {
+    "headline": headline.run,
+    "sweep": sweep.run,
+    "methods": methods.run,
+    "gradients": gradients.run,
+    "ranks": ranks.run,
+    "scale": scale.run,
+    "subhalos": subhalos.run,
+    "huge": scale.run_huge,
+    "ptxas": cuda_resources.run,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["headline"], help=", ".join(SUITES))
-    parser.add_argument("--data", type=Path, help="the folder of the GADGET-4 reference runs")
-    parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--quick", action="store_true", help="small inputs, to see that it runs")
+    add = parser.add_argument
+    add(
+        "suites",
+        nargs="*",
+        default=["headline", "sweep"],
+        help=f"of {', '.join(SUITES)}; by default the first two",
+    )
+    add("--data", type=Path, help="the GADGET-4 reference runs; by default, boxes are simulated")
+    add("--device", type=torch.device, default="cpu")
+    add("--peers", nargs="*", choices=list(PEERS), default=list(PEERS), help="for the headline")
+    add("--plot", type=Path, default=Path("benchmark.png"), help="of the sweep (%(default)s)")
+    add("--quick", action="store_true", help="small inputs, to see that it runs")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}; choose among {', '.join(SUITES)}")
     torch.set_num_threads(1)
     print(f"{torchfof.build_info()}, torch {torch.__version__}, on {options.device}")
     for suite in options.suites:
-        importlib.import_module(f"benchmarks.{suite}").run(options)
+        SUITES[suite](options)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,42 @@
 """The particles that the benchmarks run on."""
 
+import functools
+import math
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchfof
-from torchfof import Snapshot
+from torchfof import Cosmology, Snapshot
 
-BOXES = {"fine": "train/fine_101", "coarse": "train/coarse_301"}
+BOXES = {"fine": ("fine_101", 31.40625), "coarse": ("coarse_301", 134.0)}
 
 
+@functools.cache
 def box(data: Path | None, name: str) -> Snapshot:
-    """64^3 particles at z = 0, in ID order."""
+    """64^3 particles at z = 0, in ID order. Without the reference runs, they are simulated."""
+    folder, box_size = BOXES[name]
     if data is None:
-        return tiled(in_id_order(torchfof.sample_snapshot()), 2)
-    return in_id_order(torchfof.read_snapshot(data / BOXES[name] / "snapshot_001.hdf5"))
+        noise = torch.randn(64, 64, 64, generator=torch.Generator().manual_seed(0))
+        return torchfof.simulate(noise, box_size, steps=20, mesh_factor=3)
+    return in_id_order(torchfof.read_snapshot(data / "train" / folder / "snapshot_001.hdf5"))
+
+
+def cuspy_halo(count: int) -> Snapshot:
+    """An NFW halo of concentration 8 in open space, with the spacing at which it is M200b."""
+    generator = torch.Generator().manual_seed(0)
+    r = torch.logspace(-4, 0, 4000, dtype=torch.float64)
+    enclosed = torch.log1p(8 * r) - 8 * r / (1 + 8 * r)
+    shares = torch.rand(count, generator=generator).numpy() * enclosed[-1].item()
+    direction, velocities = torch.randn(2, count, 3, generator=generator)
+    distance = torch.from_numpy(np.interp(shares, enclosed, r)).float()
+    positions = direction * (distance / direction.norm(dim=1))[:, None]
+    spacing = (4 / 3 * math.pi * 200 / count) ** (1 / 3)
+    masses = torch.full((count,), 0.3 * 2.775e11 * spacing**3)
+    return Snapshot(
+        positions, 200 * velocities, masses, None, None, 1.0, Cosmology(0.3), spacing=spacing
+    )
 
 
 def in_id_order(snapshot: Snapshot) -> Snapshot:
@@ -36,20 +58,16 @@ def spacing_of(snapshot: Snapshot) -> float:
     return snapshot.spacing
 
 
-def tiled(snapshot: Snapshot, copies: int) -> Snapshot:
-    """`copies` along each axis, one whole copy after another."""
-    assert snapshot.velocities is not None
-    assert snapshot.masses is not None
+def tiled(snapshot: Snapshot, copies: int, bare: bool = False) -> Snapshot:
+    """`copies` along each axis, one whole copy after another; if `bare`, positions only."""
     side = side_of(snapshot)
+    # Each particle goes to the image nearest its lattice site, so that the copies form one lattice.
+    sites = torch.cartesian_prod(*[torch.arange(64)] * 3) * (side / 64)
+    unwrapped = snapshot.positions - side * ((snapshot.positions - sites) / side).round()
     corners = side * torch.cartesian_prod(*[torch.arange(copies)] * 3)
-    positions = (corners[:, None] + snapshot.positions).flatten(0, 1).remainder_(copies * side)
-    velocities, masses = snapshot.velocities.repeat(copies**3, 1), snapshot.masses.repeat(copies**3)
-    return Snapshot(
-        positions,
-        velocities,
-        masses,
-        None,
-        copies * side,
-        snapshot.scale_factor,
-        snapshot.cosmology,
+    positions = (corners[:, None] + unwrapped).flatten(0, 1).remainder_(copies * side)
+    v, m = (
+        None if bare or column is None else torch.cat([column] * copies**3)
+        for column in (snapshot.velocities, snapshot.masses)
     )
+    return Snapshot(positions, v, m, None, copies * side, snapshot.scale_factor, snapshot.cosmology)

@@ -32,16 +32,16 @@ def _clock() -> float:
 
 
 def best_times(
-    jobs: Mapping[str, Job], rounds: int = 5, check: Callable[[str, Any], None] | None = None
+    jobs: Mapping[str, Job], rounds: int = 5, check: Callable[[str, Any], object] | None = None
 ) -> dict[str, float]:
     """Seconds for each job. They take turns, so that a slow spell of the machine hits all alike.
 
-    A job stops early once it has had ten seconds. `check` sees each one's first result.
+    A job stops early once it has had six seconds. `check` sees each one's first result.
     """
     best, spent = dict.fromkeys(jobs, math.inf), dict.fromkeys(jobs, 0.0)
     for turn in range(rounds):
         for name, job in jobs.items():
-            if spent[name] < 10:
+            if spent[name] < 6:
                 start = _clock()
                 result = job()
                 seconds = _clock() - start
@@ -77,5 +77,8 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     """As Markdown, a row as soon as it is measured."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
-        cells = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row]
+        cells = [
+            f"{cell:.{4 if 999 < cell < 9999 else 3}g}" if isinstance(cell, float) else str(cell)
+            for cell in row
+        ]
         print(f"| {' | '.join(cells)} |", flush=True)

@@ -13,7 +13,7 @@ from benchmarks.measure import Job
 from torchfof import Snapshot
 
 
-def _write_gadget2(snapshot: Snapshot, path: Path) -> None:
+def write_gadget2(snapshot: Snapshot, path: Path) -> None:
     """At z = 0, in the one binary format that every build of ROCKSTAR reads."""
     assert snapshot.velocities is not None
     assert snapshot.masses is not None
@@ -33,11 +33,11 @@ def _write_gadget2(snapshot: Snapshot, path: Path) -> None:
             file.writelines([struct.pack("I", len(block)), block, struct.pack("I", len(block))])
 
 
-def rockstar_job(snapshot: Snapshot, folder: Path) -> Job | None:
-    """From its input file to its M200b catalog."""
+def rockstar_job(snapshot: Snapshot, path: Path) -> Job | None:
+    """From the file that `write_gadget2` wrote to its M200b catalog."""
     if (program := shutil.which("rockstar")) is None:
         return None
-    _write_gadget2(snapshot, folder / "snapshot.gadget2")
+    folder = path.parent
     settings = {
         "FILE_FORMAT": "GADGET2",
         "MASS_DEFINITION": "200b",
@@ -45,5 +45,5 @@ def rockstar_job(snapshot: Snapshot, folder: Path) -> Job | None:
         "FORCE_RES": spacing_of(snapshot) / 30,
     }
     (folder / "run.cfg").write_text("".join(f"{k} = {v}\n" for k, v in settings.items()))
-    command = [program, "-c", "run.cfg", "snapshot.gadget2"]
+    command = [program, "-c", "run.cfg", path.name]
     return functools.partial(subprocess.run, command, cwd=folder, capture_output=True, check=True)

@@ -1,0 +1,118 @@
+"""Large snapshots: in memory, from disk under a budget, and through a classifier."""
+
+import dataclasses
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+
+import torchfof
+from benchmarks.inputs import box, side_of, spacing_of, tiled
+from benchmarks.measure import best_times, print_table
+from torchfof._io.snapshot_writer import write_snapshot
+
+# A child counts its parent's peak memory as its own, unless a small process stands between them.
+GAUGE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def find(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak GiB of the whole command."""
+    command = [
+        sys.executable,
+        "-c",
+        GAUGE,
+        sys.executable,
+        "-m",
+        "torchfof",
+        "find",
+        *map(str, arguments),
+    ]
+    start, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
+    kilobytes = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout
+    return time.perf_counter() - start, int(kilobytes) / 2**20
+
+
+def write_tiled(snapshot: torchfof.Snapshot, copies: int, path: Path) -> None:
+    """With IDs that count through the whole lattice, tile by tile."""
+    whole = tiled(snapshot, copies)
+    write_snapshot(dataclasses.replace(whole, ids=torch.arange(len(whole))), path, {})
+
+
+def check_equal(first: Path, second: Path) -> None:
+    with h5py.File(first) as a, h5py.File(second) as b:
+        for group in ("Group", "IDs"):
+            for name, column in a[group].items():
+                tolerance = 1e-6 * (column.dtype.kind == "f")
+                if not np.allclose(column[()], b[group][name][()], tolerance, tolerance):
+                    raise SystemExit(f"the catalogs differ in {name}")
+
+
+def in_memory(snapshot: torchfof.Snapshot, sizes: tuple[int, int]) -> None:
+    jobs = {}
+    for copies in sizes:
+        large = tiled(snapshot, copies, bare=True)
+        jobs[f"{64 * copies}³"] = functools.partial(
+            torchfof.fof, large.positions, 0.2 * spacing_of(large), box_size=large.box_size
+        )
+    seconds = best_times(jobs, 2)
+    costs = {name: 1e9 * seconds[name] / len(job.args[0]) for name, job in jobs.items()}
+    rows = ([name, cost, cost / next(iter(costs.values()))] for name, cost in costs.items())
+    print_table("`fof` in memory", ["", "ns a particle", "Relative"], rows)
+
+
+def commands(
+    snapshot: torchfof.Snapshot, sizes: tuple[int, int], folder: Path
+) -> Iterator[list[object]]:
+    path, whole, slabs = folder / "snapshot.hdf5", folder / "whole.hdf5", folder / "slabs.hdf5"
+    write_tiled(snapshot, sizes[0], path)
+    yield [f"{64 * sizes[0]}³, `--method cnn`", *find(path, "--method", "cnn", "-o", whole)]
+    write_tiled(snapshot, sizes[1], path)
+    yield [f"{64 * sizes[1]}³ in memory", *find(path, "-o", whole)]
+    measured = find(path, "--memory", "2GiB", "-o", slabs)
+    check_equal(whole, slabs)
+    yield [f"{64 * sizes[1]}³, `--memory 2GiB`; the same catalog", *measured]
+
+
+def run(options: Namespace) -> None:
+    snapshot, sizes = box(options.data, "fine"), (1, 2) if options.quick else (4, 8)
+    in_memory(snapshot, sizes)
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(
+            "`torchfof find`", ["", "Seconds", "Peak GiB"], commands(snapshot, sizes, Path(folder))
+        )
+
+
+def run_huge(options: Namespace) -> None:
+    """1024^3 bare positions from disk. It needs some 50 GB there."""
+    snapshot, copies = box(options.data, "coarse"), 2 if options.quick else 16
+    side, count = side_of(snapshot), copies**3 * len(snapshot)
+    with tempfile.TemporaryDirectory() as folder:
+        path, output = Path(folder) / "positions.npy", Path(folder) / "halos.hdf5"
+        with path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": "<f4", "fortran_order": False, "shape": (count, 3)}
+            )
+            for corner in np.ndindex(copies, copies, copies):
+                (snapshot.positions.numpy() + np.float32(side * np.array(corner))).tofile(file)
+        measured = find(path, "--box-size", copies * side, "--memory", "8GiB", "-o", output)
+        found = len(torchfof.load_catalog(output, members=False))
+    tile = torchfof.find_halos(snapshot.positions, 0.2 * spacing_of(snapshot), box_size=side)
+    header = ["", "Seconds", "Peak GiB", "Haloes", "Copies times one copy's haloes"]
+    print_table(
+        "From disk",
+        header,
+        [[f"{64 * copies}³, `--memory 8GiB`", *measured, found, copies**3 * len(tile)]],
+    )
