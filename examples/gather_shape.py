@@ -1,5 +1,7 @@
 """Moves particles in 2D until haloes fill a ring and leave the rest empty (jFoF Fig. 9)."""
 
+from typing import Any
+
 import torch
 from common import estimate, panels, parse_options, print_table
 from torch import Tensor
@@ -9,7 +11,7 @@ import torchfof
 
 options = parse_options(__doc__, "gather_shape")
 side, iterations = (24, 3) if options.quick else (96, 300)
-search = {"linking_length": 0.6, "box_size": float(side), "min_members": 5}
+search: dict[str, Any] = {"linking_length": 0.6, "box_size": float(side), "min_members": 5}
 start = side * torch.rand(side**2, 2).to(options.device)
 
 

@@ -1,10 +1,10 @@
 """Exact, fast, differentiable friends-of-friends halo finding for PyTorch."""
 
-from torchfof._startup import running_as_command
+from torchfof import _startup
 from torchfof._version import __version__
 
 # The command imports what it needs once its arguments are parsed, so that --help answers at once.
-if not running_as_command():
+if not _startup.running_as_command():
     from torchfof import distributed
     from torchfof._catalog.catalog import HaloCatalog
     from torchfof._catalog.halos import find_halos, fof, linking_length_from_b

@@ -44,7 +44,7 @@ def turned(volume: NDArray[Any], symmetry: int, vectors: int = 0) -> NDArray[Any
     """Permutes and mirrors the axes, and with them the first `vectors` triples of channels."""
     axes, mirrors = SYMMETRIES[symmetry]
     mirrored = [axis for axis in range(3) if mirrors >> axis & 1]
-    result = np.flip(volume.transpose(*axes, *range(3, volume.ndim)), mirrored).copy()
+    result = np.flip(volume.transpose(*axes, *range(3, volume.ndim)), tuple(mirrored)).copy()
     signs = np.where(np.isin(range(3), mirrored), -1, 1).astype(np.int8)
     for first in range(0, 3 * vectors, 3):
         result[..., first : first + 3] = result[..., [first + axis for axis in axes]] * signs

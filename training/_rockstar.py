@@ -53,7 +53,7 @@ def _read_chunk(path: Path, box_size: float, scale_factor: float) -> list[NDArra
         "offsets": [8, 56, 60, COUNT_OFFSETS[size]],
         "itemsize": size,
     }
-    rows = np.fromfile(path, np.dtype(record), halos, offset=HEADER.itemsize)  # type: ignore[call-overload]
+    rows: Any = np.fromfile(path, np.dtype(record), halos, offset=HEADER.itemsize)  # type: ignore[call-overload]
     counts = rows["count"]
     finite = all(np.isfinite(rows[name]).all() for name in ("position", "mass", "radius"))
     if not finite or ((counts < 0) | (counts > ids)).any() or counts.sum() != ids:

@@ -26,7 +26,7 @@ class Box:
     """[N], above 0.5 for a member. A finder without probabilities gives 0 or 1."""
     catalog: HaloCatalog
 
-    def separation(self, a: Array, b: Array) -> Array:
+    def separation(self, a: Array, b: Array | float) -> Array:
         return np.asarray(a - b - self.side * np.rint((a - b) / self.side))
 
     def matches(self, subhalos: bool = False) -> tuple[Array, Array]:

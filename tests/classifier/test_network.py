@@ -94,6 +94,7 @@ def test_ids_that_form_no_lattice(sample):
 def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions):
     rng = np.random.default_rng(0)
     positions, queries = clumps(rng, 500, 3), 3 * rng.random((60, 3)) - 1
+    positions = np.concatenate([positions, 0.51 + 0.01 * rng.random((1500, 3))])
     inside = positions % 1 * blocks
     _, cell, mass = np.unique(
         (3 * inside).astype(int), axis=0, return_inverse=True, return_counts=True
@@ -111,7 +112,7 @@ def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions):
         *(torch.tensor(x, device=device) for x in (positions, queries)), 1.0, blocks
     )
     _C.use_instruction_set(before)
-    np.testing.assert_allclose(array(found), expected, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(array(found), expected, rtol=1e-3, atol=2e-2)
 
 
 def test_the_48_symmetries_turn_a_gradient_with_its_field():

@@ -30,7 +30,9 @@ def as_tensor(values: object, name: str) -> Tensor:
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold numbers, not {values.dtype}")
     # Copies only what a tensor cannot share: another byte order, odd strides, read-only memory.
-    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), "CAWE"))
+    return torch.from_numpy(
+        np.require(np.asarray(values), values.dtype.newbyteorder("="), ["C", "A", "W"])
+    )
 
 
 def as_floats(values: object, name: str) -> Tensor:

@@ -90,8 +90,8 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
 
     # Tiles of a glass pass the first test. On a lattice, the next site also ends up nearer than
     # the one after it.
-    steps = torch.eye(3, dtype=torch.int64, device=ids.device) if side >= 8 else []
-    if any(log_distance(2 * step) - log_distance(step) < 0.15 for step in steps):
+    steps = torch.eye(3, dtype=torch.int64, device=ids.device)
+    if side >= 8 and any(log_distance(2 * step) - log_distance(step) < 0.15 for step in steps):
         raise _refuse("particles with neighboring IDs are no neighbors in space")
 
     line = torch.arange(side, device=ids.device)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import signal
 import sys
 import warnings
@@ -30,10 +31,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchfof: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        if os.environ.get("TORCHFOF_TRACEBACK"):
+    except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        no_memory = isinstance(error, MemoryError) or re.search(
+            "(out of|allocate) memory", str(error)
+        )
+        if os.environ.get("TORCHFOF_TRACEBACK") or (
+            isinstance(error, RuntimeError) and not no_memory
+        ):
             raise
-        print(f"torchfof: error: {error or 'out of memory'}", file=sys.stderr)
+        cure = "; out of memory: `find --memory` or several ranks need less" if no_memory else ""
+        print(f"torchfof: error: {error}{cure}", file=sys.stderr)
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)

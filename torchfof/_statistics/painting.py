@@ -73,7 +73,7 @@ def paint(
     scale = None
     if isinstance(points, HaloCatalog):
         box_size = points.box_size if box_size is None else box_size
-        points, scale = points.position, points.weight
+        scale, points = points.weight, points.position
     positions = as_positions(points)
     count, dims = positions.shape
     box = periodic_box(box_size, dims)

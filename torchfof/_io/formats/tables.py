@@ -112,8 +112,8 @@ def read_npy(path: Path) -> Contents:
         if by_rows
         else held_column(array)
     )
-    known = {"units": Units(FILE_UNITS.length), "in_memory": not by_rows}
-    return _contents(path, *array.shape, {"positions": column}, **known)
+    (count, dims), units = array.shape, Units(FILE_UNITS.length)
+    return _contents(path, count, dims, {"positions": column}, units=units, in_memory=not by_rows)
 
 
 def read_fits(path: Path) -> Contents:
