@@ -4,18 +4,6 @@
 
 #include "cpu/cells/layout.h"
 
-#ifndef CR
-#define CR 64
-#endif
-#ifndef RE
-#define RE 48
-#endif
-#ifndef BI
-#define BI 4
-#endif
-#ifndef NI
-#define NI
-#endif
 namespace torchfof {
 
 template <class Vector>
@@ -36,8 +24,8 @@ class SlabSweep {
 
   static constexpr int kLanes = Vector::kLanes;
   // With more entries than this near a chunk, voxels are faster than testing every pair.
-  static constexpr int kCrowded = CR * kLanes;
-  static constexpr int kRowEntries = RE;
+  static constexpr int kCrowded = 128 * kLanes;
+  static constexpr int kRowEntries = 48;
   static constexpr int kAhead = 48;  // entries between a prefetch and its use
   static constexpr float kFarAway = 1e15F;
 
@@ -80,14 +68,14 @@ class SlabSweep {
   }
 
   // A two-digit radix sort of indices: by bin along the sweep, then by row.
-  NI void sort_entries() {
+  void sort_entries() {
     const float height = layout_.extent[layout_.row_axis];
     const float length = layout_.extent[layout_.sweep_axis];
     const auto within = [](float wanted, int32_t most) {
       return static_cast<int32_t>(std::clamp(wanted, 1.0F, float(std::clamp(most, 1, 1 << 15))));
     };
     rows_ = within(height / layout_.reach(), slab_.size / kRowEntries);
-    const int32_t bins = within(BI * length, slab_.size / 4);
+    const int32_t bins = within(4 * length, slab_.size / 4);
     const float row_scale = static_cast<float>(rows_) / height;
     const float bin_scale = static_cast<float>(bins) / length;
     disorder_ = length / static_cast<float>(bins) + layout_.band;
@@ -122,7 +110,7 @@ class SlabSweep {
     std::fill_n(order + size, kAhead, 0);
   }
 
-  NI void load_row(Row& row, int32_t number) {
+  void load_row(Row& row, int32_t number) {
     row.first = workspace_.row_starts[number];
     row.size = workspace_.row_starts[number + 1] - row.first;
     row.handed_over = 0;
@@ -163,7 +151,7 @@ class SlabSweep {
     }
   }
 
-  NI void link_rows() {
+  void link_rows() {
     const int64_t stride = int64_t{longest_row_} + kLanes;
     workspace_.rows.resize(std::max<size_t>(workspace_.rows.size(), 6 * stride));
     float* memory = workspace_.rows.data();
@@ -198,7 +186,7 @@ class SlabSweep {
 
   // Gives each lane the least label among its certain friends in the window, and lists the
   // entries that are, or may be, a friend of any lane.
-  NI Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
+  Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
     const float band = layout_.band;
     const Floats inner = Vector::splat((1 - band) * (1 - band));
     const Floats outer = Vector::splat((1 + band) * (1 + band));
@@ -223,7 +211,7 @@ class SlabSweep {
   }
 
   // labels_ is a forest over the slab's entries, with labels_[k] <= k.
-  NI void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
+  void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
     const int32_t first = row.first + place;
     Chunk chunk{Vector::load(row.x + place), Vector::load(row.y + place),
                 Vector::load(row.z + place), Vector::lane_numbers() + first, first};
@@ -259,8 +247,8 @@ class SlabSweep {
   }
 
   // Joins a candidate to the lanes that are its friends, and returns the chunk's new labels.
-  NI Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2],
-                  const Row* const (&rows)[2]) {
+  Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2],
+               const Row* const (&rows)[2]) {
     uint32_t lanes = candidate.possible;
     while (true) {
       const Ints labels = Vector::load(labels_ + first);
@@ -316,7 +304,7 @@ class SlabSweep {
 
   // Each entry that is not a root meets the least id of its group so far, which the root's id
   // holds, and the greater of the two goes under the lesser.
-  NI void write_parents(Index* parent) {
+  void write_parents(Index* parent) {
     int32_t* __restrict labels = labels_;
     int32_t* __restrict ids = ids_;
     int32_t* __restrict joined = order_;
