@@ -99,6 +99,10 @@ class _Loader(yaml.SafeLoader):
 def _parse(text: str | bytes, origin: object) -> Any:
     try:
         return yaml.load(text, _Loader)
+    except yaml.reader.ReaderError as error:
+        raise ValueError(
+            f"{origin} has a stray byte at position {error.position}; save it as UTF-8"
+        ) from error
     except yaml.YAMLError as error:
         raise ValueError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from error
 

@@ -5,6 +5,7 @@ import pytest
 from astropy.table import Table
 
 import torchfof
+from torchfof._io.power_table import read_power_table
 
 XYZ = [[1.5, -2.25, 3], [40, 5e-3, 6.125]]
 PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
@@ -19,6 +20,7 @@ PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
         PLAIN.replace(",", "\t").encode("utf-16-be"),
         PLAIN.replace("\n", "\r").replace("-2", "\u22122").encode(),
         ("Données, 2026\n\n" + PLAIN.replace(",", ";").replace(".", ",")).encode("cp1252"),
+        b'x,y,z\n"1,5","-2,25",3\n40,"0,005","6,125"\n',
         b"1.5 -2.25 3\n\n# a comment\n  4.0D+01\t0.005  6.125",
         b"# run 7\n# Z  X  Y\n3 1.5 -2.25\n6.125 40 .005\n",
         b'"name","pos_x","pos_y","pos_z",\n"a b","1.5","-2.25","3",\n,,,,\nc, 40, 5e-3, 6.125,\n',
@@ -42,6 +44,11 @@ def test_text(tmp_path, content):
         ("1 2 3 4\n5 6 7 8\n", "name them x, y, z"),
         ("x,y,z,X\n1,2,3,4\n", "repeats"),
         ("x [kpc],y [Mpc],z [Mpc]\n1,2,3\n", "use one unit"),
+        ("x,y\nn/a,1\n2,3\n", "line 2: x is 'n/a'"),
+        ("x y z\n- - 1\n2 3 4\n", "line 2: x is '-'"),
+        (PLAIN + "#DIV/0!,2,3\n", "line 4: x is '#DIV/0!'"),
+        (PLAIN + "1,2,\u2014\n", "line 4: z is '\u2014'"),
+        ("0,1,2\n1.5,2.5,3.5\n", "could number the columns"),
         ("x,y,z\n", "no table of numbers"),
         ("", "is empty"),
     ],
@@ -88,3 +95,26 @@ def test_a_pickle_is_never_loaded(tmp_path):
     np.save(tmp_path / "x.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(ValueError, match="no plain array"):
         torchfof.read_snapshot(tmp_path / "x.npy")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["0.5 30\n2.5 4\n", "P(k),k [h/Mpc]\n30,0.5\n4,2.5\n", "# z k/h Pk\n0 0.5 30\n0 2.5 4\n"],
+)
+def test_power_table(tmp_path, content):
+    (tmp_path / "table").write_text(content)
+    assert np.array(read_power_table(tmp_path / "table")).tolist() == [[0.5, 2.5], [30, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("k [1/Mpc],P\n0.5,30\n", "convert k to h/Mpc"),
+        ("0 0.5 30\n", "name one k and one P"),
+        ('k,P\n0.5,"3,500.5"\n2.5,4\n', "decimal mark or group thousands"),
+    ],
+)
+def test_an_unclear_power_table_is_refused(tmp_path, content, message):
+    (tmp_path / "table").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        read_power_table(tmp_path / "table")

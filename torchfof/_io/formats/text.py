@@ -1,7 +1,9 @@
 """Text tables of numbers, as programs and spreadsheets save them. Astropy does the parsing."""
 
 import codecs
+import contextlib
 import csv
+import functools
 import re
 import warnings
 from pathlib import Path
@@ -26,6 +28,8 @@ NAMES = {
     "ids": r"(?:id|ids|pid|iord|particleids?)()",
 }
 UNIT = re.compile(r"\s*[\[(](.*)[\])]\s*$")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a value.
+COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)")
 SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
 
 
@@ -62,17 +66,30 @@ def names_x(names: list[str]) -> bool:
     return any(re.fullmatch(NAMES["positions"], bare_name(name)) for name in names)
 
 
+def _count_numbers(cells: list[str]) -> int:
+    return sum(NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _is_damaged_row(line: str, delimiter: str, width: int) -> bool:
+    """Such a row must be reported, and not passed over as a title."""
+    cells = _cells(line, delimiter)
+    has_shape = len(cells) == width or (delimiter != " " and line.count(delimiter) >= width - 1)
+    return has_shape and _count_numbers(cells) > 0 and not COMMENT.match(line)
+
+
 def _first_row(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
-    """The first line with two numbers or more, and what parts them."""
+    """Where the numbers begin, and what parts them."""
     for place, (_, line) in enumerate(lines[:1000]):
-        for delimiter in "\t;| ," if not line.lstrip().startswith("#") else "":
+        for delimiter in "\t;| ," if not COMMENT.match(line) else "":
             if delimiter == " " and re.search(r",(\s|$)", line):
                 continue
             cells = _cells(line, delimiter)
-            numbers = sum(NUMBER.fullmatch(cell) is not None for cell in cells)
+            numbers = _count_numbers(cells)
             if numbers >= 2 and (delimiter != " " or 2 * numbers > len(cells)):
+                while place and _is_damaged_row(lines[place - 1][1], delimiter, len(cells)):
+                    place -= 1
                 return place, delimiter
-    raise ValueError(f"{path} holds no table of numbers; give a row of x, y, z for each particle")
+    raise ValueError(f"{path} holds no table of numbers; give a row of two or more on each line")
 
 
 def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
@@ -89,46 +106,54 @@ def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
     return body.replace(",", ".").split("\n")
 
 
+def _parse_rows(path: Path, body: list[tuple[int, str]], delimiter: str) -> Any:
+    rows = [line.replace("\t", " ") if delimiter == " " else line for _, line in body]
+    rows = [line.strip(" ").rstrip(delimiter + " ") for line in rows]
+    if delimiter == "," and re.search(r'"[-+ ]*[\d.]+,[\d.,]+ *"', "\n".join(rows)):
+        # Astropy would drop a comma inside a quoted number.
+        rows, delimiter = ["\t".join(_cells(row, ",")) for row in rows], "\t"
+    rows = rows if delimiter == "," else _with_decimal_points(path, rows)
+    width = len(_cells(rows[0], delimiter))
+    if _cells(rows[0], delimiter) == list(map(str, range(width))) and "." in "".join(rows[1:2]):
+        raise ValueError(
+            f"{path}: line {body[0][0]} could number the columns, as pandas does; put their names "
+            "there, or write 0.0 if it is a row"
+        )
+    # Comments are gone already, so Astropy gets a mark for them that no text has.
+    options = {"format": "no_header", "delimiter": delimiter, "guess": False, "comment": "\x01"}
+    read = functools.partial(_astropy(path).read, [*rows, ""], **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with contextlib.suppress(ValueError):
+            return read(fast_reader={"exponent_style": "fortran"})
+        for (number, _), row in zip(body, rows, strict=True):
+            if len(_cells(row, delimiter)) != width:
+                raise ValueError(
+                    f"{path}: line {number} does not have the {width} values of line "
+                    f"{body[0][0]}; mend or remove one"
+                )
+        return read(fast_reader=False)  # which also takes text beyond ASCII
+
+
+def _astropy(path: Path) -> Any:
+    return require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
+
+
 def read_text_table(path: Path) -> tuple[Any, list[int]]:
-    """An Astropy table, with columns col1, col2, ... if it has no header, and each row's line."""
-    ascii_tables = require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
+    """An Astropy table, and each row's line. Its `meta["names"]` holds a header's names."""
     data = path.read_bytes()
     # Only digits and plain names matter, so a legacy code page can do no harm.
     text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     if text.startswith("# %ECSV"):
-        table = ascii_tables.read([line for _, line in lines], format="ecsv")
+        table = _astropy(path).read([line for _, line in lines], format="ecsv")
         return table, [number for number, _ in lines[len(lines) - len(table) :]]
 
     first, delimiter = _first_row(path, lines)
-    body = [(number, line) for number, line in lines[first:] if not line.lstrip().startswith("#")]
-    if delimiter == " ":
-        body = [(number, line.replace("\t", " ")) for number, line in body]
-    rows = [line.strip(" ").rstrip(delimiter + " ") for _, line in body]
-    rows = rows if delimiter == "," else _with_decimal_points(path, rows)
-    width = len(_cells(rows[0], delimiter))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            options = {
-                "delimiter": delimiter,
-                "guess": False,
-                "fast_reader": {"exponent_style": "fortran"},
-            }
-            table = ascii_tables.read([*rows, ""], format="no_header", **options)
-    except ValueError as error:
-        uneven = [
-            n
-            for (n, _), row in zip(body, rows, strict=True)
-            if len(_cells(row, delimiter)) != width
-        ]
-        cause = (
-            f"line {uneven[0]} does not have the {width} values of line {body[0][0]}"
-            if uneven
-            else error
-        )
-        raise ValueError(f"{path}: {cause}; mend or remove it") from error
+    body = [(number, line) for number, line in lines[first:] if not COMMENT.match(line)]
+    table = _parse_rows(path, body, delimiter)
+    width = len(table.columns)
     # Titles, units and comments may stand around the names, so the line with an x is preferred.
     above = [_cells(line.lstrip("# "), delimiter) for _, line in reversed(lines[:first])]
     headers = [names[:width] for names in above if len(names) >= width and names_x(names)]
