@@ -66,7 +66,7 @@ def reference():
     """The path of a file in the reference data, which is not part of the project."""
 
     def path_of(name):
-        if not (DATA / name).exists():
+        if not (DATA / name).parent.exists():
             pytest.skip("needs the reference data; point TORCHFOF_TEST_DATA to it")
         return DATA / name
 

@@ -208,6 +208,7 @@ def _profiles(methods: Methods) -> Any:
                 density = mass / count / np.diff(4 / 3 * np.pi * radii**3)
                 axes.loglog(np.sqrt(radii[1:] * radii[:-1]), density, color=color, label=name)
         axes.set(title=f"{low:.1e} to {high:.1e}", xlabel="r [Mpc/h]")
+        axes.tick_params("x", which="minor", labelbottom=False)
     panels[0].set(ylabel="density [(Msun/h) / (Mpc/h)^3]")
     panels[0].legend()
     return figure

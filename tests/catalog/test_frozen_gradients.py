@@ -73,7 +73,10 @@ def test_fof_compiles_to_one_graph(inputs):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize(("backend", "fullgraph"), [("inductor", False), ("aot_eager", True)])
+@pytest.mark.parametrize(
+    ("backend", "fullgraph"),
+    [pytest.param("inductor", False, marks=pytest.mark.slow), ("aot_eager", True)],
+)
 def test_a_loss_on_the_catalog_compiles(inputs, backend, fullgraph):
     torch.compiler.reset()
     found = torch.compile(loss, backend=backend, fullgraph=fullgraph)(*inputs)

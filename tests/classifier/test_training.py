@@ -72,6 +72,7 @@ def test_validation_counts_each_site_once(finished):
     assert sum(crop[3].sum() for crop in (crops[k] for k in range(len(crops)))) == 3 * 16**3
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(finished, tmp_path):
     with subprocess.Popen([*COMMAND, "output=run"], cwd=tmp_path, stdout=subprocess.DEVNULL) as run:
         while run.poll() is None and not (tmp_path / "run/last.ckpt").exists():
@@ -86,6 +87,7 @@ def test_a_killed_run_resumes_to_the_same_result(finished, tmp_path):
     np.testing.assert_allclose(*losses, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_with_twice_the_batch(finished, tmp_path):
     two = ["training.devices=2", "training.batch_size=2", "output=run"]
     subprocess.run(

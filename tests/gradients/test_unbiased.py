@@ -110,7 +110,10 @@ def test_pivotal(device, dropping, least):
     )
 
 
-@pytest.mark.parametrize(("dropping", "samples"), [(False, 200), (True, 200), (False, 2)])
+@pytest.mark.parametrize(
+    ("dropping", "samples"),
+    [(True, 200), *(pytest.param(False, n, marks=pytest.mark.slow) for n in (200, 2))],
+)
 def test_reinforce(device, dropping, samples):
     def estimator(*arguments, **options):
         calls = range(200 // samples)

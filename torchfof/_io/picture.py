@@ -66,7 +66,7 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
 def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
     if len(catalog):
         mass = np.sort(catalog.mass.detach().cpu().numpy())[::-1]
-        axes.loglog(mass, np.arange(1, len(mass) + 1), drawstyle="steps-pre", color="darkorange")
+        axes.loglog(mass, np.arange(1, len(mass) + 1), drawstyle="steps-post", color="darkorange")
     unit = f" [{catalog.units.mass}]" if catalog.units else ""
     axes.set(xlabel=f"M{unit}", ylabel="haloes of mass M or more", title="Mass function")
 
