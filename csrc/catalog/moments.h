@@ -4,6 +4,8 @@
 // one that the widest-gap convention asks for. They run in one fixed order on every backend.
 #pragma once
 
+#include <array>
+
 #include "catalog/grouping.h"
 #include "core/atomics.h"
 #include "core/metric.h"
@@ -175,11 +177,11 @@ void anchor_by_widest_gap(Backend& backend, const Field& field, const MemberList
 
 template <class T, class Backend>
 auto summation_for(int dims) {
-  constexpr decltype(&sum_about_anchors<T, 1, Backend>) kByDims[] = {
+  constexpr std::array<decltype(&sum_about_anchors<T, 1, Backend>), kMaxDims> kByDims = {
       sum_about_anchors<T, 1, Backend>, sum_about_anchors<T, 2, Backend>,
       sum_about_anchors<T, 3, Backend>, sum_about_anchors<T, 4, Backend>,
       sum_about_anchors<T, 5, Backend>, sum_about_anchors<T, 6, Backend>};
-  return kByDims[dims - 1];
+  return kByDims.at(dims - 1);
 }
 
 template <class Backend>

@@ -228,7 +228,7 @@ void split_by_sorting(Backend& backend, KdTree<T, D> tree, int level, Buffer<Poi
   Point<T, D>* target = moved.data();
   const Index* source = order.data();
   backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { target[i] = tree.points[source[i]]; });
-  points = moved;
+  points = std::move(moved);
 }
 
 // Reorders `points`, of which there is at least one, and fills `boxes`; both own the tree's memory.

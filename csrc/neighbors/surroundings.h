@@ -13,7 +13,7 @@
 namespace torchfof {
 
 // Sums over sources, with u = 1 - r^2 and d the offset to the source, in units of h.
-enum Sum { kU3, kU2, kU2X, kU2Y, kU2Z, kSums };
+enum Sum : uint8_t { kU3, kU2, kU2X, kU2Y, kU2Z, kSums };
 
 // Padded, so that a whole vector may be read from any source on.
 struct Sources {

@@ -76,6 +76,18 @@ def test_any_thread_count(fof, set_threads, many_particles, threads):
     np.testing.assert_array_equal(fof(positions, 0.016, 1.0), expected)
 
 
+@pytest.mark.parametrize("copies", [30, 300, 6000])
+def test_dense_knots_that_single_particles_tie_together(fof, copies):
+    """Copies change no group, so the oracle needs only one of each."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        points = rng.uniform(0, 9, (500, 3)).astype(np.float32)
+        repeats = np.where(np.arange(500) < 3 + 6000 // copies, copies, 1)
+        source = np.concatenate([np.arange(500), rng.permutation(np.arange(500).repeat(repeats))])
+        expected = brute_force_fof(points, 1.0, 9.0)[source]
+        np.testing.assert_array_equal(fof(points[source], 1.0, 9.0), expected)
+
+
 def test_no_particle_and_one(fof):
     assert fof(np.zeros((0, 3)), 1.0, 4.0).shape == (0,)
     assert fof(np.ones((1, 2)), 1.0).tolist() == [0]

@@ -6,7 +6,7 @@ namespace torchfof {
 namespace {
 
 // Thicker slabs visit fewer particles twice; thinner ones test fewer pairs.
-constexpr int64_t kSlabLayers = 5;
+constexpr int64_t kSlabLayers = 7;
 constexpr int64_t kMostLayers = 4096;
 constexpr int64_t kLargestSlab = kMaxParticles - 1024;
 

@@ -23,6 +23,8 @@ struct alignas(16) Record {
 // In an id: an image or a visitor from the next slab, whose parent some other entry writes.
 inline constexpr Index kGhost = Index{1} << 31;
 
+inline Index plain_id(int32_t id) { return static_cast<Index>(id) & ~kGhost; }
+
 struct CellLayout {
   Particles particles;
   Metric<double, 3> metric;
@@ -75,6 +77,24 @@ struct Slab {
   const Record* records;
   int32_t owned;  // the rest are the next layer's
   int32_t size;
+};
+
+// A row's coordinates, with a vector of far-away padding. Entry `first + k` is at place k.
+struct Row {
+  float* x;
+  float* y;
+  float* z;
+  int32_t first = 0;
+  int32_t size = 0;
+  int32_t handed_over = 0;  // the crowded list needs no entry before this place again
+};
+
+// Places in a row.
+struct Window {
+  int32_t begin = 0;
+  int32_t end = 0;
+
+  int32_t size() const { return end - begin; }
 };
 
 struct CellKernels {

@@ -17,7 +17,7 @@ void sum_runs(const Sources& sources, const Run* runs, int count, float* sums) {
       const Floats z = Vector::load(sources.x[2] + j) - run->from[2];
       const Floats inside = Vector::fma(-x, x, Vector::fma(-y, y, 1 - z * z));
       const auto left = static_cast<int32_t>(run->end - j);
-      const Floats u = (inside > 0) & (Vector::lane_numbers() < left) ? inside : Floats{};
+      const Floats u = ((inside > 0) & (Vector::lane_numbers() < left)) ? inside : Floats{};
       const Floats twice = Vector::load(sources.mass + j) * u * u;
       lanes[kU3] = Vector::fma(twice, u, lanes[kU3]);
       lanes[kU2] += twice;

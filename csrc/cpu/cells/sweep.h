@@ -1,8 +1,7 @@
-// Links one slab. Its entries are sorted into rows, and along each row; a vector of consecutive
-// entries, a chunk, then meets the entries near it in its own row and in the row before.
+// Links one slab. Its entries are sorted into rows, and along each row, and then go chunk by chunk.
 #pragma once
 
-#include "cpu/cells/layout.h"
+#include "cpu/cells/chunk.h"
 
 namespace torchfof {
 
@@ -18,39 +17,12 @@ class SlabSweep {
   }
 
  private:
-  using Floats = typename Vector::Floats;
-  using Ints = typename Vector::Ints;
-  using Candidate = SlabWorkspace::Candidate;
-
   static constexpr int kLanes = Vector::kLanes;
-  // With more entries than this near a chunk, voxels are faster than testing every pair.
-  static constexpr int kCrowded = 128 * kLanes;
+  // With more entries than this near a chunk, voxels are faster.
+  static constexpr int kCrowded = 256 * kLanes;
   static constexpr int kRowEntries = 48;
   static constexpr int kAhead = 48;  // entries between a prefetch and its use
   static constexpr float kFarAway = 1e15F;
-
-  // A row's coordinates, with a vector of far-away padding. Entry `first + k` is at place k.
-  struct Row {
-    float* x;
-    float* y;
-    float* z;
-    int32_t first = 0;
-    int32_t size = 0;
-    int32_t handed_over = 0;  // the crowded list needs no entry before this place again
-  };
-
-  struct Window {
-    int32_t begin = 0;
-    int32_t end = 0;
-  };
-
-  struct Chunk {
-    Floats x;
-    Floats y;
-    Floats z;
-    Ints labels;
-    int32_t first;
-  };
 
   SlabSweep(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace)
       : layout_(layout), slab_(slab), workspace_(workspace) {
@@ -64,7 +36,7 @@ class SlabSweep {
     order_ = by_bin_ + stride_;
     labels_ = keys_;
     ids_ = by_bin_;
-    workspace.candidates.resize(kCrowded + 1);
+    workspace.candidates.resize(ChunkLinker<Vector>::kDense + 1);
   }
 
   // A two-digit radix sort of indices: by bin along the sweep, then by row.
@@ -165,6 +137,7 @@ class SlabSweep {
       std::swap(row, before);
       before.handed_over = 0;
       load_row(row, number);
+      ChunkLinker<Vector> linker(layout_, row, before, labels_, ids_, workspace_.candidates.data());
       Window own;
       Window other;
       for (int32_t place = 0; place < row.size; place += kLanes) {
@@ -172,7 +145,13 @@ class SlabSweep {
         own.begin = advance(row, own.begin, row.z[place] - back);
         other.begin = advance(before, other.begin, row.z[place] - back);
         other.end = advance(before, std::max(other.begin, other.end), row.z[own.end - 1] + ahead);
-        link_chunk(row, place, own, before, other);
+        Vector::store(labels_ + row.first + place, Vector::lane_numbers() + (row.first + place));
+        if (own.size() + other.size() > kCrowded) {
+          hand_over(row, own);
+          hand_over(before, other);
+        } else {
+          linker.link(place, own, other);
+        }
       }
     }
   }
@@ -184,123 +163,7 @@ class SlabSweep {
     row.handed_over = window.end;
   }
 
-  // Gives each lane the least label among its certain friends in the window, and lists the
-  // entries that are, or may be, a friend of any lane.
-  Candidate* test_window(Chunk& chunk, const Row& row, Window window, Candidate* next) const {
-    const float band = layout_.band;
-    const Floats inner = Vector::splat((1 - band) * (1 - band));
-    const Floats outer = Vector::splat((1 + band) * (1 + band));
-    const float* x = row.x;
-    const float* y = row.y;
-    const float* z = row.z;
-    const int32_t first = row.first;
-    const int32_t* labels = labels_ + first;
-    Ints least = chunk.labels;
-    for (int32_t k = window.begin; k < window.end; ++k) {
-      const Floats dx = chunk.x - x[k];
-      const Floats dy = chunk.y - y[k];
-      const Floats dz = chunk.z - z[k];
-      const Floats sum = Vector::fma(dz, dz, Vector::fma(dy, dy, dx * dx));
-      const uint32_t possible = Vector::bits(Vector::less(sum, outer));
-      least = Vector::min_where(Vector::less(sum, inner), least, Vector::splat(labels[k]));
-      *next = {first + k, possible};
-      next += static_cast<int>(possible != 0);
-    }
-    chunk.labels = least;
-    return next;
-  }
-
-  // labels_ is a forest over the slab's entries, with labels_[k] <= k.
-  void link_chunk(Row& row, int32_t place, Window own, Row& before, Window other) {
-    const int32_t first = row.first + place;
-    Chunk chunk{Vector::load(row.x + place), Vector::load(row.y + place),
-                Vector::load(row.z + place), Vector::lane_numbers() + first, first};
-    Vector::store(labels_ + first, chunk.labels);
-    if (own.end - own.begin + other.end - other.begin > kCrowded) {
-      hand_over(row, own);
-      hand_over(before, other);
-      return;
-    }
-    Candidate* const candidates = workspace_.candidates.data();
-    Candidate* last = test_window(chunk, before, other, candidates);
-    last = test_window(chunk, row, own, last);
-
-    // A label inside the chunk names a lane: jump along those until each reaches its end.
-    for (int length = 1; length < kLanes; length *= 2) {
-      const Ints lane = chunk.labels - first;
-      chunk.labels = lane >= 0 ? Vector::permute(chunk.labels, lane) : chunk.labels;
-    }
-    Vector::store(labels_ + first, chunk.labels);
-
-    // That made one link per lane. Friends that still differ in label are few.
-    const Window windows[2] = {{row.first + own.begin, row.first + own.end},
-                               {before.first + other.begin, before.first + other.end}};
-    for (const Candidate* candidate = candidates; candidate != last; ++candidate) {
-      if ((differing(chunk.labels, candidate->entry) & candidate->possible) != 0) [[unlikely]] {
-        chunk.labels = resolve(*candidate, first, windows, {&row, &before});
-      }
-    }
-  }
-
-  uint32_t differing(Ints labels, int32_t entry) const {
-    return Vector::bits(Vector::differ(labels, Vector::splat(labels_[entry])));
-  }
-
-  // Joins a candidate to the lanes that are its friends, and returns the chunk's new labels.
-  Ints resolve(const Candidate& candidate, int32_t first, const Window (&windows)[2],
-               const Row* const (&rows)[2]) {
-    uint32_t lanes = candidate.possible;
-    while (true) {
-      const Ints labels = Vector::load(labels_ + first);
-      lanes &= differing(labels, candidate.entry);
-      if (lanes == 0) {
-        return labels;
-      }
-      const int lane = lowest_bit(lanes);
-      lanes &= lanes - 1;
-      if (linked(first + lane, candidate.entry, rows)) {
-        merge(labels_[first + lane], labels_[candidate.entry], windows);
-      }
-    }
-  }
-
-  Index id_of(int32_t entry) const { return static_cast<Index>(ids_[entry]) & ~kGhost; }
-
-  // `a` is in the first of the rows.
-  bool linked(int32_t a, int32_t b, const Row* const (&rows)[2]) const {
-    const Row& own = *rows[0];
-    const Row& other = *rows[static_cast<int>(b < own.first)];
-    const float dx = own.x[a - own.first] - other.x[b - other.first];
-    const float dy = own.y[a - own.first] - other.y[b - other.first];
-    const float dz = own.z[a - own.first] - other.z[b - other.first];
-    const float inner = 1 - layout_.band;
-    return dx * dx + dy * dy + dz * dz < inner * inner ||
-           layout_.metric.linked(layout_.particles.point<double, 3>(id_of(a)).x,
-                                 layout_.particles.point<double, 3>(id_of(b)).x);
-  }
-
-  int32_t root_of(int32_t entry) {
-    while (labels_[entry] != entry) {
-      labels_[entry] = labels_[labels_[entry]];
-      entry = labels_[entry];
-    }
-    return entry;
-  }
-
-  // Joins two labels, and renames both in the windows, so that they do not differ there again.
-  void merge(int32_t a, int32_t b, const Window (&windows)[2]) {
-    const int32_t root_a = root_of(a);
-    const int32_t root_b = root_of(b);
-    const int32_t root = std::min(root_a, root_b);
-    for (const Window& window : windows) {
-      // Whole vectors may pass the end of a window, where renaming is just as right.
-      for (int32_t k = window.begin; k < window.end; k += kLanes) {
-        const Ints labels = Vector::load(labels_ + k);
-        Vector::store(labels_ + k, (labels == a) | (labels == b) ? Vector::splat(root) : labels);
-      }
-    }
-    labels_[std::max(root_a, root_b)] = root;
-  }
+  Index id_of(int32_t entry) const { return plain_id(ids_[entry]); }
 
   // Each entry that is not a root meets the least id of its group so far, which the root's id
   // holds, and the greater of the two goes under the lesser.
