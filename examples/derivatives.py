@@ -79,6 +79,8 @@ for part, (title, unit, edges) in enumerate(parts):
         )
     labels = [f"{edges[k]:g} to {edges[k + 1]:g}" for k in range(BINS)]
     print_table([f"{title}, by {unit}", *labels], rows)
+    # REINFORCE's scatter would flatten all the others.
+    axes[part].set_yscale("symlog", linthresh=(15_000, 1000)[part], linscale=6)
     axes[part].set(title=title, xlabel=unit, xticks=range(BINS), xticklabels=labels)
 axes[0].legend()
 figure.savefig(options.output)

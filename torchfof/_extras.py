@@ -11,5 +11,5 @@ def require(module: str, extra: str, purpose: str) -> Any:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module.partition('.')[0]}: install the extra torchfof[{extra}], "
-            f'with `pip install ".[{extra}]"` in the torchfof folder ({error})'
+            f"by adding [{extra}] after the folder, wheel or name that you gave pip ({error})"
         ) from error

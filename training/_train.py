@@ -3,6 +3,7 @@
 import copy
 import csv
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -145,7 +146,11 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
         strategy="ddp" if plan.devices * plan.nodes > 1 else "auto",
         precision=plan.precision,
         max_epochs=plan.epochs,
-        callbacks=[TQDMProgressBar(), stopping, _Results(folder, info)],
+        callbacks=[
+            TQDMProgressBar(1 if sys.stdout.isatty() else 100),
+            stopping,
+            _Results(folder, info),
+        ],
         plugins=[SafeCheckpoints()],
         logger=False,
         enable_checkpointing=False,

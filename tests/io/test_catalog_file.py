@@ -86,3 +86,23 @@ def test_a_failed_write_leaves_the_old_file(catalog, tmp_path):
             dataclasses.replace(catalog, settings={"x": object()}), tmp_path / "a"
         )
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
+
+
+def test_counts_are_not_called_solar_masses(sample, tmp_path):
+    counted = torchfof.find_halos(sample.positions, 0.2, box_size=sample.box_size)
+    torchfof.export_catalog(counted, tmp_path / "a.csv", snapshot=sample)
+    assert "mass [particles],x [Mpc/h]" in (tmp_path / "a.csv").read_text()
+    with pytest.raises(ValueError, match="with masses"):
+        torchfof.export_catalog(counted, tmp_path / "a.0.hdf5", snapshot=sample)
+
+
+def test_a_newcomers_mistakes_are_named(catalog, sample, tmp_path):
+    with pytest.raises(ValueError, match="torchfof export"):
+        torchfof.save_catalog(catalog, tmp_path / "a.csv")
+    with pytest.raises(TypeError, match="load_catalog"):
+        torchfof.export_catalog("a.hdf5", tmp_path / "a.csv")
+    with pytest.raises(TypeError, match=r"pass its `\.positions`"):
+        torchfof.find_halos(sample, 0.2)
+    with pytest.raises(ValueError, match=r"weights\.safetensors"):
+        torchfof.load_classifier(STORED / "run_v1")
+    assert not list(tmp_path.iterdir())

@@ -46,3 +46,12 @@ def test_a_missing_or_truncated_piece_is_named(tmp_path):
     piece.unlink()
     with pytest.raises(FileNotFoundError, match=r"snapshot_001\.1\.hdf5 is missing"):
         torchfof.read_snapshot(tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("given", "note", "box_size"),
+    [({"length_unit": "kpc/h"}, "unit of 1 Mpc/h", 0.0335), ({"box_size": 40}, "box of 33.5", 40)],
+)
+def test_overriding_the_file_is_noted(given, note, box_size):
+    with pytest.warns(UserWarning, match=note):
+        assert torchfof.read_snapshot(SAMPLE, **given).box_size == pytest.approx(box_size)

@@ -94,6 +94,8 @@ def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
         for name in ("types", "type_counts"):
             settings[name] = " ".join(map(str, getattr(origin, name)))
     known = {name: getattr(snapshot, name) for name in ("scale_factor", "cosmology", "units")}
+    if snapshot.units and len(catalog) and (catalog.mass == catalog.size).all():
+        known["units"] = dataclasses.replace(snapshot.units, mass="particles")  # it had no masses
     return dataclasses.replace(catalog, settings=settings, **known)
 
 

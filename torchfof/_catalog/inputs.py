@@ -21,9 +21,9 @@ def as_tensor(values: object, name: str) -> Tensor:
     if isinstance(values, Tensor):
         return values
     if not isinstance(values, np.ndarray):
+        cure = f"pass its `.{name}`" if hasattr(values, name) else "convert it with torch.as_tensor"
         raise TypeError(
-            f"{name} must be a tensor or a NumPy array, not {type(values).__name__}; "
-            "convert it with torch.as_tensor"
+            f"{name} must be a tensor or a NumPy array, not {type(values).__name__}; {cure}"
         )
     if np.ma.is_masked(values):
         raise TypeError(f"{name} is a masked array; fill it, and pass its mask as `mask`")

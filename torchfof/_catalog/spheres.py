@@ -16,6 +16,7 @@ from torchfof._ops.moments import moments
 GRAVITY = 4.30091e-9
 """In Mpc (km/s)^2 / Msun."""
 DEFINITIONS = ("m200b", "mvir", "m200c", "m500c")
+FLAGS = {"cosmology": "--omega-matter", "scale_factor": "--scale-factor", "spacing": "--box-size"}
 # The potential counts the matter out to this many radii.
 POTENTIAL_REACH = 2.0
 # Spherical shells miss the depth that clumps and flattening add. Fitted to ROCKSTAR's members.
@@ -44,9 +45,10 @@ class Threshold:
 
 def _require(snapshot: Snapshot, *fields: str) -> None:
     if lacking := [name for name in fields if getattr(snapshot, name) is None]:
+        flags = "".join(f" or {FLAGS[name]}" for name in lacking if name in FLAGS)
         raise ValueError(
             f"this mass definition needs the snapshot's {', '.join(lacking)}; add what is missing "
-            "with dataclasses.replace, or give --omega-matter, --scale-factor and --box-size"
+            f"with dataclasses.replace{flags}"
         )
 
 

@@ -43,8 +43,8 @@ class Classifier(nn.Module):
                 as_z = f" (redshift {1 / value - 1:.3g})" if name == "scale_factor" else ""
                 warnings.warn(
                     f"this snapshot's {name} of {value:.3g}{as_z} is outside the {low:.3g} to "
-                    f"{high:.3g} that the classifier was trained on; check it with `torchfof "
-                    "evaluate`, or train one for this snapshot",
+                    f"{high:.3g} that the classifier was trained on; rely on it only if it scores "
+                    "well in `torchfof evaluate`, or train one for this snapshot",
                     stacklevel=3,
                 )
 
@@ -86,6 +86,8 @@ def load_classifier(
 ) -> Classifier:
     """A shipped classifier, "m200b" or "mvir", or a file of weights; in evaluation mode."""
     path = DATA / f"{source}.safetensors" if source in SHIPPED else Path(source).expanduser()
+    if path.is_dir() or path.suffix == ".ckpt":
+        raise ValueError(f"{source} is no file of weights; a run keeps them in weights.safetensors")
     if not path.is_file():
         raise FileNotFoundError(f"{source} is no file, and not one of {', '.join(SHIPPED)}")
     tensors, record = read_tensors(path, "weights", FORMAT_VERSION)
@@ -93,9 +95,8 @@ def load_classifier(
         given = {
             k: tuple(v) if isinstance(v, list) else v for k, v in record["architecture"].items()
         }
-        with torch.device(
-            "meta"
-        ):  # so that a false size costs nothing, and no random number is drawn
+        # So that a false size costs nothing, and no random number is drawn.
+        with torch.device("meta"):
             network = Network(Architecture(**given))  # type: ignore[arg-type]
         network.load_state_dict(tensors, assign=True)
         classifier = Classifier(

@@ -25,7 +25,7 @@ from torchfof._cli.common import (
     open_snapshot,
     print_largest,
 )
-from torchfof._io.catalog_file import save_catalog
+from torchfof._io.catalog_file import check_catalog_name, save_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
@@ -66,6 +66,7 @@ def _prepare(options: Namespace) -> tuple[SnapshotFile, Path]:
     output = options.output or Path(f"{name}_halos.hdf5")
     weights = [Path(options.weights)] if options.weights else []
     check_outputs([output, options.plot], source.contents.inputs + weights)
+    check_catalog_name(output)
     check_picture(options.plot)
     return source, output
 

@@ -20,7 +20,11 @@ def _exit_on_signal(number: int, _: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = make_parser().parse_args(arguments)
+    parser = make_parser()
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        cure = "; override a key as in training.epochs=5" if options.command == "train" else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{cure}")
     # PyTorch then asks for huge pages; faults on small ones cost as much as many a computation.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     previous = signal.signal(signal.SIGTERM, _exit_on_signal)

@@ -96,13 +96,33 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
             file[name].attrs["units"] = unit_of(catalog, column)
 
 
-def snapshot_files(catalog: HaloCatalog) -> list[Path]:
+def _snapshot_files(catalog: HaloCatalog) -> list[Path]:
     """Those that the haloes were found in, if known; no output may replace one."""
     return (
         files_beside(Path(str(catalog.settings["snapshot"])))
         if "snapshot" in catalog.settings
         else []
     )
+
+
+def check_catalog_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() in (".csv", ".fits", ".grp", ".txt"):
+        raise ValueError(
+            f"a catalog is an HDF5 file, so {path} would mislead; end the name in .hdf5, and then "
+            "convert it with `torchfof export` or export_catalog"
+        )
+
+
+def for_writing(catalog: HaloCatalog, path: PathLike, snapshot: Snapshot | None) -> HaloCatalog:
+    """Checks the arguments of a writer, and adds what the snapshot knows."""
+    if not isinstance(catalog, HaloCatalog):
+        raise TypeError(
+            f"give the catalog first, not a {type(catalog).__name__}; load_catalog reads a file"
+        )
+    if snapshot is not None:
+        catalog = with_snapshot(catalog, snapshot)
+    check_target(path, _snapshot_files(catalog))
+    return catalog
 
 
 def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | None = None) -> None:
@@ -113,11 +133,8 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
     """
     import h5py
 
-    if not isinstance(catalog, HaloCatalog):
-        raise TypeError(f"save_catalog takes the catalog first, not {type(catalog).__name__}")
-    if snapshot is not None:
-        catalog = with_snapshot(catalog, snapshot)
-    check_target(path, snapshot_files(catalog))
+    catalog = for_writing(catalog, path, snapshot)
+    check_catalog_name(path)
     labels = None if catalog.member_index is None else catalog.labels
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         write_rows(file, catalog, None if labels is None else len(labels))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.snapshot import Units
+from torchfof._catalog.snapshot import Snapshot, Units
 from torchfof._extras import require
-from torchfof._io.atomic import PathLike, check_target, replacing
-from torchfof._io.catalog_file import COLUMNS, cosmology_header, snapshot_files, unit_of
+from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.catalog_file import COLUMNS, cosmology_header, for_writing, unit_of
 
 FORMATS = {".hdf5": "yt", ".grp": "grp", ".csv": "csv", ".fits": "fits"}
 AXES = {"position": "", "velocity": "v"}
@@ -25,8 +25,9 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
     lacking = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
     if lacking or catalog.units != Units() or not isinstance(catalog.box_size, float):
         raise ValueError(
-            "yt needs haloes in a periodic cube, with cosmological units, a time, Omega_m, "
-            "Omega_Lambda and h; use a snapshot that states them, or export as CSV or FITS"
+            "yt needs haloes in a periodic cube, with masses, cosmological units, a time, "
+            "Omega_m, Omega_Lambda and h; find them in a snapshot that states those, and pass it "
+            "as `snapshot` in Python, or export as CSV or FITS"
         )
     members = catalog.member_index if catalog.member_ids is None else catalog.member_ids
     ids = np.zeros(0, np.int64) if members is None else members.cpu().numpy()
@@ -115,12 +116,16 @@ def _write_fits(catalog: HaloCatalog, path: Path) -> None:
         table.writeto(path)
 
 
-def export_catalog(catalog: HaloCatalog, path: PathLike) -> None:
+def export_catalog(
+    catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | None = None
+) -> None:
     """Writes the format that the name ends in, or leaves an old file as it was if that fails.
 
     NAME.0.hdf5 opens in yt, SNAPSHOT.grp gives pynbody the groups, and .csv and .fits are tables
-    with units. `save_catalog` writes the one format that loads back.
+    with units. `save_catalog` writes the one format that loads back. A catalog from
+    `find_halos` gets its units, cosmology and IDs from the `snapshot` in which it was found.
     """
+    catalog = for_writing(catalog, path, snapshot)
     target = Path(path)
     if (kind := FORMATS.get(target.suffix.lower())) is None:
         raise ValueError(f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits")
@@ -128,7 +133,6 @@ def export_catalog(catalog: HaloCatalog, path: PathLike) -> None:
         raise ValueError(
             f"yt opens only names like NAME.0.hdf5, with no other dot; {path} is not one"
         )
-    check_target(path, snapshot_files(catalog))
     with replacing(path) as temporary:
         {"yt": _write_yt, "grp": _write_grp, "csv": _write_csv, "fits": _write_fits}[kind](
             catalog, temporary

@@ -28,9 +28,11 @@ def _first_in_folder(folder: Path) -> Path:
     }
     found = sorted(split.values()) or files
     if len(found) != 1:
-        names = ", ".join(file.name for file in found[:4]) + (", ..." if len(found) > 4 else "")
-        held = f"several files ({names})" if found else "no snapshot"
-        raise ValueError(f"{folder} holds {held}; name the snapshot's own file")
+        inside = found + [path for path in folder.iterdir() if path.is_dir()]
+        names = sorted((path.name for path in inside), key=lambda name: ("snap" not in name, name))
+        listed = ", ".join(names[:4]) + (", ..." if len(names) > 4 else "")
+        held = f"no single snapshot ({listed})" if names else "no snapshot"
+        raise ValueError(f"{folder} holds {held}; name the snapshot's own file or folder")
     return found[0]
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
-from math import prod
+from math import isclose, prod
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,13 @@ class SnapshotFile:
             contents = dataclasses.replace(contents, scales=None, units=stated, cosmology=None)
             length_unit = None
         if box_size is not None:
-            contents = dataclasses.replace(contents, box=as_box(box_size, len(contents.box)))
+            box = as_box(box_size, len(contents.box))
+            sides = zip(box, contents.box, strict=True)
+            if any(new and old and not isclose(new, old, rel_tol=1e-6) for new, old in sides):
+                tell(
+                    f"{self.path} states a box of {contents.box[0]:g}; using the given one instead"
+                )
+            contents = dataclasses.replace(contents, box=box)
         self.contents = contents
         self._total_mass = functools.cache(lambda place: contents.segments[place].total_mass())
         self._select(types, attach)
@@ -49,6 +55,9 @@ class SnapshotFile:
         self.units = contents.units if contents.scales is None else Units()
         if length_unit is not None:
             self.length = named_length(self.path, length_unit, contents.cosmology)
+            own = contents.scales and contents.scales.length
+            if own and not isclose(own, self.length, rel_tol=1e-3):
+                tell(f"{self.path} states a unit of {own:g} Mpc/h; using {length_unit} instead")
             self.units = Units("Mpc/h", self.units.velocity, self.units.mass)
         elif self.scales.length is None:
             total = self._mass_of({segment.type for segment in contents.segments})
