@@ -118,8 +118,8 @@ class ThrustBackend {
     auto spare_values = allocate<Index>(keys.size());
     if (system_.sort_pairs(keys.data(), spare_keys.data(), values.data(), spare_values.data(),
                            keys.size(), bits)) {
-      keys = spare_keys;
-      values = spare_values;
+      keys = std::move(spare_keys);
+      values = std::move(spare_values);
     }
   }
 
