@@ -78,7 +78,7 @@ def compare(name: str, snapshot: Snapshot, options: Namespace) -> None:
 
 
 def compare_with_jfof(name: str, snapshot: Snapshot, peer: Peer) -> list[object]:
-    """On a small box, since its lists have a fixed length. They also split groups that overflow."""
+    """On a small box, since 64^3 takes it minutes. Its lists of fixed length can split a group."""
     x, length, side = snapshot.positions, 0.2 * spacing_of(snapshot), side_of(snapshot)
     jobs: dict[str, Job] = {
         "fof": lambda: torchfof.fof(x, length, box_size=side).numpy(),
@@ -93,6 +93,6 @@ def run(options: Namespace) -> None:
     for name in BOXES:
         compare(name, tiled(box(options.data, name), 1 if options.quick else 4), options)
     for peer in installed_peers([p for p in options.peers if p == "jFoF"]).values():
-        rows = (compare_with_jfof(name, box(options.data, name), peer) for name in BOXES)
+        rows = [compare_with_jfof("32³", torchfof.sample_snapshot(), peer)]
         header = ["", "Times jFoF", "Groups", "jFoF's groups"]
-        print_table("64³, beside jFoF's linked cells on JAX's own threads", header, rows)
+        print_table("Beside jFoF's linked cells on JAX's own threads", header, rows)
