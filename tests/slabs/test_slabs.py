@@ -55,6 +55,7 @@ def assert_same_file(found, expected):
                 )
 
 
+@pytest.mark.slow
 def test_the_functions_on_one_to_four_ranks():
     for output, status in on_ranks(4, HERE / "on_each_rank.py"):
         assert (status, "checked" in output) == (0, True), output
