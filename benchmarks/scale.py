@@ -99,6 +99,7 @@ def run_huge(options: Namespace) -> None:
     """1024^3 bare positions from disk. It needs some 50 GB there."""
     snapshot, copies = box(options.data, "coarse"), 2 if options.quick else 16
     side, count = side_of(snapshot), copies**3 * len(snapshot)
+    length, expected = 0.2 * spacing_of(snapshot), 0
     with tempfile.TemporaryDirectory() as folder:
         path, output = Path(folder) / "positions.npy", Path(folder) / "halos.hdf5"
         with path.open("wb") as file:
@@ -106,13 +107,15 @@ def run_huge(options: Namespace) -> None:
                 file, {"descr": "<f4", "fortran_order": False, "shape": (count, 3)}
             )
             for corner in np.ndindex(copies, copies, copies):
-                (snapshot.positions.numpy() + np.float32(side * np.array(corner))).tofile(file)
+                shift = (side * np.array(corner)).astype(np.float32)
+                (moved := snapshot.positions.numpy() + shift).tofile(file)
+                # Each copy is rounded in its own way, which changes a few haloes.
+                expected += len(torchfof.find_halos(moved - shift, length, box_size=side))
         measured = find(path, "--box-size", copies * side, "--memory", "8GiB", "-o", output)
         found = len(torchfof.load_catalog(output, members=False))
-    tile = torchfof.find_halos(snapshot.positions, 0.2 * spacing_of(snapshot), box_size=side)
-    header = ["", "Seconds", "Peak GiB", "Haloes", "Copies times one copy's haloes"]
+    header = ["", "Seconds", "Peak GiB", "Haloes", "In the copies one by one"]
     print_table(
         "From disk",
         header,
-        [[f"{64 * copies}³, `--memory 8GiB`", *measured, found, copies**3 * len(tile)]],
+        [[f"{64 * copies}³, `--memory 8GiB`", *measured, found, expected]],
     )
