@@ -1,6 +1,7 @@
 """`fof` beside hfof across linking lengths, sizes, orders and precisions."""
 
 import dataclasses
+import functools
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -42,7 +43,7 @@ def time_case(snapshot: Snapshot, b: float, options: Namespace) -> dict[str, flo
     }
     for peer in installed_peers(["hfof"]).values():
         search: Any = snapshot.positions.double().numpy(), length, snapshot.box_size
-        jobs["hfof"] = lambda: peer(*search)  # noqa: B023
+        jobs["hfof"] = functools.partial(peer, *search)
     first: dict[str, Any] = {}
     seconds = best_times(jobs, 3 if len(snapshot) > 10**6 else 9, first.setdefault)
     if "hfof" in first and not same_groups(first["fof"], first["hfof"]):

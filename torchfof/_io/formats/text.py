@@ -106,22 +106,23 @@ def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
     return body.replace(",", ".").split("\n")
 
 
-def _parse_rows(path: Path, body: list[tuple[int, str]], delimiter: str) -> Any:
+def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], delimiter: str) -> Any:
     rows = [line.replace("\t", " ") if delimiter == " " else line for _, line in body]
     rows = [line.strip(" ").rstrip(delimiter + " ") for line in rows]
     if delimiter == "," and re.search(r'"[-+ ]*[\d.]+,[\d.,]+ *"', "\n".join(rows)):
         # Astropy would drop a comma inside a quoted number.
         rows, delimiter = ["\t".join(_cells(row, ",")) for row in rows], "\t"
     rows = rows if delimiter == "," else _with_decimal_points(path, rows)
-    width = len(_cells(rows[0], delimiter))
-    if _cells(rows[0], delimiter) == list(map(str, range(width))) and "." in "".join(rows[1:2]):
+    first = _cells(rows[0], delimiter)
+    width = len(first)
+    if first == list(map(str, range(width))) and "." in "".join(rows[1:2]):
         raise ValueError(
             f"{path}: line {body[0][0]} could number the columns, as pandas does; put their names "
             "there, or write 0.0 if it is a row"
         )
     # Comments are gone already, so Astropy gets a mark for them that no text has.
     options = {"format": "no_header", "delimiter": delimiter, "guess": False, "comment": "\x01"}
-    read = functools.partial(_astropy(path).read, [*rows, ""], **options)
+    read = functools.partial(ascii_tables.read, [*rows, ""], **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with contextlib.suppress(ValueError):
@@ -135,24 +136,21 @@ def _parse_rows(path: Path, body: list[tuple[int, str]], delimiter: str) -> Any:
         return read(fast_reader=False)  # which also takes text beyond ASCII
 
 
-def _astropy(path: Path) -> Any:
-    return require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
-
-
 def read_text_table(path: Path) -> tuple[Any, list[int]]:
     """An Astropy table, and each row's line. Its `meta["names"]` holds a header's names."""
+    ascii_tables = require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
     data = path.read_bytes()
     # Only digits and plain names matter, so a legacy code page can do no harm.
     text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     if text.startswith("# %ECSV"):
-        table = _astropy(path).read([line for _, line in lines], format="ecsv")
+        table = ascii_tables.read([line for _, line in lines], format="ecsv")
         return table, [number for number, _ in lines[len(lines) - len(table) :]]
 
     first, delimiter = _first_row(path, lines)
     body = [(number, line) for number, line in lines[first:] if not COMMENT.match(line)]
-    table = _parse_rows(path, body, delimiter)
+    table = _parse_rows(ascii_tables, path, body, delimiter)
     width = len(table.columns)
     # Titles, units and comments may stand around the names, so the line with an x is preferred.
     above = [_cells(line.lstrip("# "), delimiter) for _, line in reversed(lines[:first])]
