@@ -91,10 +91,11 @@ def test_ids_that_form_no_lattice(sample):
 
 @pytest.mark.parametrize("blocks", [1, 2, 5])
 @pytest.mark.parametrize("instructions", _C.instruction_sets())
-def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions):
+@pytest.mark.parametrize(("crowd", "rtol", "atol"), [(0, 1e-4, 1e-3), (1500, 1e-3, 2e-2)])
+def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions, crowd, rtol, atol):
     rng = np.random.default_rng(0)
     positions, queries = clumps(rng, 500, 3), 3 * rng.random((60, 3)) - 1
-    positions = np.concatenate([positions, 0.51 + 0.01 * rng.random((1500, 3))])
+    positions = np.concatenate([positions, 0.51 + 0.01 * rng.random((crowd, 3))])
     inside = positions % 1 * blocks
     _, cell, mass = np.unique(
         (3 * inside).astype(int), axis=0, return_inverse=True, return_counts=True
@@ -112,7 +113,7 @@ def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions):
         *(torch.tensor(x, device=device) for x in (positions, queries)), 1.0, blocks
     )
     _C.use_instruction_set(before)
-    np.testing.assert_allclose(array(found), expected, rtol=1e-3, atol=2e-2)
+    np.testing.assert_allclose(array(found), expected, rtol=rtol, atol=atol)
 
 
 def test_the_48_symmetries_turn_a_gradient_with_its_field():
