@@ -6,13 +6,13 @@ from torchfof._version import __version__
 # The command imports what it needs once its arguments are parsed, so that --help answers at once.
 if not _startup.running_as_command():
     from torchfof import distributed
-    from torchfof._catalog.catalog import HaloCatalog
-    from torchfof._catalog.halos import find_halos, fof, linking_length_from_b
-    from torchfof._catalog.overdensity import find_halos_so
-    from torchfof._catalog.snapshot import Cosmology, Snapshot, Units
-    from torchfof._catalog.subhalos import find_subhalos
     from torchfof._classifier.classifier import Classifier, load_classifier
     from torchfof._classifier.pipeline import find_halos_cnn
+    from torchfof._data.catalog import HaloCatalog
+    from torchfof._data.snapshot import Cosmology, Snapshot, Units
+    from torchfof._finders.friends import find_halos, fof, linking_length_from_b
+    from torchfof._finders.overdensity import find_halos_so
+    from torchfof._finders.subhalos import find_subhalos
     from torchfof._gradients.decorated import decorate_masses
     from torchfof._gradients.pivotal import sample_halos
     from torchfof._gradients.reinforce import reinforce

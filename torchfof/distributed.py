@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import (
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import (
     Array,
     BoxSize,
     as_count,

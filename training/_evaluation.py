@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
-from torchfof._catalog.halos import find_halos
-from torchfof._catalog.overdensity import find_halos_so
-from torchfof._catalog.snapshot import Snapshot
 from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.pipeline import halos_among
+from torchfof._data.snapshot import Snapshot
+from torchfof._finders.friends import find_halos
+from torchfof._finders.overdensity import find_halos_so
 from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile

@@ -10,10 +10,10 @@ import torch
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from torchfof._catalog.measure import group_moments
-from torchfof._catalog.overdensity import find_halos_so
-from torchfof._catalog.snapshot import Snapshot, particles_of
-from torchfof._catalog.spheres import bound_spheres, threshold_of
+from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._finders.measure import group_moments
+from torchfof._finders.overdensity import find_halos_so
+from torchfof._finders.spheres import bound_spheres, threshold_of
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._ops.lists import Lists, offsets_of
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn import metrics
 
-from torchfof._catalog.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog
 
 from ._labels import Labels, periodic_tree
 

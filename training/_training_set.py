@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from torchfof._catalog.snapshot import Snapshot
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
+from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import replacing
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.snapshot_file import SnapshotFile, read_snapshot

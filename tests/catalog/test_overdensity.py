@@ -10,7 +10,7 @@ import torch
 from oracles import array, squared_distance
 
 import torchfof
-from torchfof._catalog import overdensity
+from torchfof._finders import overdensity
 from torchfof._ops.library import native
 
 BOX, MASS, OMEGA = 100.0, 1e10, 0.3

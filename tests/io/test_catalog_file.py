@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchfof
-from torchfof._catalog.catalog import with_snapshot
+from torchfof._data.catalog import with_snapshot
 
 STORED = Path(__file__).parents[1] / "data"
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.snapshot import Snapshot, Units
-from torchfof._catalog.spheres import overdensity_of
 from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.lattice import Lattice
+from torchfof._data.snapshot import Snapshot, Units
+from torchfof._finders.spheres import overdensity_of
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfof._catalog.inputs import as_count
-from torchfof._catalog.snapshot import Snapshot, particles_of
 from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.network import Network
 from torchfof._classifier.tiles import logits_on_lattice
+from torchfof._data.inputs import as_count
+from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._io.atomic import PathLike
 from torchfof._io.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.snapshot import Snapshot
+from torchfof._data.snapshot import Snapshot
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.lists import pick
 

@@ -6,12 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting, with_snapshot
-from torchfof._catalog.inputs import as_count, as_positive
-from torchfof._catalog.measure import catalog_of, group_moments, measure
-from torchfof._catalog.snapshot import Snapshot, particles_of
-from torchfof._catalog.spheres import overdensity_of
 from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
+from torchfof._data.inputs import as_count, as_positive
+from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._finders.measure import catalog_of, group_moments, measure
+from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from torchfof._catalog.catalog import with_snapshot
-from torchfof._catalog.halos import find_halos
 from torchfof._cli.common import check_outputs, check_picture, device_named, print_largest
+from torchfof._data.catalog import with_snapshot
+from torchfof._finders.friends import find_halos
 from torchfof._io.catalog_file import save_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.sample import SAMPLE, sample_snapshot

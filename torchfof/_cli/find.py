@@ -11,10 +11,6 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from torchfof._catalog.catalog import HaloCatalog, Setting, with_snapshot
-from torchfof._catalog.halos import find_halos
-from torchfof._catalog.overdensity import find_halos_so
-from torchfof._catalog.snapshot import Snapshot
 from torchfof._classifier.classifier import Classifier
 from torchfof._classifier.pipeline import find_halos_cnn
 from torchfof._cli.common import (
@@ -25,6 +21,10 @@ from torchfof._cli.common import (
     open_snapshot,
     print_largest,
 )
+from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
+from torchfof._data.snapshot import Snapshot
+from torchfof._finders.friends import find_halos
+from torchfof._finders.overdensity import find_halos_so
 from torchfof._io.catalog_file import check_catalog_name, save_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.progress import progress_bar

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog
 
 
 def _fitted_slope(log_proxy: Tensor, log_mass: Tensor, weight: Tensor) -> float:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import Setting
-from torchfof._catalog.inputs import Particles, as_count, as_floats, as_positive, beside
+from torchfof._data.catalog import Setting
+from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, beside
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import Array, BoxSize, Particles, as_count, as_particles
-from torchfof._catalog.measure import catalog_of, group_moments, measure
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import Array, BoxSize, Particles, as_count, as_particles
+from torchfof._finders.measure import catalog_of, group_moments, measure
 from torchfof._gradients.links import Draws, draw_links, through_links
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native

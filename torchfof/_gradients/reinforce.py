@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import Array, BoxSize, as_count, as_particles, as_positive
-from torchfof._catalog.measure import measure
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import Array, BoxSize, as_count, as_particles, as_positive
+from torchfof._finders.measure import measure
 from torchfof._gradients.links import draw_links, through_links
 from torchfof._ops.library import native
 

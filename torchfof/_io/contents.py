@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._catalog.snapshot import Cosmology, Units
+from torchfof._data.snapshot import Cosmology, Units
 
 BLOCK_ROWS = 1 << 20
 FILE_UNITS = Units("as in the file", "as in the file", "as in the file")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.snapshot import Snapshot, Units
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.snapshot import Snapshot, Units
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.catalog_file import COLUMNS, cosmology_header, for_writing, unit_of

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import as_box
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import as_box
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._ops.geometry import minimum_image, wrap

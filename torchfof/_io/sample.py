@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from torchfof._catalog.snapshot import Snapshot
+from torchfof._data.snapshot import Snapshot
 from torchfof._io.snapshot_file import read_snapshot
 
 DATA = Path(__file__).parents[1] / "data"

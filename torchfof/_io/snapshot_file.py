@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchfof._catalog.inputs import BoxSize, as_box, box_size_of
-from torchfof._catalog.snapshot import Origin, Snapshot, Units, filling_spacing
+from torchfof._data.inputs import BoxSize, as_box, box_size_of
+from torchfof._data.snapshot import Origin, Snapshot, Units, filling_spacing
 from torchfof._io.atomic import PathLike
 from torchfof._io.contents import FILE_UNITS, Scales, Segment
 from torchfof._io.formats.detect import read_contents

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfof._catalog.snapshot import Snapshot
+from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.catalog_file import cosmology_header
 from torchfof._io.units import MEGAPARSEC_CM, SOLAR_MASS_G

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfof._catalog.inputs import Array
+from torchfof._data.inputs import Array
 from torchfof._simulation.growth import Number, as_double
 
 THETA = 2.7255 / 2.7

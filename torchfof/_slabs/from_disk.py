@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting, described_by
-from torchfof._catalog.snapshot import Snapshot, particles_of
+from torchfof._data.catalog import HaloCatalog, Setting, described_by
+from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._io.atomic import replacing
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import FIELDS, SnapshotFile

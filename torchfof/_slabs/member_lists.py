@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog
 from torchfof._io.catalog_file import MEMBER_LISTS, write_rows
 from torchfof._ops.lists import offsets_of, pick
 

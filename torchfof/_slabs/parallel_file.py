@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from torchfof import distributed
-from torchfof._catalog.catalog import HaloCatalog, Setting, described_by
+from torchfof._data.catalog import HaloCatalog, Setting, described_by
 from torchfof._io.atomic import replacing, temporary_name
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile

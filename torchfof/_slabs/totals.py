@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting
-from torchfof._catalog.inputs import Particles
-from torchfof._catalog.measure import catalog_of
+from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._data.inputs import Particles
+from torchfof._finders.measure import catalog_of
 from torchfof._ops.lists import pick
 from torchfof._ops.moments import Moments
 from torchfof._slabs.joining import Mapping

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import as_box, as_positive
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import as_box, as_positive
 from torchfof._statistics.spectra import Edges, as_edges
 
 

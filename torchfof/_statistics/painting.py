@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import (
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import (
     Array,
     BoxSize,
     as_box,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._catalog.inputs import Array, BoxSize, as_floats, as_positive
+from torchfof._data.inputs import Array, BoxSize, as_floats, as_positive
 from torchfof._ops.geometry import Box
 from torchfof._statistics.painting import periodic_box
 

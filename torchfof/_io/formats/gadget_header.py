@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchfof._catalog.snapshot import Units
+from torchfof._data.snapshot import Units
 from torchfof._io.catalog_file import cosmology_in
 from torchfof._io.contents import FILE_UNITS, Contents, Segment
 from torchfof._io.units import scales_from_cgs

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._catalog.snapshot import Units
+from torchfof._data.snapshot import Units
 from torchfof._extras import require
 from torchfof._io.contents import FILE_UNITS, Column, Contents, Scales, Segment
 from torchfof._io.formats.raw import held_column, raw_column

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfof._catalog.snapshot import Cosmology, Snapshot, Units, moved
+from torchfof._data.snapshot import Cosmology, Snapshot, Units, moved
 from torchfof._ops.lists import Lists, pick
 
 Setting = str | int | float | bool

@@ -5,8 +5,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting
-from torchfof._catalog.inputs import Particles, box_size_of
+from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._data.inputs import Particles, box_size_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists

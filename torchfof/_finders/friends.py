@@ -5,8 +5,8 @@ from collections.abc import Sized
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog
-from torchfof._catalog.inputs import (
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import (
     Array,
     BoxSize,
     Particles,
@@ -17,8 +17,8 @@ from torchfof._catalog.inputs import (
     as_positions,
     as_positive,
 )
-from torchfof._catalog.measure import measure
-from torchfof._catalog.snapshot import filling_spacing
+from torchfof._data.snapshot import filling_spacing
+from torchfof._finders.measure import measure
 from torchfof._ops.library import native
 from torchfof._ops.lists import by_smallest_member, pick
 

@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting
-from torchfof._catalog.inputs import Array, Particles, as_count, as_particles, as_positive
-from torchfof._catalog.measure import group_moments, measure
+from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._data.inputs import Array, Particles, as_count, as_particles, as_positive
+from torchfof._finders.measure import group_moments, measure
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists

@@ -9,12 +9,12 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchfof._catalog.catalog import HaloCatalog, Setting, with_snapshot
-from torchfof._catalog.inputs import Particles, as_count
-from torchfof._catalog.measure import measure
-from torchfof._catalog.seeds import Seeds, friends, leading_seeds
-from torchfof._catalog.snapshot import Snapshot, particles_of
-from torchfof._catalog.spheres import Threshold, bound_spheres, threshold_of
+from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
+from torchfof._data.inputs import Particles, as_count
+from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._finders.measure import measure
+from torchfof._finders.seeds import Seeds, friends, leading_seeds
+from torchfof._finders.spheres import Threshold, bound_spheres, threshold_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, offsets_of, pick

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchfof._catalog.inputs import (
+from torchfof._data.inputs import (
     Particles,
     as_box,
     as_particles,

@@ -1,1 +1,0 @@
-"""Snapshots, halo catalogs, and the finders that turn one into the other."""

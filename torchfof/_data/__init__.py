@@ -1,0 +1,1 @@
+"""What everything passes around: snapshots, cosmologies, catalogs and checked input."""
