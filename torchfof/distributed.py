@@ -4,7 +4,6 @@ Every rank calls a function at the same time with its own share of the particles
 arrangement and possibly empty. If one rank's input is bad, all raise.
 """
 
-import dataclasses
 from typing import Any
 
 import torch
@@ -20,9 +19,9 @@ from torchfof._data.inputs import (
     as_tensor,
     beside,
 )
+from torchfof._slabs.halos import halos_on_ranks
 from torchfof._slabs.ranks import link_slabs
 from torchfof._slabs.team import Team
-from torchfof._slabs.totals import Part, Totals
 
 __all__ = ["find_halos", "fof"]
 
@@ -79,20 +78,6 @@ def find_halos(
     team = Team(group)
     with team.together():
         particles = as_particles(positions, box_size, velocities, masses)
-        where, length = particles.positions.detach(), as_positive(linking_length, "linking_length")
-        numbers, least = _as_ids(ids, where), as_count(min_members, "min_members")
-        if particles.masses is not None and (particles.masses < 0).any():
-            raise ValueError("masses contain a negative value; remove those particles")
-    given = where, particles.velocities, particles.masses
-    dtypes = [None if column is None else str(column.dtype) for column in given]
-    team.agree(linking_length=length, box_size=particles.box, min_members=least, dtypes=dtypes)
-    labels, row_of, size = link_slabs(team, where, numbers, length, particles.box).halos(
-        team, least
-    )
-
-    part = Part.of(particles, labels, numbers, row_of)
-    totals = Totals(team, size, particles)
-    totals.anchor(part)
-    totals.add(part)
-    settings: dict[str, Any] = {"method": "fof", "linking_length": length, "min_members": least}
-    return dataclasses.replace(totals.catalog(lambda: [part], settings), labels=labels)
+        length = as_positive(linking_length, "linking_length")
+        numbers, least = _as_ids(ids, particles.positions), as_count(min_members, "min_members")
+    return halos_on_ranks(team, particles, numbers, length, least)

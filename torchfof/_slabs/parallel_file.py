@@ -7,12 +7,13 @@ from pathlib import Path
 
 import torch
 
-from torchfof import distributed
 from torchfof._data.catalog import HaloCatalog, Setting, described_by
+from torchfof._data.snapshot import particles_of
 from torchfof._io.atomic import replacing, temporary_name
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
 from torchfof._ops.lists import offsets_of
+from torchfof._slabs.halos import halos_on_ranks
 from torchfof._slabs.member_lists import entries_of, member_writer
 from torchfof._slabs.team import Team
 
@@ -33,8 +34,7 @@ def find_in_parallel(
     with team.together(), progress_bar("Reading", stop - start, shown=team.rank == 0) as bar:
         own = source.read(start, stop, progress=bar.update).to(device)
     index = torch.arange(start, stop, device=device)
-    given = {"box_size": own.box_size, "velocities": own.velocities, "masses": own.masses}
-    catalog = distributed.find_halos(own.positions, index, length, min_members=least, **given)  # type: ignore[arg-type]
+    catalog = halos_on_ranks(team, particles_of(own), index, length, least)
     catalog = described_by(dataclasses.replace(catalog, settings=catalog.settings | settings), own)
     assert catalog.labels is not None
 
