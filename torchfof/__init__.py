@@ -9,7 +9,8 @@ if not _startup.running_as_command():
     from torchfof._classifier.classifier import Classifier, load_classifier
     from torchfof._classifier.pipeline import find_halos_cnn
     from torchfof._data.catalog import HaloCatalog
-    from torchfof._data.snapshot import Cosmology, Snapshot, Units
+    from torchfof._data.cosmology import Cosmology
+    from torchfof._data.snapshot import Snapshot, Units
     from torchfof._finders.friends import find_halos, fof, linking_length_from_b
     from torchfof._finders.overdensity import find_halos_so
     from torchfof._finders.subhalos import find_subhalos

@@ -9,7 +9,7 @@ import torch
 
 from torchfof._classifier.classifier import SHIPPED, Classifier, load_classifier
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.snapshot import Cosmology
+from torchfof._data.cosmology import Cosmology
 from torchfof._io.atomic import check_target
 from torchfof._io.picture import new_figure
 from torchfof._io.snapshot_file import SnapshotFile, Types

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfof._data.snapshot import Cosmology, Snapshot, Units, moved
+from torchfof._data.cosmology import Cosmology
+from torchfof._data.snapshot import Snapshot, Units, moved
 from torchfof._ops.lists import Lists, pick
 
 Setting = str | int | float | bool

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import (
     Particles,
     as_box,
@@ -18,8 +19,7 @@ from torchfof._data.inputs import (
     box_size_of,
 )
 
-CRITICAL_DENSITY = 2.77536627e11
-"""Today's, in (Msun/h) / (Mpc/h)^3."""
+FILLING = "the particles filling the box"
 
 Record = TypeVar("Record")
 
@@ -29,26 +29,6 @@ def moved(record: Record, device: torch.device | str) -> Record:
     fields = vars(record).items()
     changes = {name: value.to(device) for name, value in fields if isinstance(value, Tensor)}
     return dataclasses.replace(record, **changes)  # type: ignore[type-var]
-
-
-@dataclass(frozen=True)
-class Cosmology:
-    """Today's density parameters and h = H0 / (100 km/s/Mpc); None where unknown."""
-
-    omega_matter: float
-    omega_lambda: float | None = None
-    omega_baryon: float | None = None
-    h: float | None = None
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.omega_matter < math.inf:
-            raise ValueError(f"omega_matter must be finite and not negative: {self.omega_matter}")
-
-    def expansion_rate(self, scale_factor: float) -> float:
-        """H / H0, without radiation. The universe is flat unless `omega_lambda` says otherwise."""
-        vacuum = 1 - self.omega_matter if self.omega_lambda is None else self.omega_lambda
-        curvature = 1 - self.omega_matter - vacuum
-        return math.sqrt(self.omega_matter / scale_factor**3 + curvature / scale_factor**2 + vacuum)
 
 
 @dataclass(frozen=True)
@@ -68,6 +48,8 @@ class Origin:
     types: tuple[int, ...]
     type_counts: tuple[int, ...]
     """Of every type in the file, also those that were not read."""
+    spacing_from: str = FILLING
+    """What the snapshot's spacing was worked out from, to follow the word "from"."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
 from torchfof._data.inputs import Particles
-from torchfof._data.snapshot import CRITICAL_DENSITY, Cosmology, Snapshot, Units
+from torchfof._data.snapshot import Snapshot, Units
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torchfof._data.catalog import HaloCatalog, with_snapshot
+from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import as_box, box_size_of
-from torchfof._data.snapshot import Cosmology, Snapshot, Units
+from torchfof._data.snapshot import Snapshot, Units
 from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.pieces import files_beside

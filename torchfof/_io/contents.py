@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._data.snapshot import Cosmology, Units
+from torchfof._data.cosmology import Cosmology
+from torchfof._data.snapshot import Units
 
 BLOCK_ROWS = 1 << 20
 FILE_UNITS = Units("as in the file", "as in the file", "as in the file")

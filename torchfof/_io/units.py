@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from torchfof._data.snapshot import CRITICAL_DENSITY, Cosmology
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
 from torchfof._io.contents import Contents, Scales
 
 MEGAPARSEC_CM = 3.0856775814913673e24

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
 from torchfof._data.inputs import Array, as_count, as_floats, as_positive
-from torchfof._data.snapshot import CRITICAL_DENSITY, Cosmology, Snapshot, Units, particles_of
+from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._ops.geometry import wrap
 from torchfof._simulation.fastpm import integrate, step_factors
 from torchfof._simulation.gravity import Gravity

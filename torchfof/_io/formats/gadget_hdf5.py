@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfof._data.snapshot import Cosmology
+from torchfof._data.cosmology import Cosmology
 from torchfof._io.contents import Column, Contents, Segment
 from torchfof._io.formats.gadget_header import (
     box_of,

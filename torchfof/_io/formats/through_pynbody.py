@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._data.snapshot import Cosmology
+from torchfof._data.cosmology import Cosmology
 from torchfof._extras import require
 from torchfof._io.contents import Column, Contents, Scales, Segment
 from torchfof._io.units import tell
