@@ -35,15 +35,16 @@ class Clouds:
     shape: tuple[int, ...]
 
     @staticmethod
-    def at(cells: Tensor, shape: tuple[int, ...]) -> "Clouds":
+    def at(cells: Tensor, shape: tuple[int, ...], scheme: str = "cic") -> "Clouds":
         """`cells` is [D, N], in units of the mesh's cells."""
+        cells = cells if scheme == "cic" else cells - 0.5
         below = cells.detach().floor()
         nodes, shares = below.new_zeros(1, 1, dtype=torch.int64), below.new_ones(1, 1)
-        for low, above, size in zip(below, cells - below, shape, strict=True):
-            first = (low - size * (low / size).floor()).long()
-            both = torch.stack([first, torch.where(first + 1 < size, first + 1, 0)])
-            nodes = (size * nodes[:, None] + both).flatten(0, 1)
-            shares = (shares[:, None] * torch.stack([1 - above, above])).flatten(0, 1)
+        for low, t, size in zip(below, cells - below, shape, strict=True):
+            parts = [1 - t, t] if scheme == "cic" else [(1 - t) ** 2 / 2, 0.5 + t - t**2, t**2 / 2]
+            reached = torch.stack([low.long() + step for step in range(len(parts))]) % size
+            nodes = (size * nodes[:, None] + reached).flatten(0, 1)
+            shares = (shares[:, None] * torch.stack(parts)).flatten(0, 1)
         return Clouds(nodes, shares, shape)
 
     def paint(self, weights: Tensor | None = None) -> Tensor:
@@ -62,14 +63,19 @@ def paint(
     *,
     box_size: BoxSize = None,
     weights: Array | None = None,
+    scheme: str = "cic",
 ) -> Tensor:
-    """The sum of weights at each node of a periodic mesh, by cloud-in-cell assignment.
+    """The sum of weights at each node of a periodic mesh.
 
     Args:
         points: positions [N, D], or a catalog, whose `weight` and `box_size` then count too.
         mesh: the number of nodes along each axis.
         weights: [N], such as `catalog.mass`; 1 by default.
+        scheme: "cic" (cloud in cell) shares a point among 2 nodes per axis, and "tsc" (triangular
+            shaped cloud) among 3, which aliases less and has a continuous derivative.
     """
+    if scheme not in ("cic", "tsc"):
+        raise ValueError(f"scheme must be 'cic' or 'tsc', not {scheme!r}")
     scale = None
     if isinstance(points, HaloCatalog):
         box_size = points.box_size if box_size is None else box_size
@@ -88,4 +94,4 @@ def paint(
         given = beside(positions, as_floats(weights, "weights"), "weights", [count])
         scale = given if scale is None else scale * given
     per_length = positions.new_tensor([size / side for size, side in zip(shape, box, strict=True)])
-    return Clouds.at((positions * per_length).T.contiguous(), shape).paint(scale)
+    return Clouds.at((positions * per_length).T.contiguous(), shape, scheme).paint(scale)
