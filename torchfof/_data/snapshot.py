@@ -50,6 +50,8 @@ class Origin:
     """Of every type in the file, also those that were not read."""
     spacing_from: str = FILLING
     """What the snapshot's spacing was worked out from, to follow the word "from"."""
+    fine_mass_ratio: float = 1.0
+    """The mean mass of the particles that the spacing refers to, over that of all linked ones."""
 
 
 @dataclass(frozen=True, eq=False)
