@@ -5,6 +5,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
+from torchfof._ops.derivatives import carried, detached, holds, live, refuse_derivative
+
 CRITICAL_DENSITY = 2.77536627e11
 """Today's, in (Msun/h) / (Mpc/h)^3."""
 
@@ -12,6 +16,9 @@ CRITICAL_DENSITY = 2.77536627e11
 @dataclass(frozen=True)
 class Cosmology:
     """Today's density parameters and h = H0 / (100 km/s/Mpc); None where unknown.
+
+    A parameter may be a tensor of one element, to differentiate by. Those of a snapshot from
+    `simulate` are floats, which still hand their derivatives on to torchfof's own functions.
 
     Attributes:
         omega_matter: cold dark matter and baryons, without neutrinos.
@@ -31,19 +38,33 @@ class Cosmology:
 
     def __post_init__(self) -> None:
         for name in ("omega_matter", "omega_neutrino"):
-            if not 0 <= (value := getattr(self, name)) < math.inf:
+            value = getattr(self, name)
+            if not holds((value >= 0) & (value < math.inf)):
                 raise ValueError(f"{name} must be finite and not negative: {value}")
-        if not abs(self.w0) + abs(self.wa) < math.inf:
+        if not holds(abs(self.w0) + abs(self.wa) < math.inf):
             raise ValueError(f"w0 and wa must be finite, not {self.w0} and {self.wa}")
 
-    def expansion_rate(self, scale_factor: float) -> float:
+    def expansion_rate(self, scale_factor: float | Tensor) -> float:
         """H / H0, without radiation. The universe is flat unless `omega_lambda` says otherwise."""
-        a, matter = scale_factor, self.omega_matter + self.omega_neutrino
-        dark = 1 - matter if self.omega_lambda is None else self.omega_lambda
-        evolution = a ** (-3 * (1 + self.w0 + self.wa)) * math.e ** (3 * self.wa * (a - 1))
+        c, a = with_tensors(self), live(scale_factor)
+        matter = c.omega_matter + c.omega_neutrino
+        dark = 1 - matter if c.omega_lambda is None else c.omega_lambda
+        evolution = a ** (-3 * (1 + c.w0 + c.wa)) * math.e ** (3 * c.wa * (a - 1))
         # Operators alone, so that parameters may be tensors.
         rate: float = (matter / a**3 + (1 - matter - dark) / a**2 + dark * evolution) ** 0.5
-        return rate
+        given = scale_factor, *vars(self).values()
+        return rate if any(isinstance(value, Tensor) for value in given) else carried(rate)
+
+
+def with_tensors(cosmology: Cosmology) -> Cosmology:
+    """For arithmetic: each parameter that carries a derivative is its tensor."""
+    return Cosmology(**{name: live(value) for name, value in vars(cosmology).items()})
+
+
+def with_floats(cosmology: Cosmology) -> Cosmology:
+    """Plain floats, without derivatives: for files, and for `detach`."""
+    known = {name: value for name, value in vars(cosmology).items() if value is not None}
+    return Cosmology(**{name: float(detached(value)) for name, value in known.items()})
 
 
 def extensions(cosmology: Cosmology) -> dict[str, Any]:
@@ -51,11 +72,14 @@ def extensions(cosmology: Cosmology) -> dict[str, Any]:
     return {
         field.name: value
         for field in dataclasses.fields(cosmology)
-        if field.kw_only and (value := getattr(cosmology, field.name)) != field.default
+        if field.kw_only and not holds((value := getattr(cosmology, field.name)) == field.default)
     }
 
 
 def refuse_extensions(cosmology: Cosmology, what: str, cure: str) -> None:
+    for field in dataclasses.fields(cosmology):
+        if field.kw_only:
+            refuse_derivative(getattr(cosmology, field.name), field.name)
     if found := extensions(cosmology):
-        names = ", ".join(f"{name} = {value:g}" for name, value in found.items())
+        names = ", ".join(f"{name} = {float(value):g}" for name, value in found.items())
         raise ValueError(f"{what} cannot use {names}; {cure}")

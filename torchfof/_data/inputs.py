@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfof._ops.derivatives import detached, holds, live, refuse_derivative, routes
 from torchfof._ops.geometry import Box
 
 Array = Tensor | NDArray[Any]
@@ -76,6 +77,8 @@ def as_flags(values: object, name: str, positions: Tensor) -> Tensor:
 
 
 def as_positive(value: Any, name: str) -> float:
+    """Refuses a value that carries a derivative; see `as_parameter` and `detached`."""
+    refuse_derivative(value, name)
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -83,6 +86,23 @@ def as_positive(value: Any, name: str) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return float(value)
+
+
+def as_parameter(value: Any, name: str) -> float | Tensor:
+    """A positive number; a 0-d float64 tensor on the CPU if a derivative or vmap follows it."""
+    if not routes(value := live(value)):
+        return as_positive(value, name)
+    if value.numel() != 1:
+        raise TypeError(f"{name} must be a single number, not {value.numel()}; vmap takes several")
+    if not holds((value > 0) & value.isfinite()):
+        raise ValueError(f"{name} must be positive and finite, not {value}")
+    number: Tensor = value.reshape(()).double().cpu()
+    return number
+
+
+def as_number(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A 0-d tensor with the value's derivative. Under vmap, one on the CPU would not mix."""
+    return torch.as_tensor(live(value), dtype=dtype, device=device).reshape(())
 
 
 def as_count(value: object, name: str) -> int:
@@ -93,7 +113,16 @@ def as_count(value: object, name: str) -> int:
     return int(value)
 
 
+def as_axis(value: object, dims: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"axis must be an integer, with 0 for x, not {value!r}")
+    if not -dims <= int(value) < dims:
+        raise ValueError(f"there is no axis {value} among {dims}; count from 0")
+    return int(value) % dims
+
+
 def as_box(box_size: Any, dims: int) -> Box:
+    refuse_derivative(box_size, "box_size")
     if isinstance(box_size, Tensor | np.ndarray):
         box_size = box_size.tolist()
     lengths = box_size if isinstance(box_size, list | tuple) else (box_size,) * dims
@@ -123,6 +152,10 @@ class Particles:
     kept: Tensor | None
     """The input row of each particle here, if there was a mask."""
     input_count: int
+
+    def detach(self) -> "Particles":
+        """For a search. `torch.no_grad` is not enough, since forward mode ignores it."""
+        return Particles(**{name: detached(value) for name, value in vars(self).items()})
 
 
 def as_particles(
