@@ -17,8 +17,7 @@ from tqdm import tqdm
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
 from torchfof._data.snapshot import Snapshot
-from torchfof._io.atomic import replacing
-from torchfof._io.hdf5 import attributes, check_version, open_hdf5
+from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
 from torchfof._simulation.simulate import simulate
 
@@ -66,8 +65,6 @@ def _boxes(source: Source, root: Path) -> Iterator[_Box]:
 
 
 def _write_box(box: _Box, config: Config, path: Path) -> None:
-    import h5py
-
     snapshot = box.load()
     lattice = find_lattice(snapshot)
     channels = channels_of(snapshot, lattice, config.model, config.definition)
@@ -85,7 +82,7 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
         "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
         "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),
     }
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(header)
         file["member"], file["in_doubt"] = member.reshape(slots.shape), slots >= 0
         shape = (*slots.shape, sites.shape[-1] + details.shape[-1])

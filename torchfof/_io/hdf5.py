@@ -1,5 +1,7 @@
-"""Opening HDF5 files, and reading attributes however a code chose to store them."""
+"""Opening and creating HDF5 files, and reading attributes however a code chose to store them."""
 
+import errno
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,23 +9,79 @@ from typing import Any
 
 import numpy as np
 
+from torchfof._io.atomic import PathLike, replacing
+
+
+def _open_to_read(path: Path) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno == errno.EAGAIN or "already open for write" in str(error):
+            raise BlockingIOError(
+                f"{path} is locked by a program that has it open for writing; close it there, "
+                "or wait until it is written"
+            ) from error
+        if "unable to lock" not in str(error).lower():
+            raise
+    return h5py.File(path, "r", locking=False)  # many a cluster's file system has no locks
+
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
     """Turns the library's errors, in the block too, into a ValueError that names the file."""
-    import h5py
-
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the name")
     try:
-        with h5py.File(path, "r") as file:
+        with _open_to_read(path) as file:
             yield file
-    except (FileNotFoundError, PermissionError):
+    except (FileNotFoundError, PermissionError, BlockingIOError):
         raise
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not the HDF5 file expected; copy it again ({error})"
         ) from error
+
+
+class _ShieldedFile(io.FileIO):
+    """Keeps a failure from HDF5, which crashes the process on closing a file that it cannot write.
+
+    Attributes:
+        failure: the first, which may be an interrupt. Nothing is written after it.
+    """
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            rest = memoryview(data)
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:
+            self.failure = error.with_traceback(None)  # whose frame points into HDF5's buffer
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except BaseException as error:
+            self.failure = self.failure or error
+        return size or 0
+
+
+@contextmanager
+def create_hdf5(path: PathLike, token: str | None = None) -> Iterator[Any]:
+    """An h5py file that becomes `path` if the block succeeds; see `replacing`."""
+    import h5py
+
+    with replacing(path, token) as temporary, _ShieldedFile(temporary, "w+") as shielded:
+        try:
+            with h5py.File(shielded, "w") as file:
+                yield file
+        finally:
+            if shielded.failure is not None:
+                raise shielded.failure
 
 
 def plain(value: Any) -> Any:

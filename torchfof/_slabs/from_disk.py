@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting, described_by
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._io.atomic import replacing
+from torchfof._io.atomic import check_target, naming_full_disk
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import FIELDS, SnapshotFile
 from torchfof._ops.library import native
@@ -172,7 +172,9 @@ def find_from_disk(
         raise ValueError(
             f"{source.path} can only be read whole; drop --memory, or convert it to .npy"
         )
-    with tempfile.TemporaryDirectory(prefix=".torchfof-", dir=output.resolve().parent) as folder:
+    with naming_full_disk(f"scratch files beside {output}"):
+        scratch = tempfile.TemporaryDirectory(prefix=".torchfof-", dir=check_target(output).parent)
+    with scratch as folder:
         run, nothing = _Run(source, budget, Path(folder), device), source.read(0, 0)
         rows, row_of, size = run.link(length, least)
 
@@ -196,10 +198,7 @@ def find_from_disk(
             lambda: (as_part(*x) for x in run.labeled("Wide haloes", rows)), settings
         )
         catalog = described_by(catalog, nothing)
-        with (
-            replacing(output) as temporary,
-            member_writer(temporary, catalog, source.count, has_ids) as writer,
-        ):
+        with member_writer(output, catalog, source.count, has_ids) as writer:
             for number, begin in enumerate(range(0, int(offsets[-1]), run.chunk)):
                 writer.write(begin, windows.read(number))
     return catalog

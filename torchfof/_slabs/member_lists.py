@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._io.catalog_file import MEMBER_LISTS, write_rows
+from torchfof._io.hdf5 import create_hdf5
 from torchfof._ops.lists import offsets_of, pick
 
 
@@ -44,10 +45,8 @@ class MemberWriter:
 
 @contextmanager
 def member_writer(
-    path: Path, catalog: HaloCatalog, count: int, has_ids: bool
+    path: Path, catalog: HaloCatalog, count: int, has_ids: bool, token: str | None = None
 ) -> Iterator[MemberWriter]:
-    import h5py
-
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path, token) as file:
         write_rows(file, catalog, count)
         yield MemberWriter(file, int(catalog.size.sum()), has_ids)

@@ -9,7 +9,7 @@ import torch
 
 from torchfof._data.catalog import HaloCatalog, Setting, described_by
 from torchfof._data.snapshot import particles_of
-from torchfof._io.atomic import replacing, temporary_name
+from torchfof._io.atomic import temporary_name
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
 from torchfof._ops.lists import offsets_of
@@ -48,9 +48,8 @@ def find_in_parallel(
         with contextlib.ExitStack() as stack:
             with team.together():
                 if team.rank == 0:
-                    temporary = stack.enter_context(replacing(output, token))
                     writer = stack.enter_context(
-                        member_writer(temporary, catalog, source.count, own.ids is not None)
+                        member_writer(output, catalog, source.count, own.ids is not None, token)
                     )
             for begin in range(0, total, window):
                 first, last = torch.searchsorted(

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfof._io.atomic import naming_full_disk
+
 
 class Spill:
     def __init__(self, folder: Path, name: str, like: Tensor) -> None:
@@ -19,7 +21,10 @@ class Spill:
 
     def append(self, bin_number: int, rows: Tensor) -> None:
         if len(rows):
-            with self._path(bin_number).open("ab") as file:
+            with (
+                naming_full_disk(f"scratch files in {self.prefix.parents[1]}"),
+                self._path(bin_number).open("ab") as file,
+            ):
                 file.write(rows.cpu().contiguous().numpy().data)
 
     def scatter(self, rows: Tensor, counts: Tensor) -> None:
