@@ -23,6 +23,7 @@ def catalog():
 def test_yt(catalog, tmp_path):
     import yt
 
+    catalog = catalog[catalog.rms_radius.argsort()]
     torchfof.export_catalog(catalog, tmp_path / "halos.0.hdf5")
     dataset = yt.load(tmp_path / "halos.0.hdf5")
     columns = {"position": "Mpccm/h", "mass": "Msun/h", "velocity": "km/s"}
@@ -62,6 +63,30 @@ def test_tables(catalog, tmp_path):
         np.testing.assert_array_equal(table.data["mass"], catalog.mass)
         assert (table.columns["vx"].unit, table.header["definition"]) == ("km/s", "m200b")
         assert table.data["size"].tolist() == list(text["size"]) == catalog.size.tolist()
+
+
+def test_astropy_reads_the_units_as_what_they_are(catalog, tmp_path):
+    from astropy import units
+    from astropy.cosmology.units import littleh
+
+    torchfof.export_catalog(catalog, tmp_path / "a.fits")
+    table = Table.read(tmp_path / "a.fits")
+    assert table["x"].unit.physical_type != "speed"
+    with units.add_enabled_units([littleh]):
+        found = [units.Unit(str(table[name].unit)) for name in ("x", "mass", "vx")]
+    assert found == [units.Mpc / littleh, units.Msun / littleh, units.km / units.s]
+
+
+@pytest.mark.parametrize("length", [40, 54, 55, 57, 58, 300])
+def test_long_settings_in_fits(catalog, tmp_path, length):
+    from astropy.io import fits
+
+    settings = {"snapshot": "/it's/" + "x" * (length - 6), "spacing_from": "y" * length}
+    torchfof.export_catalog(dataclasses.replace(catalog, settings=settings), tmp_path / "a.fits")
+    header = fits.getheader(tmp_path / "a.fits", "HALOS")
+    assert header["snapshot"] == settings["snapshot"]
+    text = header["spacing_from"]
+    assert (header[text[4:]] if text.startswith("see ") else text) == settings["spacing_from"]
 
 
 @pytest.mark.parametrize(

@@ -3,20 +3,31 @@
 import dataclasses
 import operator
 from dataclasses import dataclass, field
+from typing import Annotated, Any, NoReturn, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfof._data.columns import AS_GIVEN, COUNTED, Column, FlatColumn, astropy_table, flattened
 from torchfof._data.cosmology import Cosmology
-from torchfof._data.snapshot import Snapshot, Units, moved
-from torchfof._ops.lists import Lists, pick
+from torchfof._data.inputs import as_box
+from torchfof._data.record import Record
+from torchfof._data.rows import Rows, as_rows, labels_of, renumbered
+from torchfof._data.snapshot import Snapshot, Units, spacing_source
+from torchfof._ops.geometry import wrap
+from torchfof._ops.lists import Lists, offsets_of, pick
 
 Setting = str | int | float | bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HaloCatalog:
-    """A row per halo, the largest first and ties by smallest member index.
+class HaloCatalog(Record):
+    """A row per halo. A finder puts the largest first, and ties by smallest member index.
+
+    `halos["mass"]` is a column. `halos[rows]`, with a mask, a slice or row numbers, is a catalog of
+    those rows in that order, with their labels, members and gradients. A row that is taken twice
+    has its members twice, and `labels` names the first of the two.
 
     Attributes:
         position: [H, D], the center of mass, inside the box on periodic axes.
@@ -27,8 +38,9 @@ class HaloCatalog:
         velocity_dispersion: [H], likewise for velocities, summed over all D axes.
         weight: [H], what a row counts for in a sum over haloes.
         radius: [H], of the overdensity sphere; from `find_halos_so` only.
-        parent: int64 [H], the row of the halo around a subhalo; from `find_subhalos` only.
+        parent: int64 [H], a subhalo's halo, as a row of the catalog given to `find_subhalos`.
         sample: int64 [H], the draw that a row belongs to; from `sample_halos` only.
+        batch: int64 [H], the cloud that a halo lies in, if `find_halos` was given a `batch`.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
         member_offset: int64 [H + 1], where each halo begins in `member_index`.
@@ -36,16 +48,19 @@ class HaloCatalog:
         settings: the method and its arguments.
     """
 
-    position: Tensor
-    velocity: Tensor | None
-    mass: Tensor
-    size: Tensor
-    rms_radius: Tensor
-    velocity_dispersion: Tensor | None
-    weight: Tensor
-    radius: Tensor | None = None
-    parent: Tensor | None = None
-    sample: Tensor | None = None
+    # Selection, tables, files and exports all follow these lines, in this order.
+    size: Annotated[Tensor, Column("GroupLen")]
+    mass: Annotated[Tensor, Column("GroupMass", "mass")]
+    position: Annotated[Tensor, Column("GroupPos", "length", axes="")]
+    velocity: Annotated[Tensor | None, Column("GroupVel", "velocity", axes="v")] = None
+    rms_radius: Annotated[Tensor, Column("GroupRmsRadius", "length")]
+    velocity_dispersion: Annotated[Tensor | None, Column("GroupVelDisp", "velocity")] = None
+    weight: Annotated[Tensor, Column("GroupWeight")]
+    radius: Annotated[Tensor | None, Column("GroupRadius", "length")] = None
+    parent: Annotated[Tensor | None, Column("GroupParent")] = None
+    sample: Annotated[Tensor | None, Column("GroupSample")] = None
+    batch: Annotated[Tensor | None, Column("GroupBatch", since=2)] = None
+
     labels: Tensor | None = None
     member_index: Tensor | None = None
     member_offset: Tensor | None = None
@@ -55,6 +70,8 @@ class HaloCatalog:
     cosmology: Cosmology | None = None
     units: Units | None = None
     settings: dict[str, Setting] = field(default_factory=dict)
+    _counted: bool = False
+    """Whether the finder had no masses, so that `mass` counts particles."""
 
     def __len__(self) -> int:
         return self.size.shape[0]
@@ -83,21 +100,159 @@ class HaloCatalog:
         begin, end = lists.offsets[row % len(self) :][:2].tolist()
         return lists.members[begin:end]
 
-    def to(self, device: torch.device | str) -> "HaloCatalog":
-        return moved(self, device)
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns that this catalog has."""
+        return tuple(name for name in COLUMNS if getattr(self, name) is not None)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> NoReturn:
+        # Python would otherwise select row after row, with a pass over all particles for each.
+        raise TypeError(
+            "a catalog is not iterable; loop over range(len(halos)), halos.columns or "
+            "halos.to_table()"
+        )
+
+    @overload
+    def __getitem__(self, key: str) -> Tensor: ...
+    @overload
+    def __getitem__(self, key: Rows) -> "HaloCatalog": ...
+    def __getitem__(self, key: str | Rows) -> "Tensor | HaloCatalog":
+        if not isinstance(key, str):
+            return self._take(as_rows(key, len(self), self.size.device))
+        if key not in self:
+            raise KeyError(f"this catalog has no column {key!r}, only {', '.join(self.columns)}")
+        column: Tensor = getattr(self, key)
+        return column
+
+    def _take(self, rows: Tensor) -> "HaloCatalog":
+        check_rows(self)
+        if self.member_offset is not None and len(self.member_offset) != len(self) + 1:
+            raise _disagreement("it has not one member list for each row")
+        taken = {name: pick(self[name], rows) for name in self.columns}
+        for name in self.columns:
+            if COLUMNS[name].own_rows:
+                taken[name] = renumbered(taken[name], rows, len(self))
+        if self.labels is not None:
+            taken["labels"] = renumbered(self.labels, rows, len(self))
+        for name in ("member_index", "member_ids"):
+            if (values := getattr(self, name)) is not None and self.member_offset is not None:
+                lists = Lists(values, self.member_offset).take(rows)
+                taken |= {name: lists.members, "member_offset": lists.offsets}
+        return self._with({**taken, "settings": dict(self.settings)})
+
+    def _cast(self, name: str, values: Tensor, dtype: torch.dtype) -> Tensor:
+        if name in COLUMNS and COLUMNS[name].unit == "length" and values.dim() == 2:
+            # Rounding could put a place on the far face of the box.
+            return wrap(values, as_box(self.box_size, values.shape[1]), dtype)
+        return values.to(dtype)
+
+    def to_table(self) -> Any:
+        """A copy of the rows as an Astropy table with units; its `to_pandas()` gives a DataFrame.
+
+        `halo` is the row number, and a vector becomes a column per axis: x, y, z and vx, vy, vz.
+        The h in a unit is Astropy's `littleh`. No gradient passes into a table.
+        """
+        check_rows(self)
+        plain = self.detach()
+        meta = {name: getattr(plain, name) for name in ("box_size", "scale_factor")}
+        meta["cosmology"] = plain.cosmology and dataclasses.asdict(plain.cosmology)
+        known = {name: value for name, value in meta.items() if value is not None}
+        return astropy_table(flat_columns(self), known | {"settings": dict(self.settings)})
+
+
+COLUMNS: dict[str, Column] = {
+    entry.name: column
+    for entry in dataclasses.fields(HaloCatalog)
+    for column in getattr(entry.type, "__metadata__", ())
+}
+
+
+def unit_of(catalog: HaloCatalog, name: str) -> str:
+    """Of a column; empty for a pure number."""
+    if (kind := COLUMNS[name].unit) is None:
+        return ""
+    if catalog.units is None:
+        return COUNTED if kind == "mass" and catalog._counted else AS_GIVEN
+    return getattr(catalog.units, kind)
+
+
+def flat_columns(catalog: HaloCatalog) -> list[FlatColumn]:
+    flat = [FlatColumn("halo", np.arange(len(catalog)), "")]
+    for name in catalog.columns:
+        values = catalog[name].detach().cpu().numpy()
+        flat += flattened(name, COLUMNS[name], values, unit_of(catalog, name))
+    return flat
+
+
+def _disagreement(problem: str) -> ValueError:
+    return ValueError(
+        f"the catalog's parts disagree: {problem}; select and sort with halos[rows], which keeps "
+        "them together"
+    )
+
+
+def check_rows(catalog: HaloCatalog) -> None:
+    for name in catalog.columns:
+        shape = [len(catalog), *([] if COLUMNS[name].axes is None else catalog.position.shape[-1:])]
+        if list(catalog[name].shape) != shape:
+            raise _disagreement(f"{name} has shape {list(catalog[name].shape)}, not {shape}")
+
+
+def check_members(catalog: HaloCatalog) -> None:
+    """That the sizes, the member lists, their IDs and the labels tell one story."""
+    labels, index, offsets = catalog.labels, catalog.member_index, catalog.member_offset
+    if index is None:
+        if catalog.member_ids is not None:
+            raise _disagreement("it has member_ids without member_index")
+        if labels is not None and ((labels < -1) | (labels >= len(catalog))).any():
+            raise _disagreement("its labels name rows that it does not have")
+        return
+    if labels is None or offsets is None:
+        raise _disagreement("it has member_index without labels or member_offset")
+    if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(index):
+        raise _disagreement("its member lists are not as long as `size` says")
+    if catalog.member_ids is not None and len(catalog.member_ids) != len(index):
+        raise _disagreement("it has not one ID for each member")
+    outside = ((index < 0) | (index >= len(labels))).any()
+    if outside or (labels_of(Lists(index, offsets), len(labels)) != labels).any():
+        raise _disagreement("its labels are not those of its member lists")
+
+
+def _linking(settings: dict[str, Setting], snapshot: Snapshot) -> dict[str, Setting]:
+    """The spacing, and whichever of b and the linking length follows from the other."""
+    if snapshot.spacing is None:
+        return {}
+    spacing = float(snapshot.spacing)
+    known: dict[str, Setting] = {"spacing": spacing, "spacing_from": spacing_source(snapshot)}
+    if settings.get("method") == "fof6d":  # whose lengths are in a halo's dispersions
+        return known
+    if "linking_length" in settings:
+        return {"b": settings.get("b", float(settings["linking_length"]) / spacing), **known}
+    return {"linking_length": float(settings["b"]) * spacing, **known} if "b" in settings else known
 
 
 def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
-    """Adds the time, cosmology, units and file of a snapshot, or of any part of it."""
+    """Adds the time, cosmology, units, spacing and file of a snapshot, or of any part of it."""
     settings = dict(catalog.settings)
+    if "spacing" not in settings:
+        settings |= _linking(settings, snapshot)
     if (origin := snapshot._origin) is not None:
         settings["snapshot"] = origin.path
         for name in ("types", "type_counts"):
             settings[name] = " ".join(map(str, getattr(origin, name)))
-    known = {name: getattr(snapshot, name) for name in ("scale_factor", "cosmology", "units")}
-    if snapshot.units and len(catalog) and (catalog.mass == catalog.size).all():
-        known["units"] = dataclasses.replace(snapshot.units, mass="particles")  # it had no masses
-    return dataclasses.replace(catalog, settings=settings, **known)
+    units = snapshot.units
+    if units is not None and (catalog._counted or catalog.units is not None):
+        units = dataclasses.replace(units, mass=unit_of(catalog, "mass"))
+    return dataclasses.replace(
+        catalog,
+        settings=settings,
+        scale_factor=snapshot.scale_factor,
+        cosmology=snapshot.cosmology,
+        units=units,
+    )
 
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:

@@ -3,9 +3,8 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchfof._data.cosmology import Cosmology
@@ -18,17 +17,9 @@ from torchfof._data.inputs import (
     beside,
     box_size_of,
 )
+from torchfof._data.record import Record
 
 FILLING = "the particles filling the box"
-
-Record = TypeVar("Record")
-
-
-def moved(record: Record, device: torch.device | str) -> Record:
-    """A copy of a dataclass with its tensors on `device`."""
-    fields = vars(record).items()
-    changes = {name: value.to(device) for name, value in fields if isinstance(value, Tensor)}
-    return dataclasses.replace(record, **changes)  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
@@ -52,10 +43,12 @@ class Origin:
     """What the snapshot's spacing was worked out from, to follow the word "from"."""
     fine_mass_ratio: float = 1.0
     """The mean mass of the particles that the spacing refers to, over that of all linked ones."""
+    spacing: float | None = None
+    """That spacing. The snapshot fills it in, to notice when it is given another."""
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class Snapshot(Record):
     """Particles in the order of their file. What is not known is None.
 
     Attributes:
@@ -93,6 +86,9 @@ class Snapshot:
                 checked[name] = beside(positions, as_tensor(values, name), name, shape)
         if self.spacing is None and all(box) and count > 0:
             checked["spacing"] = filling_spacing(count, box)
+        if self._origin is not None and self._origin.spacing is None:
+            spacing = checked.get("spacing", self.spacing) or 0.0
+            checked["_origin"] = dataclasses.replace(self._origin, spacing=spacing)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -105,9 +101,6 @@ class Snapshot:
             f"scale_factor={self.scale_factor}, {self.cosmology}, {self.units})"
         )
 
-    def to(self, device: torch.device | str) -> "Snapshot":
-        return moved(self, device)
-
 
 def particles_of(snapshot: Snapshot) -> Particles:
     if not isinstance(snapshot, Snapshot):
@@ -116,6 +109,15 @@ def particles_of(snapshot: Snapshot) -> Particles:
             "Snapshot(positions, ...)"
         )
     return as_particles(snapshot.positions, snapshot.box_size, snapshot.velocities, snapshot.masses)
+
+
+def spacing_source(snapshot: Snapshot) -> str:
+    """What the spacing came from, to follow the word "from"."""
+    if snapshot._origin is not None and snapshot._origin.spacing == snapshot.spacing:
+        return snapshot._origin.spacing_from
+    box = as_box(snapshot.box_size, snapshot.positions.shape[1])
+    fills = len(snapshot) and snapshot.spacing == filling_spacing(len(snapshot), box)
+    return FILLING if fills else "the value given"
 
 
 def filling_spacing(count: int, box: tuple[float, ...]) -> float:

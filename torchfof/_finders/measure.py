@@ -45,6 +45,7 @@ def catalog_of(
         weight=torch.ones_like(size, dtype=dtype),
         box_size=box_size_of(particles.box),
         settings=settings,
+        _counted=particles.masses is None,
     )
 
 

@@ -1,4 +1,4 @@
-"""The catalog file, which docs/files.md describes."""
+"""The catalog file, which docs/catalogues.md describes."""
 
 import dataclasses
 from pathlib import Path
@@ -7,30 +7,31 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfof._data.catalog import HaloCatalog, with_snapshot
-from torchfof._data.cosmology import Cosmology
+from torchfof._data.catalog import (
+    COLUMNS,
+    HaloCatalog,
+    check_members,
+    check_rows,
+    unit_of,
+    with_snapshot,
+)
+from torchfof._data.columns import AS_GIVEN, COUNTED
+from torchfof._data.cosmology import Cosmology, extensions, with_floats
 from torchfof._data.inputs import as_box, box_size_of
+from torchfof._data.rows import labels_of
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.pieces import files_beside
-from torchfof._ops.lists import Lists, offsets_of
+from torchfof._ops.derivatives import detached
+from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._version import __version__
 
-FORMAT_VERSION = 1
+# Version 2 adds the column `batch`, and w0, wa and neutrinos.
+FORMAT_VERSION = 2
 
-# A catalog's field: its dataset, and the field of Units that it is measured in.
-COLUMNS = {
-    "size": ("Group/GroupLen", None),
-    "mass": ("Group/GroupMass", "mass"),
-    "position": ("Group/GroupPos", "length"),
-    "velocity": ("Group/GroupVel", "velocity"),
-    "rms_radius": ("Group/GroupRmsRadius", "length"),
-    "velocity_dispersion": ("Group/GroupVelDisp", "velocity"),
-    "weight": ("Group/GroupWeight", None),
-    "radius": ("Group/GroupRadius", "length"),
-    "parent": ("Group/GroupParent", None),
-    "sample": ("Group/GroupSample", None),
+REQUIRED = {
+    field.name for field in dataclasses.fields(HaloCatalog) if field.default is dataclasses.MISSING
 }
 MEMBER_LISTS = {"member_index": "IDs/Index", "member_ids": "IDs/ID"}
 COSMOLOGY_NAMES = {
@@ -38,22 +39,24 @@ COSMOLOGY_NAMES = {
     "omega_lambda": "OmegaLambda",
     "omega_baryon": "OmegaBaryon",
     "h": "HubbleParam",
+    "w0": "w0",
+    "wa": "wa",
+    "omega_neutrino": "OmegaNeutrino",
 }
 
 
-def unit_of(catalog: HaloCatalog, column: str) -> str:
-    quantity = COLUMNS[column][1]
-    if quantity is None:
-        return "1"
-    return "as given" if catalog.units is None else getattr(catalog.units, quantity)
-
-
 def cosmology_header(scale_factor: float | None, cosmology: Cosmology | None) -> dict[str, Any]:
-    """Under GADGET's names, without what is unknown."""
-    header = {name: getattr(cosmology, field, None) for field, name in COSMOLOGY_NAMES.items()}
+    """Under GADGET's names, without what is unknown or as in plain LCDM."""
+    header = {}
+    if cosmology is not None:
+        values = with_floats(cosmology)
+        for field in dataclasses.fields(values):
+            if (value := getattr(values, field.name)) != field.default:
+                header[COSMOLOGY_NAMES[field.name]] = value
     if scale_factor is not None:
-        header |= {"Time": scale_factor, "Redshift": 1 / scale_factor - 1}
-    return {name: value for name, value in header.items() if value is not None}
+        time = float(detached(scale_factor))
+        header |= {"Time": time, "Redshift": 1 / time - 1}
+    return header
 
 
 def cosmology_in(header: dict[str, Any]) -> Cosmology | None:
@@ -63,16 +66,38 @@ def cosmology_in(header: dict[str, Any]) -> Cosmology | None:
     return Cosmology(**{field: float(value) for field, value in known.items()})
 
 
+def _version_for(catalog: HaloCatalog) -> int:
+    """The oldest whose readers would miss nothing."""
+    extended = catalog.cosmology is not None and extensions(catalog.cosmology)
+    return max(2 if extended else 1, *(COLUMNS[name].since for name in catalog.columns))
+
+
+def write_settings(file: Any, settings: dict[str, Any]) -> None:
+    parameters = file.create_group("Parameters", track_order=True).attrs
+    for name, value in settings.items():
+        # A path need not be valid Unicode.
+        parameters[name] = (
+            value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+        )
+
+
+def write_column(file: Any, catalog: HaloCatalog, name: str) -> None:
+    dataset = f"Group/{COLUMNS[name].dataset}"
+    file[dataset] = catalog[name].detach().cpu().numpy()
+    file[dataset].attrs["units"] = unit_of(catalog, name) or "1"
+
+
 def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> None:
     """Everything but the member lists, which `particle_count` promises unless it is None."""
     box = as_box(catalog.box_size, catalog.position.shape[1])
     size = catalog.size.cpu().numpy()
     header = {
         "Format": "torchfof catalog",
-        "FormatVersion": FORMAT_VERSION,
+        "FormatVersion": _version_for(catalog),
         "TorchfofVersion": __version__,
         "BoxSize": box[0] if len(set(box)) == 1 else box,
         "NumFiles": 1,
+        "MassIsCount": int(catalog._counted),
         **cosmology_header(catalog.scale_factor, catalog.cosmology),
     }
     for part in ("Total", "ThisFile"):
@@ -83,18 +108,11 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
         file["Group/GroupOffset"] = size.cumsum() - size
         file["Group/GroupOffset"].attrs["units"] = "1"
     file.create_group("Header").attrs.update(header)
-    parameters = file.create_group("Parameters", track_order=True).attrs
-    for name, value in catalog.settings.items():
-        # A path need not be valid Unicode.
-        parameters[name] = (
-            value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
-        )
+    write_settings(file, catalog.settings)
     if catalog.units is not None:
         file.create_group("Units").attrs.update(dataclasses.asdict(catalog.units))
-    for column, (name, _) in COLUMNS.items():
-        if (values := getattr(catalog, column)) is not None:
-            file[name] = values.detach().cpu().numpy()
-            file[name].attrs["units"] = unit_of(catalog, column)
+    for name in catalog.columns:
+        write_column(file, catalog, name)
 
 
 def _snapshot_files(catalog: HaloCatalog) -> list[Path]:
@@ -114,13 +132,36 @@ def check_catalog_name(path: PathLike) -> None:
         )
 
 
-def for_writing(catalog: HaloCatalog, path: PathLike, snapshot: Snapshot | None) -> HaloCatalog:
-    """Checks the arguments of a writer, and adds what the snapshot knows."""
+def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
+    """False if the finder was plainly given other masses, whose unit nobody knows."""
+    if snapshot.masses is None or catalog.member_index is None:
+        return snapshot.masses is not None
+    lists = catalog._lists(len(snapshot))
+    if not torch.equal(lists.sizes, catalog.size):
+        return True  # rows that were picked by hand, for a table
+    masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
+    sums = masses.new_zeros(len(catalog)).index_add_(0, lists.rows(), masses)
+    return torch.allclose(catalog.mass.detach().double(), sums, rtol=1e-4, atol=0)
+
+
+def for_writing(
+    catalog: HaloCatalog, path: PathLike, snapshot: Snapshot | None, *, members: bool = True
+) -> HaloCatalog:
+    """Checks the arguments of a writer, and adds what the snapshot knows.
+
+    `members` says whether labels or member lists will be written.
+    """
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(
             f"give the catalog first, not a {type(catalog).__name__}; load_catalog reads a file"
         )
+    check_rows(catalog)
+    if members:
+        check_members(catalog)
     if snapshot is not None:
+        unstated = catalog.units is None and not catalog._counted
+        if unstated and not _has_masses_of(catalog, snapshot):
+            catalog = dataclasses.replace(catalog, units=Units(mass=AS_GIVEN))
         catalog = with_snapshot(catalog, snapshot)
     check_target(path, _snapshot_files(catalog))
     return catalog
@@ -130,7 +171,10 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
     """Writes an HDF5 file, or leaves an old one as it was if that fails.
 
     With the `snapshot` in which the haloes were found, the file also gets their members' IDs, the
-    units, the time and the cosmology.
+    units, the time and the cosmology. A catalog from `find_halos(snapshot)` has those already.
+
+    Raises:
+        ValueError: the catalog's columns, labels and member lists disagree.
     """
     import h5py
 
@@ -156,7 +200,16 @@ def _read_members(path: Path, file: Any, size: torch.Tensor, count: int) -> dict
     whole = all(len(values) == offsets[-1] for values in lists.values())
     if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
-    return {**lists, "member_offset": offsets, "labels": Lists(index, offsets).labels(count)}
+    return {**lists, "member_offset": offsets, "labels": labels_of(Lists(index, offsets), count)}
+
+
+def _is_counted(header: dict[str, Any], columns: dict[str, Any], units: Units | None) -> bool:
+    if "MassIsCount" in header:
+        return bool(header["MassIsCount"])
+    # The first release recorded this only along with a snapshot's units.
+    if units is not None:
+        return units.mass == COUNTED
+    return len(columns["size"]) > 0 and bool((columns["mass"] == columns["size"]).all())
 
 
 def load_catalog(
@@ -170,21 +223,23 @@ def load_catalog(
     with open_hdf5(source) as file:
         header = attributes(file, "Header")
         check_version(source, header, "catalog", FORMAT_VERSION)
-        fields: dict[str, Any] = {"velocity": None, "velocity_dispersion": None}
-        for column, (name, _) in COLUMNS.items():
-            if name in file or column in ("size", "mass", "position", "rms_radius", "weight"):
-                fields[column] = torch.from_numpy(file[name][()])
-                if len(fields[column]) != header["Ngroups_Total"]:
-                    raise ValueError(f"{path} is damaged: {name} does not have a row per halo")
+        fields: dict[str, Any] = {}
+        for name, column in COLUMNS.items():
+            if (dataset := f"Group/{column.dataset}") in file or name in REQUIRED:
+                fields[name] = torch.from_numpy(file[dataset][()])
+                if len(fields[name]) != header["Ngroups_Total"]:
+                    raise ValueError(f"{path} is damaged: {dataset} does not have a row per halo")
         if members and "NumPart_Total" in header:
             fields |= _read_members(source, file, fields["size"], header["NumPart_Total"])
         box = np.broadcast_to(header["BoxSize"], fields["position"].shape[1])
+        units = Units(**attributes(file, "Units")) if "Units" in file else None
         catalog = HaloCatalog(
             **fields,
             box_size=box_size_of(tuple(box.tolist())),
             scale_factor=header.get("Time"),
             cosmology=cosmology_in(header),
-            units=Units(**attributes(file, "Units")) if "Units" in file else None,
+            units=units,
+            _counted=_is_counted(header, fields, units),
             settings=attributes(file, "Parameters"),
         )
     return catalog if device is None else catalog.to(device)

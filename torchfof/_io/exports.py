@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import COLUMNS, HaloCatalog, flat_columns
+from torchfof._data.columns import astropy_spelling
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
-from torchfof._io.catalog_file import COLUMNS, cosmology_header, for_writing, unit_of
+from torchfof._io.catalog_file import cosmology_header, for_writing, write_column
 
 FORMATS = {".hdf5": "yt", ".grp": "grp", ".csv": "csv", ".fits": "fits"}
-AXES = {"position": "", "velocity": "v"}
+FITS_CARD = 80
 
 
 def _write_yt(catalog: HaloCatalog, path: Path) -> None:
-    """As AREPO's catalogs, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a)."""
+    """As AREPO's catalogs, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a).
+
+    The columns that AREPO lacks keep their own units, which each states.
+    """
     import h5py
 
     header = cosmology_header(catalog.scale_factor, catalog.cosmology)
@@ -42,9 +46,12 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
         file.create_group("Header").attrs.update(header, BoxSize=catalog.box_size, NumFiles=1)
         file.create_group("Subhalo")
         file["IDs/ID"] = ids
-        for column, scale in scales.items():
-            if (values := getattr(catalog, column)) is not None:
-                file[COLUMNS[column][0]] = values.detach().cpu().numpy() * scale
+        for name in catalog.columns:
+            if name in scales:
+                values = catalog[name].detach().cpu().numpy()
+                file[f"Group/{COLUMNS[name].dataset}"] = values * scales[name]
+            else:
+                write_column(file, catalog, name)
 
 
 def _write_grp(catalog: HaloCatalog, path: Path) -> None:
@@ -68,51 +75,47 @@ def _write_grp(catalog: HaloCatalog, path: Path) -> None:
                 file.write("".join(f"{number}\n" for number in block.tolist()))
 
 
-def _flat_columns(catalog: HaloCatalog) -> list[tuple[str, Any, str]]:
-    flat: list[tuple[str, Any, str]] = [("halo", np.arange(len(catalog)), "")]
-    for column in COLUMNS:
-        if (tensor := getattr(catalog, column)) is not None:
-            values = tensor.detach().cpu().numpy()
-            unit = "" if unit_of(catalog, column) == "1" else unit_of(catalog, column)
-            if column in AXES:
-                axes = "xyz" if values.shape[1] <= 3 else [f"x{k}" for k in range(values.shape[1])]
-                flat += [
-                    (AXES[column] + a, part, unit) for a, part in zip(axes, values.T, strict=False)
-                ]
-            else:
-                flat.append((column, values, unit))
-    return flat
-
-
 def _write_csv(catalog: HaloCatalog, path: Path) -> None:
     table = require("astropy.table", "formats", "Writing a table").Table
     named = {
-        f"{name} [{unit}]" if unit else name: values
-        for name, values, unit in _flat_columns(catalog)
+        f"{column.name} [{column.unit}]" if column.unit else column.name: column.values
+        for column in flat_columns(catalog)
     }
     table(named).write(path, format="ascii.csv")
 
 
+def _fits_cards(known: dict[str, Any]) -> dict[str, Any]:
+    """Only a keyword of up to eight letters can hold a text that runs over several cards."""
+    cards = {}
+    for number, (name, value) in enumerate(known.items()):
+        key = f"HIERARCH {name}"
+        if isinstance(value, str):
+            value = ascii(value)[1:-1]
+            if len(f"{key} = ''") + len(value) + value.count("'") > FITS_CARD:
+                short = name.upper() if re.fullmatch("[a-z_]{1,8}", name) else f"TEXT{number}"
+                if short != name.upper():
+                    cards[key] = f"see {short}"
+                key = short
+        cards[key] = value
+    return cards
+
+
 def _write_fits(catalog: HaloCatalog, path: Path) -> None:
-    """The standard has no unit for h, so units are written as the text that astronomers use."""
     fits = require("astropy.io.fits", "formats", "Writing a table")
     columns = [
         fits.Column(
-            name,
-            {"i8": "K", "f4": "E"}.get(values.dtype.str[1:], "D"),
-            ascii(unit)[1:-1] or None,
-            array=values,
+            column.name,
+            {"i8": "K", "f4": "E"}.get(column.values.dtype.str[1:], "D"),
+            astropy_spelling(ascii(column.unit)[1:-1]),
+            array=column.values,
         )
-        for name, values, unit in _flat_columns(catalog)
+        for column in flat_columns(catalog)
     ]
     table = fits.BinTableHDU.from_columns(columns, name="HALOS")
     known = cosmology_header(catalog.scale_factor, catalog.cosmology) | catalog.settings
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of long names and values, which the standard can hold
-        for name, value in (known | {"box_size": str(catalog.box_size)}).items():
-            table.header[f"HIERARCH {name}"] = (
-                ascii(value)[1:-1] if isinstance(value, str) else value
-            )
+        table.header.update(_fits_cards(known | {"box_size": str(catalog.box_size)}))
         table.writeto(path)
 
 
@@ -122,12 +125,13 @@ def export_catalog(
     """Writes the format that the name ends in, or leaves an old file as it was if that fails.
 
     NAME.0.hdf5 opens in yt, SNAPSHOT.grp gives pynbody the groups, and .csv and .fits are tables
-    with units. `save_catalog` writes the one format that loads back. A catalog from
-    `find_halos` gets its units, cosmology and IDs from the `snapshot` in which it was found.
+    with units. `save_catalog` writes the one format that loads back. A catalog that was found in
+    bare positions gets its units, cosmology and IDs from the `snapshot` that they came from.
     """
-    catalog = for_writing(catalog, path, snapshot)
-    target = Path(path)
-    if (kind := FORMATS.get(target.suffix.lower())) is None:
+    target = Path(path if isinstance(catalog, HaloCatalog) else "")
+    kind = FORMATS.get(target.suffix.lower())
+    catalog = for_writing(catalog, path, snapshot, members=kind not in ("csv", "fits"))
+    if kind is None:
         raise ValueError(f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits")
     if kind == "yt" and not re.fullmatch(r"[^.]+\.0\.hdf5", target.name):
         raise ValueError(

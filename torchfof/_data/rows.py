@@ -1,0 +1,61 @@
+"""Selecting rows, and renumbering what points to them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfof._data.inputs import Array, as_tensor
+from torchfof._ops.lists import Lists, pick
+
+Rows = int | slice | Sequence[int] | Sequence[bool] | Array
+
+
+def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
+    """int64 [K] in [0, count), from a slice, a mask, or one or more row numbers."""
+    if isinstance(rows, slice):
+        chosen = range(count)[rows]
+        return chosen.start + chosen.step * torch.arange(len(chosen), device=device)
+    if isinstance(rows, list | range):
+        listed = [row.tolist() if isinstance(row, Tensor) else row for row in rows]
+        rows = np.array(listed, dtype=None if listed else np.int64)
+    elif isinstance(rows, int | np.integer):
+        rows = np.array(rows)
+    text = isinstance(rows, np.ndarray) and rows.dtype.kind not in "biuf"
+    if text or not isinstance(rows, Tensor | np.ndarray):
+        raise TypeError(
+            "a catalog takes one column's name, or a mask, a slice or a list or tensor of rows; "
+            "of torch.where's or sort's result, give the indices alone"
+        )
+    index = as_tensor(rows, "rows").to(device)
+    if index.dtype == torch.bool:
+        if index.shape != (count,):
+            raise IndexError(f"a mask of haloes must have shape [{count}], not {list(index.shape)}")
+        return index.nonzero()[:, 0]
+    # PyTorch takes uint8 for a mask, and NumPy for row numbers.
+    if index.is_floating_point() or index.is_complex() or index.dtype == torch.uint8:
+        raise TypeError(f"rows cannot be {index.dtype}; convert them with .long() or .bool()")
+    if index.dim() > 1:
+        raise IndexError(f"rows must have one axis, not shape {list(index.shape)}; flatten them")
+    index = index.long().reshape(-1)
+    if len(outside := index[(index < -count) | (index >= count)]):
+        raise IndexError(f"there is no halo {outside[0].item()} in a catalog of {count}")
+    return torch.where(index < 0, index + count, index)
+
+
+def _least_at(places: Tensor, values: Tensor, count: int) -> Tensor:
+    """For each of `count` places, the least of the values that go there, or -1."""
+    empty = values.new_full((count,), -1)
+    return empty.scatter_reduce_(0, places, values, "amin", include_self=False)
+
+
+def renumbered(pointers: Tensor, chosen: Tensor, count: int) -> Tensor:
+    """Rows among `count` or -1, as their first place in `chosen` or -1."""
+    places = torch.arange(len(chosen), device=chosen.device)
+    return pick(_least_at(chosen + 1, places, count + 1), pointers + 1)
+
+
+def labels_of(lists: Lists, count: int) -> Tensor:
+    """For each of `count` particles, the first list that holds it, or -1."""
+    return _least_at(lists.members, lists.rows(), count)
