@@ -1,5 +1,6 @@
 """A catalog's columns against plain NumPy."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -104,6 +105,44 @@ def test_columns_repeat_bit_for_bit_on_any_thread_count(sample, set_threads):
         catalog = torchfof.find_halos(positions, 0.3, box_size=4 * sample.box_size, min_members=2)
         results.append(torch.cat([catalog.position, catalog.rms_radius[:, None]], 1))
     assert all(torch.equal(result, results[0]) for result in results)
+
+
+@pytest.mark.parametrize(
+    ("given", "b"), [({}, 0.2), ({"b": 0.3}, 0.3), ({"linking_length": 0.5}, 0.25)]
+)
+def test_a_snapshot_brings_all_that_it_knows(sample, given, b):
+    primary = sample.ids % 5 > 0
+    found = torchfof.find_halos(dataclasses.replace(sample, spacing=2.0, primary=primary), **given)
+    columns = {name: getattr(sample, name) for name in ("box_size", "velocities", "masses")}
+    expected = torchfof.find_halos(sample.positions, 2 * b, primary=primary, **columns)
+    for name in (*expected.columns, "labels"):
+        assert torch.equal(getattr(found, name), getattr(expected, name)), name
+    assert torch.equal(found.member_ids, sample.ids[found.member_index])
+    assert (found.units, found.cosmology) == (sample.units, sample.cosmology)
+    linking = {"b": b, "linking_length": 2 * b, "spacing": 2.0, "spacing_from": "the value given"}
+    assert found.settings.items() >= linking.items()
+
+
+def test_where_the_spacing_came_from(sample):
+    origin = dataclasses.replace(sample._origin, spacing_from="a zoom")
+    zoom = dataclasses.replace(sample, _origin=origin).to(torch.float64)
+    made = torchfof.Snapshot(sample.positions, box_size=sample.box_size)
+    sources = [torchfof.find_halos(one).settings["spacing_from"] for one in (zoom, made)]
+    assert sources == ["a zoom", "the particles filling the box"]
+
+
+def test_arguments_that_do_not_go_together(sample):
+    x = sample.positions
+    for first, arguments, error, message in (
+        (sample, {"b": 0.2, "linking_length": 1}, ValueError, "give one"),
+        (sample, {"masses": 1.0}, TypeError, "its own masses"),
+        (sample, {"batch": sample.ids}, TypeError, "one cloud"),
+        (torchfof.Snapshot(x), {}, ValueError, "no spacing"),
+        (x, {}, TypeError, "need a linking_length"),
+        (x, {"b": 0.2, "linking_length": 1}, TypeError, "no spacing for b"),
+    ):
+        with pytest.raises(error, match=message):
+            torchfof.find_halos(first, **arguments)
 
 
 def test_numpy_input():

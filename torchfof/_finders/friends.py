@@ -1,26 +1,32 @@
 """Friends-of-friends groups and haloes."""
 
+import dataclasses
 from collections.abc import Sized
 
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog, with_snapshot
 from torchfof._data.inputs import (
     Array,
     BoxSize,
-    Particles,
     as_box,
     as_count,
     as_flags,
+    as_parameter,
     as_particles,
     as_positions,
     as_positive,
 )
-from torchfof._data.snapshot import filling_spacing
+from torchfof._data.snapshot import Snapshot, filling_spacing
+from torchfof._finders.batches import as_batch, in_each_cloud
 from torchfof._finders.measure import measure
+from torchfof._ops.derivatives import carried, detached
+from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import by_smallest_member, pick
+
+DEFAULT_B = 0.2
 
 
 def fof(
@@ -29,6 +35,7 @@ def fof(
     *,
     box_size: BoxSize = None,
     algorithm: str = "auto",
+    batch: Array | None = None,
 ) -> Tensor:
     """Exact friends-of-friends groups, on the device of `positions`.
 
@@ -37,6 +44,8 @@ def fof(
         linking_length: particles at most this far apart are friends; in the positions' unit.
         box_size: None for open space, a period, or one per axis with None for an open axis.
         algorithm: "cells" or "hash" (D <= 3), "tree" (D <= 6), or "auto". All give equal labels.
+        batch: integers [N], each particle's cloud, as in PyTorch Geometric but in any order.
+            Particles of different clouds are never friends.
 
     Returns:
         int64 [N]: the smallest index in each particle's group.
@@ -46,62 +55,132 @@ def fof(
         ValueError: a shape is wrong, a value is not finite, or a length is not positive.
     """
     where = as_positions(positions).detach()
-    length = as_positive(linking_length, "linking_length")
+    length = as_positive(detached(linking_length), "linking_length")
     if not isinstance(algorithm, str):
         raise TypeError(f"algorithm must be a name such as 'auto', not {algorithm!r}")
-    labels: Tensor = native.fof(where, length, as_box(box_size, where.shape[1]), algorithm)
-    return labels
-
-
-def _attached_groups(particles: Particles, primary: Tensor, length: float) -> Tensor:
-    positions, groups = (
-        particles.positions.detach(),
-        torch.full_like(primary, -1, dtype=torch.int64),
+    box = as_box(detached(box_size), where.shape[1])
+    if batch is None:
+        return native.fof(where, length, box, algorithm)
+    return in_each_cloud(
+        lambda points, space, _: native.fof(points, length, space, algorithm),
+        where,
+        box,
+        as_batch(batch, where),
+        length,
+        share=algorithm in ("auto", "tree"),
     )
+
+
+def _attached(positions: Tensor, box: Box, primary: Tensor, length: float) -> Tensor:
+    """For each particle, the first primary one in the group that it joins; -1 if there is none."""
+    groups = torch.full_like(primary, -1, dtype=torch.int64)
     linked, others = primary.nonzero()[:, 0], (~primary).nonzero()[:, 0]
     if len(linked):
         targets = pick(positions, linked)
-        groups[linked] = found = native.fof(targets, length, particles.box, "auto")
-        groups[others] = pick(
-            found, native._nearest(targets, pick(positions, others), particles.box)
-        )
-    return by_smallest_member(groups)
+        groups[linked] = found = pick(linked, native.fof(targets, length, box, "auto"))
+        groups[others] = pick(found, native._nearest(targets, pick(positions, others), box))
+    return groups
+
+
+def _groups(
+    positions: Tensor, box: Box, length: float, primary: Tensor | None, batch: Tensor | None
+) -> Tensor:
+    if primary is None:
+        return fof(positions, length, box_size=[side or None for side in box], batch=batch)
+    if batch is None:
+        return by_smallest_member(_attached(positions, box, primary, length))
+
+    def search(points: Tensor, space: Box, rows: Tensor) -> Tensor:
+        return _attached(points, space, pick(primary, rows), length)
+
+    return by_smallest_member(in_each_cloud(search, positions, box, batch, length))
+
+
+def _in_snapshot(
+    snapshot: Snapshot, length: float | None, b: float | None, mask: Array | None, least: int
+) -> HaloCatalog:
+    settings = {}
+    if length is None:
+        settings["b"] = as_positive(DEFAULT_B if b is None else detached(b), "b")
+        if snapshot.spacing is None:
+            raise ValueError(
+                "this snapshot has no spacing for b to refer to; give linking_length, or give the "
+                "snapshot a box_size or a spacing"
+            )
+        length = settings["b"] * as_positive(detached(snapshot.spacing), "spacing")
+    elif b is not None:
+        raise ValueError("b and linking_length set the same thing; give one of them")
+    catalog = find_halos(
+        snapshot.positions,
+        length,
+        box_size=snapshot.box_size,
+        velocities=snapshot.velocities,
+        masses=snapshot.masses,
+        mask=mask,
+        min_members=least,
+        primary=snapshot.primary,
+    )
+    catalog = dataclasses.replace(catalog, settings=catalog.settings | settings)
+    return with_snapshot(catalog, snapshot)
 
 
 def find_halos(
-    positions: Array,
-    linking_length: float,
+    positions: Array | Snapshot,
+    linking_length: float | None = None,
     *,
+    b: float | None = None,
     box_size: BoxSize = None,
     velocities: Array | None = None,
     masses: Array | float | None = None,
     mask: Array | None = None,
     min_members: int = 20,
     primary: Array | None = None,
+    batch: Array | None = None,
 ) -> HaloCatalog:
     """The friends-of-friends groups of `min_members` or more, with their properties.
 
     Gradients reach positions, velocities and masses with the membership held fixed.
 
     Args:
-        positions, linking_length, box_size: as in `fof`, which also lists the errors.
+        positions: as in `fof`, which also lists the errors. Or a `Snapshot`, which brings its box,
+            velocities, masses and `primary`, and gives the catalog its IDs, units and cosmology.
+        linking_length, box_size: as in `fof`.
+        b: for a snapshot, the linking length as a fraction of its `spacing`; 0.2 by default.
         velocities: [N, D].
         masses: [N] and not negative, or one number for all.
         mask: bool [N]; particles where it is False are left out, and may hold any value.
         primary: bool [N]; particles where it is False link to nothing, and join the group of the
             nearest one where it is True, as gas and stars do in GADGET. They count as members.
+        batch: as in `fof`. The haloes of all clouds make one catalog, with the column `batch`.
     """
-    particles = as_particles(positions, box_size, velocities, masses, mask)
-    length = as_positive(linking_length, "linking_length")
-    least = as_count(min_members, "min_members")
-    if primary is None:
-        groups = native.fof(particles.positions.detach(), length, particles.box, "auto")
-    else:
-        flags = as_flags(primary, "primary", as_positions(positions))
-        groups = _attached_groups(
-            particles, flags if particles.kept is None else flags[particles.kept], length
+    if isinstance(positions, Snapshot):
+        own = {"box_size": box_size, "velocities": velocities, "masses": masses, "primary": primary}
+        if given := [name for name, value in own.items() if value is not None]:
+            raise TypeError(
+                f"a snapshot brings its own {given[0]}; change that with dataclasses.replace"
+            )
+        if batch is not None:
+            raise TypeError("a snapshot is one cloud; pass its `.positions` along with batch")
+        return _in_snapshot(positions, linking_length, b, mask, min_members)
+    where = as_positions(positions)
+    if linking_length is None or b is not None:
+        raise TypeError(
+            "bare positions need a linking_length, and have no spacing for b; use "
+            "linking_length_from_b, or pass a Snapshot"
         )
-    return measure(particles, groups, least, {"method": "fof", "linking_length": length})
+    particles = as_particles(where, box_size, velocities, masses, mask)
+    length = as_positive(detached(linking_length), "linking_length")
+    least = as_count(min_members, "min_members")
+    flags = None if primary is None else as_flags(primary, "primary", where)
+    clouds = None if batch is None else as_batch(batch, where)
+    kept = (
+        x if x is None or particles.kept is None else x[particles.kept] for x in (flags, clouds)
+    )
+    groups = _groups(particles.positions.detach(), particles.box, length, *kept)
+    catalog = measure(particles, groups, least, {"method": "fof", "linking_length": length})
+    if clouds is None:
+        return catalog
+    return dataclasses.replace(catalog, batch=pick(clouds, catalog._lists().first_members()))
 
 
 def linking_length_from_b(
@@ -109,8 +188,8 @@ def linking_length_from_b(
 ) -> float:
     """`b` times the mean spacing of `count` particles that fill a box.
 
-    `dims` is 3 unless `box_size` has an entry per axis. For a snapshot, use `b * snapshot.spacing`,
-    which is also right for a zoom.
+    `dims` is 3 unless `box_size` has an entry per axis. For a snapshot, give `b` to
+    `find_halos`, which is also right for a zoom.
     """
     if dims is None:
         per_axis = isinstance(box_size, Sized) and getattr(box_size, "ndim", 1) > 0
@@ -118,4 +197,4 @@ def linking_length_from_b(
     box = as_box(box_size, as_count(dims, "dims"))
     if not all(box):
         raise ValueError("a mean spacing needs a volume: give box_size a length on every axis")
-    return as_positive(b, "b") * filling_spacing(as_count(count, "count"), box)
+    return carried(as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box))
