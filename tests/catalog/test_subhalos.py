@@ -1,5 +1,7 @@
 """`find_subhalos` against a search of one halo at a time."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -43,6 +45,22 @@ def test_clumps_that_differ_in_velocity_only(crossing):
     assert found.members(0).max() < 400 <= found.members(1).min()
     assert found.size[0] > 200 > found.size[1] > 60
     np.testing.assert_allclose(array(found.velocity[:, 0]), [0, 15], atol=0.3)
+
+
+def test_what_subhaloes_take_from_their_haloes(sample):
+    x, v, halos = sample.positions, sample.velocities, torchfof.find_halos(sample)[[4, 0, 2]]
+    counted = torchfof.find_subhalos(halos, x, v)
+    weighed = torchfof.find_subhalos(halos, x, v, masses=sample.masses)
+    assert (counted.units.mass, weighed.units.mass) == ("particles", "Msun/h")
+    assert torch.equal(counted.member_ids, sample.ids[counted.member_index])
+    assert counted.settings["snapshot"] == halos.settings["snapshot"]
+    for row in range(len(counted)):
+        assert torch.isin(counted.members(row), halos.members(counted.parent[row])).all()
+    assert torch.equal(counted[::-1].parent, counted.parent.flip(0))
+    massless = torchfof.find_halos(dataclasses.replace(sample, masses=None))[:1]
+    assert torchfof.find_subhalos(massless, x, v, masses=2.0).units.mass == "as given"
+    with pytest.raises(ValueError, match="share particles"):
+        torchfof.find_subhalos(halos[[0, 0]], x, v)
 
 
 def test_gradients(crossing):

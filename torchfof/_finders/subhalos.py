@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._data.columns import AS_GIVEN, COUNTED
 from torchfof._data.inputs import Array, Particles, as_count, as_particles, as_positive
 from torchfof._finders.measure import group_moments, measure
+from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
+from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import Moments
 
 DEFAULT_B = 1.2
+OF_THE_SNAPSHOT = ("spacing", "spacing_from", "snapshot", "types", "type_counts")
 
 
 def _scaled(offsets: Tensor, of_halos: Moments, rows: Tensor) -> Tensor:
@@ -39,6 +42,29 @@ def _phase_space_groups(particles: Particles, halos: Lists, lengths: Tensor) -> 
     return groups
 
 
+def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
+    """Adds what the subhaloes share with the haloes around them."""
+    assert hosts.labels is not None
+    lists, units, ids = found._lists(), hosts.units, hosts.member_ids
+    parent = pick(hosts.labels, lists.first_members())
+    if ids is not None:
+        by_particle = ids.new_empty(len(hosts.labels)).index_copy_(0, hosts._lists().members, ids)
+        ids = pick(by_particle, lists.members)
+    if units is not None and (found._counted or units.mass == COUNTED):
+        units = dataclasses.replace(units, mass=COUNTED if found._counted else AS_GIVEN)
+    inherited = {name: hosts.settings[name] for name in OF_THE_SNAPSHOT if name in hosts.settings}
+    return dataclasses.replace(
+        found,
+        parent=parent,
+        batch=None if hosts.batch is None else pick(hosts.batch, parent),
+        member_ids=ids,
+        scale_factor=hosts.scale_factor,
+        cosmology=hosts.cosmology,
+        units=units,
+        settings=found.settings | inherited,
+    )
+
+
 def find_subhalos(
     catalog: HaloCatalog,
     positions: Array,
@@ -52,12 +78,14 @@ def find_subhalos(
     """The groups in each halo's phase space, with the row of that halo in `parent`.
 
     Two members are friends when dx^2 / rms_radius^2 + dv^2 / velocity_dispersion^2, by their halo's
-    own values, is at most the linking length squared. A halo's main body is a row too, usually its
-    first. Gradients hold the membership fixed.
+    own values, is at most the linking length squared. A halo's first row is usually its own
+    core, and no satellite. That core holds only a part of the main body, so its mass is not the
+    central's. Gradients hold the membership fixed.
 
     Args:
         catalog: haloes with member lists, found among these particles.
         positions, velocities: [N, D], with D at most 3.
+        masses: as in `find_halos`. Without them, a subhalo's `mass` counts particles.
         b: sets the linking length of a halo of n members to b / n^(1 / 2D); 1.2 by default.
         linking_length: instead, one for all haloes, in their dispersions.
     """
@@ -67,22 +95,23 @@ def find_subhalos(
         raise ValueError("subhaloes need velocities, and at most three axes of space")
     if b is not None and linking_length is not None:
         raise ValueError("b and linking_length set the same thing; give one of them")
-    halos = catalog.to(particles.positions.device)._lists(count)
+    hosts = catalog.to(particles.positions.device)
+    halos = hosts._lists(count)
+    if hosts.labels is not None and (hosts.labels >= 0).sum() != len(halos.members):
+        raise ValueError(
+            "these haloes share particles; select each row once, as with rows.unique()"
+        )
     settings: dict[str, Setting] = {"method": "fof6d"}
     if linking_length is None:
-        settings["b"] = b = as_positive(DEFAULT_B if b is None else b, "b")
+        settings["b"] = b = as_positive(DEFAULT_B if b is None else detached(b), "b")
         lengths = b * halos.sizes.double() ** (-0.5 / dims)
     else:
-        settings["linking_length"] = length = as_positive(linking_length, "linking_length")
+        settings["linking_length"] = length = as_positive(
+            detached(linking_length), "linking_length"
+        )
         lengths = torch.full_like(halos.sizes, length, dtype=torch.float64)
-    with torch.no_grad():
-        first = halos.members[_phase_space_groups(particles, halos, lengths)]
+    first = halos.members[_phase_space_groups(particles.detach(), halos, lengths)]
     groups = first.new_full((count,), -1).index_copy(0, halos.members, first)
-    found = measure(particles, groups, as_count(min_members, "min_members"), settings)
-    return dataclasses.replace(
-        found,
-        parent=halos.labels(count)[found._lists().first_members()],
-        scale_factor=catalog.scale_factor,
-        cosmology=catalog.cosmology,
-        units=catalog.units,
+    return _inside(
+        measure(particles, groups, as_count(min_members, "min_members"), settings), hosts
     )
