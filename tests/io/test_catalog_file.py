@@ -64,6 +64,62 @@ def test_format_1_still_opens():
     assert (catalog.box_size, catalog.scale_factor, catalog.cosmology.h) == (8, 0.5, 0.7)
 
 
+def test_format_2_still_opens():
+    catalog = torchfof.load_catalog(STORED / "catalog_v2.hdf5")
+    assert (catalog.batch.tolist(), catalog.labels.tolist()) == ([7, 2], [1, 0, 0, 0, 1])
+    assert catalog.cosmology == torchfof.Cosmology(0.3, w0=-0.9, wa=0.1, omega_neutrino=0.01)
+
+
+@pytest.mark.parametrize(
+    ("extra", "version"),
+    [({}, 1), ({"w0": -0.9}, 2), ({"wa": 0.2}, 2), ({"omega_neutrino": 0.01}, 2)],
+)
+def test_the_version_rises_only_for_what_an_old_reader_would_miss(
+    catalog, tmp_path, extra, version
+):
+    catalog = dataclasses.replace(catalog, cosmology=torchfof.Cosmology(0.3, h=0.7, **extra))
+    for saved, expected in (
+        (catalog, version),
+        (dataclasses.replace(catalog, batch=catalog.size), 2),
+    ):
+        torchfof.save_catalog(saved, tmp_path / "a")
+        assert_equal(torchfof.load_catalog(tmp_path / "a"), saved)
+        with h5py.File(tmp_path / "a") as file:
+            assert file["Header"].attrs["FormatVersion"] == expected
+
+
+def test_a_selection_loads_back(sample, device, tmp_path):
+    halos = torchfof.find_halos(sample)
+    for rows in (halos.rms_radius.argsort(), halos.size > 50, [3, 1, 3], []):
+        torchfof.save_catalog(halos[rows], tmp_path / "a")
+        assert_equal(torchfof.load_catalog(tmp_path / "a", device=device), halos[rows])
+
+
+def test_parts_that_disagree_are_refused(sample, tmp_path):
+    halos = torchfof.find_halos(sample)
+
+    def by_hand(rows):
+        return {name: halos[name][rows] for name in halos.columns}
+
+    for changes in (
+        by_hand(halos.rms_radius.argsort()),
+        by_hand(halos.size > 50),
+        {"mass": halos.mass[1:]},
+        {"velocity": halos.velocity[:, :2]},
+        {"labels": halos.labels.roll(1)},
+        {"labels": None},
+        {"member_index": halos.member_index + len(sample)},
+        {"member_index": None},
+        {"member_ids": halos.member_ids[1:]},
+        {"member_index": None, "member_ids": None, "labels": halos.labels + 1},
+    ):
+        broken = dataclasses.replace(halos, **changes)
+        for write, name in ((torchfof.save_catalog, "a"), (torchfof.export_catalog, "a.grp")):
+            with pytest.raises(ValueError, match=r"disagree.*halos\[rows\]"):
+                write(broken, tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_newer_format_asks_for_an_upgrade(catalog, tmp_path):
     torchfof.save_catalog(catalog, tmp_path / "a")
     with h5py.File(tmp_path / "a", "r+") as file:
@@ -96,13 +152,31 @@ def test_counts_are_not_called_solar_masses(sample, tmp_path):
         torchfof.export_catalog(counted, tmp_path / "a.0.hdf5", snapshot=sample)
 
 
+def test_the_mass_unit_is_what_the_finder_was_given(sample, tmp_path):
+    def saved_unit(catalog, **snapshot):
+        torchfof.save_catalog(catalog, tmp_path / "a", **snapshot)
+        with h5py.File(tmp_path / "a") as file:
+            return file["Group/GroupMass"].attrs["units"]
+
+    def bare(masses, **options):
+        return torchfof.find_halos(sample.positions, 0.2, masses=masses, **options)
+
+    suns = dataclasses.replace(sample, masses=torch.ones_like(sample.masses))
+    assert saved_unit(torchfof.find_halos(suns)) == "Msun/h"
+    assert saved_unit(bare(sample.masses), snapshot=sample) == "Msun/h"
+    assert saved_unit(bare(sample.masses / 1e10), snapshot=sample) == "as given"
+    assert saved_unit(bare(None, min_members=10**6), snapshot=sample) == "particles"
+    assert saved_unit(bare(None)) == "particles"
+    assert saved_unit(torchfof.load_catalog(tmp_path / "a"), snapshot=sample) == "particles"
+
+
 def test_a_newcomers_mistakes_are_named(catalog, sample, tmp_path):
     with pytest.raises(ValueError, match="torchfof export"):
         torchfof.save_catalog(catalog, tmp_path / "a.csv")
     with pytest.raises(TypeError, match="load_catalog"):
         torchfof.export_catalog("a.hdf5", tmp_path / "a.csv")
     with pytest.raises(TypeError, match=r"pass its `\.positions`"):
-        torchfof.find_halos(sample, 0.2)
+        torchfof.fof(sample, 0.2)
     with pytest.raises(ValueError, match=r"weights\.safetensors"):
         torchfof.load_classifier(STORED / "run_v1")
     assert not list(tmp_path.iterdir())
