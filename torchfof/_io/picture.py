@@ -32,7 +32,7 @@ def in_slice(positions: Tensor, catalog: HaloCatalog, spacing: float | None) -> 
     box = as_box(catalog.box_size, positions.shape[1])
     if len(box) < 3 or spacing is None:
         return torch.ones_like(positions[:, 0], dtype=torch.bool)
-    middle = catalog.position[0, 2].item() if len(catalog) else 0.0
+    middle = catalog.position[catalog.size.argmax(), 2].item() if len(catalog) else 0.0
     depth = minimum_image(positions[:, 2:3].detach() - middle, box[2:3])[:, 0]
     return depth.abs() <= SLICE_SPACINGS * spacing / 2
 
@@ -65,8 +65,9 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
 
 def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
     if len(catalog):
-        mass = np.sort(catalog.mass.detach().cpu().numpy())[::-1]
-        axes.loglog(mass, np.arange(1, len(mass) + 1), drawstyle="steps-post", color="darkorange")
+        mass, order = catalog.mass.detach().cpu().sort(descending=True)
+        above = catalog.weight.detach().cpu()[order].double().cumsum(0)
+        axes.loglog(mass.numpy(), above.numpy(), drawstyle="steps-post", color="darkorange")
     unit = f" [{catalog.units.mass}]" if catalog.units else ""
     axes.set(xlabel=f"M{unit}", ylabel="haloes of mass M or more", title="Mass function")
 
