@@ -47,7 +47,7 @@ class _Probe(torch.autograd.Function):
 
 
 def _levels(*values: object) -> list[str]:
-    tensors = [tensor for value in values if isinstance(tensor := live(value), Tensor)]
+    tensors = [value for value in map(live, values) if isinstance(value, Tensor)]
     if torch.compiler.is_compiling():
         return ["reverse" for tensor in tensors if tensor.requires_grad]
     seen: list[str] = []
