@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-from torchfof._ops.library import native
-from torchfof._ops.shapes import SHAPES
+from torchfof._ops.library import native, operator_names
 
 BOX = [1.0, 1.0, 0.0]
 
@@ -37,14 +36,7 @@ def arguments(device):
     }
 
 
-def test_every_operator_has_a_shape_function():
-    names = torch._C._dispatch_get_all_op_names()
-    assert {name.partition("::")[2] for name in names if name.startswith("torchfof::")} == set(
-        SHAPES
-    )
-
-
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("name", operator_names())
 def test_opcheck(arguments, name):
     results = torch.library.opcheck(getattr(native, name).default, arguments[name])
     assert set(results.values()) == {"SUCCESS"}

@@ -1,19 +1,18 @@
 // What a pipeline may ask of the machine under it.
 //
-// A pipeline is a function template over a Backend, which is HostBackend (cpu/) or ThrustBackend
+// A pipeline is a function template over a Backend, which is HostBackend (cpu/) or CudaBackend
 // (cuda/). Memory that a backend hands out may be read or written only inside its calls.
 //
 //   kDevice                      true where there are far more threads than work per thread
 //   allocate<T>(n)               an uninitialized Buffer
-//   upload(vector)               a Buffer with a copy of host data
 //   read(pointer)                one value, brought back to the host
 //   for_each(n, f, grain)        f(i) for i in [0, n); a host thread takes `grain` at a time
 //   for_ranges(n, f)             f(begin, end) over a partition of [0, n)
 //   reduce(n, init, f, combine)  `combine` is associative and commutative, `init` its identity
 //   select(n, keep)              the i with keep(i), ascending
 //   histogram(n, bins, bin)      how often bin(i) takes each value; a negative one is not counted
-//   inclusive_scan(pointer, n)   running sums, in place
-//   sort_pairs(keys, values, b)  stable, by keys below 2^b; may replace both buffers
+//   inclusive_scan(pointer, n)   running sums of Index or int64_t, in place
+//   sort_pairs(keys, values, b)  stable, by unsigned keys below 2^b; may replace both buffers
 #pragma once
 
 #include <memory>

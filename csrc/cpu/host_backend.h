@@ -2,9 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <atomic>
-#include <exception>
-#include <mutex>
 #include <numeric>
 #include <vector>
 
@@ -17,6 +14,23 @@
 #include "neighbors/surroundings.h"
 
 namespace torchfof {
+
+// A call through a pointer, so that a kernel is compiled once and the code around it not at all.
+template <class... Arguments>
+class FunctionRef {
+ public:
+  template <class F>
+  FunctionRef(const F& f)  // NOLINT(google-explicit-constructor)
+      : target_(&f), call_([](const void* target, Arguments... arguments) {
+          (*static_cast<const F*>(target))(arguments...);
+        }) {}
+
+  void operator()(Arguments... arguments) const { call_(target_, arguments...); }
+
+ private:
+  const void* target_;
+  void (*call_)(const void*, Arguments...);
+};
 
 class HostBackend {
  public:
@@ -31,13 +45,6 @@ class HostBackend {
   }
 
   template <class T>
-  Buffer<T> upload(const std::vector<T>& values) const {
-    auto buffer = allocate<T>(std::ssize(values));
-    std::copy(values.begin(), values.end(), buffer.data());
-    return buffer;
-  }
-
-  template <class T>
   T read(const T* value) const {
     return *value;
   }
@@ -45,51 +52,13 @@ class HostBackend {
   // work(task, worker) for every task, with worker < threads(). Each worker goes through its own
   // stretch of the tasks in order, which keeps threads out of each other's cache lines, and then
   // helps with the others' stretches.
-  template <class Work>
-  void for_tasks(int64_t tasks, const Work& work) const {
-    const int workers = static_cast<int>(std::min<int64_t>(threads_, tasks));
-    if (workers <= 1) {
-      for (int64_t task = 0; task < tasks; ++task) {
-        work(task, 0);
-      }
-      return;
-    }
-    struct alignas(64) Stretch {
-      std::atomic<int64_t> taken{0};
-    };
-    std::vector<Stretch> stretches(workers);
-    std::exception_ptr failure;
-    std::once_flag failed;
-    run_workers(workers, [&](int worker) {
-      try {
-        for (int turn = 0; turn < workers; ++turn) {
-          const int owner = (worker + turn) % workers;
-          const int64_t begin = tasks * owner / workers;
-          const int64_t end = tasks * (owner + 1) / workers;
-          for (int64_t task = 0; (task = begin + stretches[owner].taken++) < end;) {
-            work(task, worker);
-          }
-        }
-      } catch (...) {
-        std::call_once(failed, [&] { failure = std::current_exception(); });
-      }
-    });
-    if (failure) {
-      std::rethrow_exception(failure);
-    }
-  }
+  void for_tasks(int64_t tasks, FunctionRef<int64_t, int> work) const;
 
   // How many equal parts of `count` items are worth a thread each.
   int64_t parts(int64_t count) const { return std::clamp<int64_t>(count / kGrain, 1, threads_); }
 
   // work(part, begin, end) for each of those parts.
-  template <class Work>
-  void for_parts(int64_t count, const Work& work) const {
-    const int64_t total = parts(count);
-    for_tasks(total, [&](int64_t part, int /*worker*/) {
-      work(part, count * part / total, count * (part + 1) / total);
-    });
-  }
+  void for_parts(int64_t count, FunctionRef<int64_t, int64_t, int64_t> work) const;
 
   template <class F>
   void for_ranges(int64_t count, const F& f, int64_t grain = kGrain) const {
@@ -125,32 +94,12 @@ class HostBackend {
 
   template <class Keep>
   Buffer<Index> select(int64_t count, const Keep& keep) const {
-    const int64_t words = divide_up(count, 64);
-    auto marks = allocate<uint64_t>(words);
-    std::vector<int64_t> starts(divide_up(count, kGrain) + 1);
-    for_ranges(count, [&, keep](int64_t begin, int64_t end) {
-      int64_t kept = 0;
-      for (int64_t first = begin; first < end; first += 64) {
-        uint8_t flags[64] = {};
-        for (int64_t i = 0, size = std::min<int64_t>(64, end - first); i < size; ++i) {
-          flags[i] = static_cast<uint8_t>(keep(first + i));
-        }
-        marks.data()[first / 64] = pack_flags(flags);
-        kept += count_bits(marks.data()[first / 64]);
-      }
-      starts[begin / kGrain + 1] = kept;
-    });
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    auto selected = allocate<Index>(starts.back());
-    for_ranges(count, [&](int64_t begin, int64_t end) {
-      Index* next = selected.data() + starts[begin / kGrain];
-      for (int64_t first = begin; first < end; first += 64) {
-        for (uint64_t word = marks.data()[first / 64]; word != 0; word &= word - 1) {
-          *next++ = static_cast<Index>(first + lowest_bit(word));
-        }
+    return select_by_flags(count, [&](int64_t first, int64_t size, uint8_t* __restrict flags) {
+      const Keep local = keep;
+      for (int64_t i = 0; i < size; ++i) {
+        flags[i] = static_cast<uint8_t>(local(first + i));
       }
     });
-    return selected;
   }
 
   // Fastest where bin(i) is near i, as labels are: a thread counts into the bins of its own part
@@ -184,70 +133,12 @@ class HostBackend {
     std::partial_sum(values, values + count, values);
   }
 
-  // A least-significant-digit radix sort.
   template <class Key>
-  void sort_pairs(Buffer<Key>& keys, Buffer<Index>& values, int bits) const {
-    const int64_t count = keys.size();
-    const int widest = std::clamp(bit_width(count) - 4, 4, bits <= 17 ? 17 : 12);
-    const int passes = static_cast<int>(divide_up(bits, widest));
-    auto spare_keys = allocate<Key>(count);
-    auto spare_values = allocate<Index>(count);
-    for (int pass = 0; pass < passes; ++pass) {
-      const int shift = bits * pass / passes;
-      sort_by_digit(keys, values, spare_keys, spare_values, shift,
-                    bits * (pass + 1) / passes - shift);
-      std::swap(keys, spare_keys);
-      std::swap(values, spare_values);
-    }
-  }
+  void sort_pairs(Buffer<Key>& keys, Buffer<Index>& values, int bits) const;
 
  private:
-  // One bit from each of 64 bytes that are 0 or 1.
-  static uint64_t pack_flags(const uint8_t* flags) {
-    uint64_t word = 0;
-    for (int byte = 0; byte < 8; ++byte) {
-      uint64_t eight = 0;
-      for (int i = 0; i < 8; ++i) {
-        eight |= uint64_t{flags[8 * byte + i]} << (8 * i);
-      }
-      word |= ((eight * 0x0102040810204080ULL) >> 56) << (8 * byte);
-    }
-    return word;
-  }
-
-  template <class Key>
-  void sort_by_digit(const Buffer<Key>& keys, const Buffer<Index>& values, Buffer<Key>& keys_out,
-                     Buffer<Index>& values_out, int shift, int width) const {
-    const int64_t digits = int64_t{1} << width;
-    const int64_t total = parts(keys.size());
-    const Key* key = keys.data();
-    const auto digit = [=](int64_t i) { return (key[i] >> shift) & (digits - 1); };
-    std::vector<Index> cursors(total * digits);
-    for_parts(keys.size(), [&, digit](int64_t part, int64_t begin, int64_t end) {
-      Index* tally = cursors.data() + part * digits;
-      for (int64_t i = begin; i < end; ++i) {
-        ++tally[digit(i)];
-      }
-    });
-    Index sum = 0;
-    for (int64_t value = 0; value < digits; ++value) {
-      for (int64_t part = 0; part < total; ++part) {
-        sum += std::exchange(cursors[part * digits + value], sum);
-      }
-    }
-    for_parts(keys.size(), [&](int64_t part, int64_t begin, int64_t end) {
-      const auto digit_of = digit;
-      Index* cursor = cursors.data() + part * digits;
-      const Index* value = values.data();
-      Key* key_out = keys_out.data();
-      Index* value_out = values_out.data();
-      for (int64_t i = begin; i < end; ++i) {
-        const Index place = cursor[digit_of(i)]++;
-        key_out[place] = key[i];
-        value_out[place] = value[i];
-      }
-    });
-  }
+  // write(first, size, flags) gives a 0 or 1 for each index of a stretch.
+  Buffer<Index> select_by_flags(int64_t count, FunctionRef<int64_t, int64_t, uint8_t*> write) const;
 
   int threads_ = thread_count();
 };

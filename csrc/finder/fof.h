@@ -5,6 +5,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "finder/device_cells.h"
 #include "finder/hash.h"
 #include "finder/tree.h"
 

@@ -221,7 +221,7 @@ Buffer<Index> link_voxels(Backend& backend, const Problem& problem, Forest fores
     rest = sequence(backend, count);
   } else {
     Buffer<Index> chains;
-    auto stencils = backend.upload(make_stencils(grid, problem.length + problem.slack()));
+    const auto stencils = make_stencils(backend, grid, problem.length + problem.slack());
     const int64_t voxels = sorted.first_point.size();
     const VoxelLinker<T> linker{grid,
                                 Metric<T, 3>(problem.box, problem.length),

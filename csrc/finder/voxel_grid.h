@@ -1,8 +1,7 @@
 // Voxels so small that all particles in one are friends, in blocks of 4 x 4 x 4 (Creasey 2018).
 #pragma once
 
-#include <vector>
-
+#include "core/atomics.h"
 #include "finder/problem.h"
 
 namespace torchfof {
@@ -109,34 +108,31 @@ struct Stencil {
   uint32_t steps;                // a bit for each step with any
 };
 
-inline std::vector<Stencil> make_stencils(const VoxelGrid& grid, double reach) {
-  double gap[3][8];  // squared, between voxels this many apart on an axis
-  for (int axis = 0; axis < 3; ++axis) {
-    const GridAxis& line = grid.axes[axis];
-    const double side = 1 / (line.inverse_extent * static_cast<double>(line.cells));
-    for (int apart = 0; apart < 8; ++apart) {
-      const double distance = std::max(apart - 1, 0) * side;
-      gap[axis][apart] = distance * distance;
-    }
-  }
-  std::vector<Stencil> stencils(kBlockVoxels);
-  for (int voxel = 0; voxel < kBlockVoxels; ++voxel) {
-    Stencil& stencil = stencils[voxel];
-    for (int step = 0; step < kBlockSteps; ++step) {
-      double along[3][4];
-      for (int axis = 0; axis < 3; ++axis) {
-        const int own = (voxel >> (4 - 2 * axis)) & 3;
-        for (int other = 0; other < 4; ++other) {
-          along[axis][other] = gap[axis][std::abs(4 * block_step(step, axis) + other - own)];
-        }
+template <class Backend>
+Buffer<Stencil> make_stencils(Backend& backend, const VoxelGrid& grid, double reach) {
+  auto stencils = filled(backend, kBlockVoxels, Stencil{});
+  Stencil* stencil = stencils.data();
+  backend.for_each(kBlockVoxels * kBlockSteps, [=] TORCHFOF_HD(int64_t k) {
+    const auto voxel = static_cast<int>(k / kBlockSteps);
+    const auto step = static_cast<int>(k % kBlockSteps);
+    double along[3][4];  // the squared gap to each voxel of that block
+    for (int axis = 0; axis < 3; ++axis) {
+      const GridAxis& line = grid.axes[axis];
+      const double side = 1 / (line.inverse_extent * static_cast<double>(line.cells));
+      for (int other = 0; other < 4; ++other) {
+        const int apart = 4 * block_step(step, axis) + other - ((voxel >> (4 - 2 * axis)) & 3);
+        const double gap = greater(greater(apart, -apart) - 1, 0) * side;
+        along[axis][other] = gap * gap;
       }
-      for (int other = 0; other < (step == 0 ? voxel : kBlockVoxels); ++other) {
-        const double sum = along[0][other >> 4] + along[1][(other >> 2) & 3] + along[2][other & 3];
-        stencil.voxels[step] |= static_cast<uint64_t>(sum <= reach * reach) << other;
-      }
-      stencil.steps |= static_cast<uint32_t>(stencil.voxels[step] != 0) << step;
     }
-  }
+    uint64_t near = 0;
+    for (int other = 0; other < (step == 0 ? voxel : kBlockVoxels); ++other) {
+      const double sum = along[0][other >> 4] + along[1][(other >> 2) & 3] + along[2][other & 3];
+      near |= static_cast<uint64_t>(sum <= reach * reach) << other;
+    }
+    stencil[voxel].voxels[step] = near;
+    atomic_add(stencil[voxel].steps, static_cast<uint32_t>(near != 0) << step);
+  });
   return stencils;
 }
 

@@ -1,32 +1,24 @@
 // Between PyTorch's stable-ABI tensors and the torch-free kernels.
 //
-// An operator is a template over a Device, which is built from the operator's first tensor and has
-// backend() (core/backend.h) and output(shape, dtype). Bad input is thrown as
-// std::invalid_argument, which reaches Python as ValueError.
+// Bad input is thrown as std::invalid_argument, which reaches Python as ValueError.
 #pragma once
-
-#include <torch/csrc/stable/library.h>
-#include <torch/csrc/stable/ops.h>
-#include <torch/csrc/stable/tensor.h>
 
 #include <optional>
 #include <stdexcept>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "catalog/grouping.h"
 #include "core/metric.h"
 #include "core/particles.h"
+#include "ops/device.h"
 
 namespace torchfof {
 
-using torch::headeronly::ScalarType;
-using torch::stable::Tensor;
-using Shape = std::vector<int64_t>;
-
-inline void require(bool condition, const std::string& message) {
+TORCHFOF_COLD inline void require(bool condition, std::string_view message) {
   if (!condition) {
-    throw std::invalid_argument(message);
+    throw std::invalid_argument(std::string(message));
   }
 }
 
@@ -53,7 +45,8 @@ class Inputs {
   }
 
   // A float32 or float64 tensor of shape [N] or [N, D].
-  Particles particles(const Tensor& tensor, const std::string& name, const Shape& shape) {
+  TORCHFOF_COLD Particles particles(const Tensor& tensor, const std::string& name,
+                                    const Shape& shape) {
     const bool is_double = tensor.scalar_type() == ScalarType::Double;
     require(is_double || tensor.scalar_type() == ScalarType::Float,
             name + " must be float32 or float64");
@@ -70,7 +63,8 @@ class Inputs {
   }
 
  private:
-  const void* hold(const Tensor& tensor, const std::string& name, const Shape& shape) {
+  TORCHFOF_COLD const void* hold(const Tensor& tensor, const std::string& name,
+                                 const Shape& shape) {
     bool fits = tensor.dim() == std::ssize(shape);
     for (int64_t axis = 0; fits && axis < tensor.dim(); ++axis) {
       fits = shape[axis] == kAny || shape[axis] == tensor.size(axis);
@@ -107,8 +101,7 @@ T* data_of(const Tensor& tensor) {
 }
 
 // Indices as an int64 tensor, after `zeros` leading zeros.
-template <class Device>
-Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros = 0) {
+inline Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros = 0) {
   Tensor tensor = device.output({zeros + indices.size()}, ScalarType::Long);
   auto* target = data_of<int64_t>(tensor);
   const Index* source = indices.data();

@@ -1,13 +1,16 @@
 """Loads the native libraries."""
 
+import functools
 import importlib.util
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from torchfof._ops.shapes import SHAPES, register_shapes
+from torchfof._ops.shapes import register_shapes
 from torchfof._version import __version__
 
 try:
@@ -24,31 +27,47 @@ _BUILD: dict[str, str] = json.loads(Path(_C.__file__).with_name("_build.json").r
 
 def _load_cuda() -> str | None:
     """Returns why the CUDA kernels are not there, if they are not."""
-    if "reason" in _BUILD:
-        return f"it was built for the CPU only, because {_BUILD['reason']}"
-    if (torch.version.cuda or "").split(".")[0] != _BUILD["cuda"].split(".")[0]:
-        return f"it was built for CUDA {_BUILD['cuda']}, which PyTorch {torch.__version__} was not"
-    library = importlib.util.find_spec("torchfof._cuda")
+    path = os.environ.get("TORCHFOF_CUDA_LIBRARY")  # the tests' build for an emulated GPU
+    if path is None:
+        if "reason" in _BUILD:
+            return f"it was built for the CPU only, because {_BUILD['reason']}"
+        if (torch.version.cuda or "").split(".")[0] != (built := _BUILD["cuda"]).split(".")[0]:
+            return f"it was built for CUDA {built}, which PyTorch {torch.__version__} was not"
+        library = importlib.util.find_spec("torchfof._cuda")
+        path = library.origin if library else "torchfof._cuda"
     try:
-        torch.ops.load_library(library.origin if library else "torchfof._cuda")
+        torch.ops.load_library(path)
     except OSError as error:
         return f"its CUDA library does not load ({error.__cause__ or error})"
     return None
 
 
-def _refuse_cuda(*_: object) -> None:
-    raise ValueError(
-        f"torchfof cannot run on CUDA: {_CUDA_PROBLEM}. Move the tensors to the CPU, or rebuild it "
-        "beside a CUDA build of PyTorch and an nvcc of the same major version, with "
-        "`TORCHFOF_CUDA=1 pip install --no-build-isolation .` in the torchfof folder"
-    )
+def _on_cuda(name: str, *arguments: object) -> Any:
+    if _CUDA_PROBLEM is not None:
+        raise ValueError(
+            f"torchfof cannot run on CUDA: {_CUDA_PROBLEM}. Move the tensors to the CPU, or "
+            "rebuild it beside a CUDA build of PyTorch and an nvcc of the same major version, with "
+            "`TORCHFOF_CUDA=1 pip install --no-build-isolation .` in the torchfof folder"
+        )
+    try:
+        return getattr(torch.ops.torchfof_cuda, name)(*arguments)
+    except RuntimeError as error:
+        # No exception of PyTorch's own can be thrown through the stable ABI.
+        if "out of memory" in str(error):
+            raise torch.OutOfMemoryError(str(error)) from None
+        raise
+
+
+def operator_names() -> list[str]:
+    names = (name.partition("::") for name in torch._C._dispatch_get_all_op_names())
+    return sorted(name for space, _, name in names if space == "torchfof")
 
 
 register_shapes()
 native = torch.ops.torchfof
-if (_CUDA_PROBLEM := _load_cuda()) is not None:
-    for _name in SHAPES:
-        torch.library.impl(f"torchfof::{_name}", "CUDA", _refuse_cuda)
+_CUDA_PROBLEM = _load_cuda()
+for _name in operator_names():
+    torch.library.impl(f"torchfof::{_name}", "CUDA", functools.partial(_on_cuda, _name))
 
 
 @dataclass(frozen=True)

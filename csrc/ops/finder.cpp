@@ -1,12 +1,10 @@
 // The friends-of-friends operator.
-#pragma once
-
 #include "finder/fof.h"
 #include "ops/tensors.h"
 
 namespace torchfof {
+namespace {
 
-template <class Device>
 Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<double>& box,
               const std::string& algorithm) {
   require(positions.dim() == 2, "positions must have shape [N, D]");
@@ -21,5 +19,11 @@ Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<
   write_labels(device.backend(), parents, data_of<int64_t>(labels));
   return labels;
 }
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"fof(Tensor positions, float linking_length, float[] box, str algorithm) -> Tensor",
+     TORCH_BOX(&fof_op)})
 
 }  // namespace torchfof

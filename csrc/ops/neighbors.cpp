@@ -1,13 +1,11 @@
 // The operators that look at a particle's neighbors.
-#pragma once
-
 #include "neighbors/nearest.h"
 #include "neighbors/surroundings.h"
 #include "ops/tensors.h"
 
 namespace torchfof {
+namespace {
 
-template <class Device>
 Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vector<double>& box) {
   Device device(targets);
   Inputs inputs(targets);
@@ -27,7 +25,6 @@ Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vecto
 }
 
 // The kernel's radius is `period / blocks`.
-template <class Device>
 Tensor surroundings_op(const Tensor& positions, const Tensor& queries, double period,
                        int64_t blocks) {
   Device device(positions);
@@ -43,5 +40,12 @@ Tensor surroundings_op(const Tensor& positions, const Tensor& queries, double pe
   sum_surroundings(backend, particles, from, BlockCube{blocks, 1 / period}, data_of<float>(sums));
   return sums;
 }
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"_nearest(Tensor targets, Tensor queries, float[] box) -> Tensor", TORCH_BOX(&nearest_op)},
+    {"_surroundings(Tensor positions, Tensor queries, float period, int blocks) -> Tensor",
+     TORCH_BOX(&surroundings_op)})
 
 }  // namespace torchfof

@@ -5,7 +5,6 @@
 #pragma once
 
 #include "core/union_find.h"
-#include "cuda/thrust_backend.h"
 #include "finder/problem.h"
 
 namespace torchfof {
@@ -155,9 +154,9 @@ Buffer<Index> link_cells_as(Backend& backend, const Problem& problem, Forest for
 }
 
 // Links all pairs but those among the particles it returns.
-template <class System>
-Buffer<Index> link_sparse_cells(ThrustBackend<System>& backend, const Problem& problem,
-                                Forest forest) {
+template <class Backend>
+  requires Backend::kDevice
+Buffer<Index> link_sparse_cells(Backend& backend, const Problem& problem, Forest forest) {
   return problem.needs_double() ? link_cells_as<double>(backend, problem, forest)
                                 : link_cells_as<float>(backend, problem, forest);
 }

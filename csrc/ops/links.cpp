@@ -2,14 +2,13 @@
 //
 // Each takes the positions, a pair list that is empty where pairs are streamed, and then the box,
 // [linking length, alpha, largest distance of a pair], the seed and the number of samples.
-#pragma once
-
 #include <tuple>
 
 #include "links/pivots.h"
 #include "ops/tensors.h"
 
 namespace torchfof {
+namespace {
 
 template <class Backend>
 PairSet make_pair_set(Backend& backend, Inputs& inputs, const Tensor& positions,
@@ -48,7 +47,6 @@ LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positi
 }
 
 // Returns an empty list if it would be longer than `most`.
-template <class Device>
 std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<double>& box,
                                     double cut, int64_t most) {
   Device device(positions);
@@ -68,7 +66,6 @@ std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<d
   return {device.output({0}, ScalarType::Long), device.output({0}, ScalarType::Int)};
 }
 
-template <class Device>
 Tensor sample_links_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                        const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
                        int64_t samples, const std::optional<Tensor>& keep_logits) {
@@ -87,7 +84,6 @@ Tensor sample_links_op(const Tensor& positions, const Tensor& offsets, const Ten
   return groups;
 }
 
-template <class Device>
 Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                          const std::vector<double>& box, const std::vector<double>& law,
                          int64_t seed, int64_t samples, const Tensor& groups,
@@ -103,7 +99,6 @@ Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const T
   return result;
 }
 
-template <class Device>
 Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                  const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
                  int64_t samples, const Tensor& groups, const Tensor& sizes, int64_t min_members,
@@ -127,7 +122,6 @@ Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& p
   return keys;
 }
 
-template <class Device>
 Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                           const std::vector<double>& box, const std::vector<double>& law,
                           int64_t seed, int64_t samples, const Tensor& groups, const Tensor& keys,
@@ -144,5 +138,25 @@ Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const 
                  data_of<double>(result));
   return result;
 }
+
+std::string of_links(const std::string& name, const std::string& rest) {
+  return name +
+         "(Tensor positions, Tensor offsets, Tensor partners, float[] box, float[] law, int seed, "
+         "int samples, " +
+         rest + ") -> Tensor";
+}
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"_pairs(Tensor positions, float[] box, float cut, int most) -> (Tensor, Tensor)",
+     TORCH_BOX(&pairs_op)},
+    {of_links("_sample_links", "Tensor? keep_logits"), TORCH_BOX(&sample_links_op)},
+    {of_links("_score_backward", "Tensor groups, Tensor weights"), TORCH_BOX(&score_backward_op)},
+    {of_links("_pivots",
+              "Tensor groups, Tensor sizes, int min_members, bool links, bool particles"),
+     TORCH_BOX(&pivots_op)},
+    {of_links("_pivots_backward", "Tensor groups, Tensor keys, Tensor incoming"),
+     TORCH_BOX(&pivots_backward_op)})
 
 }  // namespace torchfof

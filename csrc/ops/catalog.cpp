@@ -1,14 +1,12 @@
 // The operators behind a catalog.
-#pragma once
-
 #include <tuple>
 
 #include "catalog/moments.h"
 #include "ops/tensors.h"
 
 namespace torchfof {
+namespace {
 
-template <class Device>
 std::tuple<Tensor, Tensor, Tensor> group_op(const Tensor& labels, int64_t min_members) {
   Device device(labels);
   Inputs inputs(labels);
@@ -19,8 +17,8 @@ std::tuple<Tensor, Tensor, Tensor> group_op(const Tensor& labels, int64_t min_me
   return {rows, index_tensor(device, grouping.members), index_tensor(device, grouping.ends, 1)};
 }
 
-inline Field make_field(Inputs& inputs, const Tensor& values, const std::optional<Tensor>& masses,
-                        const std::vector<double>& box) {
+Field make_field(Inputs& inputs, const Tensor& values, const std::optional<Tensor>& masses,
+                 const std::vector<double>& box) {
   Field field;
   field.values = inputs.particles(values, "values", {kAny, kAny});
   if (masses) {
@@ -30,7 +28,6 @@ inline Field make_field(Inputs& inputs, const Tensor& values, const std::optiona
   return field;
 }
 
-template <class Device>
 std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
                                                       const std::optional<Tensor>& masses,
                                                       const Tensor& members, const Tensor& offsets,
@@ -63,7 +60,6 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
 }
 
 // Takes the inputs and outputs of moments_op, and returns gradients in the order of `members`.
-template <class Device>
 std::tuple<Tensor, Tensor> moments_backward_op(
     const Tensor& values, const std::optional<Tensor>& masses, const Tensor& members,
     const Tensor& offsets, const std::vector<double>& box, const Tensor& mass, const Tensor& anchor,
@@ -98,5 +94,17 @@ std::tuple<Tensor, Tensor> moments_backward_op(
   }
   return {by_values, by_mass};
 }
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"_group(Tensor labels, int min_members) -> (Tensor, Tensor, Tensor)", TORCH_BOX(&group_op)},
+    {"_moments(Tensor values, Tensor? masses, Tensor members, Tensor offsets, float[] box, str "
+     "name) -> (Tensor, Tensor, Tensor, Tensor)",
+     TORCH_BOX(&moments_op)},
+    {"_moments_backward(Tensor values, Tensor? masses, Tensor members, Tensor offsets, float[] "
+     "box, Tensor mass, Tensor anchor, Tensor shift, Tensor variance, Tensor grad_mass, Tensor "
+     "grad_shift, Tensor grad_variance) -> (Tensor, Tensor)",
+     TORCH_BOX(&moments_backward_op)})
 
 }  // namespace torchfof

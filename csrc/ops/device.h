@@ -1,0 +1,129 @@
+// The device that a file of operators is being compiled for, and how it registers them.
+//
+// An operator builds a Device from its first tensor, and asks it for backend() (core/backend.h) and
+// output(shape, dtype).
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <string>
+#include <vector>
+
+#ifdef __CUDACC__
+#include <torch/csrc/stable/accelerator.h>
+
+#include "cuda/backend.cuh"
+#else
+#include "cpu/host_backend.h"
+#endif
+
+namespace torchfof {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using Shape = std::vector<int64_t>;
+
+#ifdef __CUDACC__
+
+// Work is queued on PyTorch's current stream. Its allocator reuses a freed block only on the stream
+// that it was taken on, so scratch may be freed while kernels that use it are queued.
+class Device {
+ public:
+  explicit Device(const Tensor& like)
+      : like_(like),
+        guard_(index_of(like)),
+        backend_(index_of(like), stream_of(like), [this](int64_t bytes) {
+          const auto owner = std::make_shared<Tensor>(output({bytes}, ScalarType::Byte));
+          return std::shared_ptr<void>(owner, owner->mutable_data_ptr());
+        }) {}
+
+  Device(const Device&) = delete;
+  Device& operator=(const Device&) = delete;
+
+  CudaBackend& backend() { return backend_; }
+
+  TORCHFOF_COLD Tensor output(const Shape& shape, ScalarType type) const {
+    try {
+      return torch::stable::new_empty(like_, shape, type);
+    } catch (const std::runtime_error&) {
+      // The stable ABI loses the error's type and text. _ops/library.py knows this one's words.
+      throw std::runtime_error("CUDA out of memory; free some, or work in slabs");
+    }
+  }
+
+ private:
+  static int32_t index_of(const Tensor& tensor) {
+    if (!tensor.is_cuda()) {
+      throw std::invalid_argument(
+          "the tensors are on different devices; move them to one with .to");
+    }
+    return tensor.get_device_index();
+  }
+
+  static cudaStream_t stream_of(const Tensor& tensor) {
+    void* stream = nullptr;
+    TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(index_of(tensor), &stream));
+    return static_cast<cudaStream_t>(stream);
+  }
+
+  Tensor like_;
+  torch::stable::accelerator::DeviceGuard guard_;
+  CudaBackend backend_;
+};
+
+// _ops/library.py forwards CUDA tensors from torchfof's operators to these.
+#define TORCHFOF_NAMESPACE torchfof_cuda
+#define TORCHFOF_DISPATCH_KEY CUDA
+
+#else
+
+class Device {
+ public:
+  explicit Device(Tensor like) : like_(std::move(like)) {}
+
+  HostBackend& backend() { return backend_; }
+
+  TORCHFOF_COLD Tensor output(const Shape& shape, ScalarType type) const {
+    Tensor tensor = torch::stable::new_empty(like_, shape, type);
+    prefer_huge_pages(tensor.mutable_data_ptr(), tensor.numel() * tensor.element_size());
+    return tensor;
+  }
+
+ private:
+  Tensor like_;
+  HostBackend backend_;
+};
+
+#define TORCHFOF_NAMESPACE torchfof
+#define TORCHFOF_DISPATCH_KEY CPU
+
+#endif
+
+struct Operator {
+  std::string schema;
+  void (*kernel)(StableIValue* stack, uint64_t inputs, uint64_t outputs);
+
+  std::string name() const { return schema.substr(0, schema.find('(')); }
+};
+
+// Takes {schema, TORCH_BOX(&kernel)} for each operator of a file. Those whose names begin with an
+// underscore are private and may change.
+#define TORCHFOF_OPERATORS(...) \
+  TORCHFOF_REGISTER(TORCHFOF_NAMESPACE, TORCHFOF_DISPATCH_KEY, __VA_ARGS__)
+
+#define TORCHFOF_REGISTER(space, key, ...)                           \
+  static std::vector<Operator> operators() { return {__VA_ARGS__}; } \
+  STABLE_TORCH_LIBRARY_FRAGMENT(space, library) {                    \
+    for (const Operator& one : operators()) {                        \
+      library.def(one.schema.c_str());                               \
+    }                                                                \
+  }                                                                  \
+  STABLE_TORCH_LIBRARY_IMPL(space, key, library) {                   \
+    for (const Operator& one : operators()) {                        \
+      library.impl(one.name().c_str(), one.kernel);                  \
+    }                                                                \
+  }
+
+}  // namespace torchfof
