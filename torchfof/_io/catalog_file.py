@@ -20,8 +20,8 @@ from torchfof._data.cosmology import Cosmology, extensions, with_floats
 from torchfof._data.inputs import as_box, box_size_of
 from torchfof._data.rows import labels_of
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._io.atomic import PathLike, check_target, replacing
-from torchfof._io.hdf5 import attributes, check_version, open_hdf5
+from torchfof._io.atomic import PathLike, check_target
+from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.pieces import files_beside
 from torchfof._ops.derivatives import detached
 from torchfof._ops.lists import Lists, offsets_of, pick
@@ -176,12 +176,10 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
     Raises:
         ValueError: the catalog's columns, labels and member lists disagree.
     """
-    import h5py
-
     catalog = for_writing(catalog, path, snapshot)
     check_catalog_name(path)
     labels = None if catalog.member_index is None else catalog.labels
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    with create_hdf5(path) as file:
         write_rows(file, catalog, None if labels is None else len(labels))
         for column, name in MEMBER_LISTS.items():
             if (values := getattr(catalog, column)) is not None:

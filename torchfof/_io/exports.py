@@ -13,6 +13,7 @@ from torchfof._data.snapshot import Snapshot, Units
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.catalog_file import cosmology_header, for_writing, write_column
+from torchfof._io.hdf5 import create_hdf5
 
 FORMATS = {".hdf5": "yt", ".grp": "grp", ".csv": "csv", ".fits": "fits"}
 FITS_CARD = 80
@@ -23,8 +24,6 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
 
     The columns that AREPO lacks keep their own units, which each states.
     """
-    import h5py
-
     header = cosmology_header(catalog.scale_factor, catalog.cosmology)
     lacking = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
     if lacking or catalog.units != Units() or not isinstance(catalog.box_size, float):
@@ -36,7 +35,7 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
     members = catalog.member_index if catalog.member_ids is None else catalog.member_ids
     ids = np.zeros(0, np.int64) if members is None else members.cpu().numpy()
     scales = {"size": 1, "mass": 1e-10, "position": 1, "velocity": header["Time"] ** -0.5}
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         for part in ("Total", "ThisFile"):
             header |= {
                 f"Ngroups_{part}": len(catalog),
@@ -137,7 +136,8 @@ def export_catalog(
         raise ValueError(
             f"yt opens only names like NAME.0.hdf5, with no other dot; {path} is not one"
         )
+    if kind == "yt":
+        _write_yt(catalog, target)
+        return
     with replacing(path) as temporary:
-        {"yt": _write_yt, "grp": _write_grp, "csv": _write_csv, "fits": _write_fits}[kind](
-            catalog, temporary
-        )
+        {"grp": _write_grp, "csv": _write_csv, "fits": _write_fits}[kind](catalog, temporary)
