@@ -21,6 +21,7 @@ if not _startup.running_as_command():
     from torchfof._io.exports import export_catalog
     from torchfof._io.sample import sample_snapshot
     from torchfof._io.snapshot_file import read_snapshot
+    from torchfof._io.snapshot_writer import save_snapshot
     from torchfof._ops.library import build_info
     from torchfof._simulation.growth import growth_factor
     from torchfof._simulation.power import linear_power
@@ -62,6 +63,7 @@ __all__ = [
     "sample_halos",
     "sample_snapshot",
     "save_catalog",
+    "save_snapshot",
     "simulate",
     "smooth",
 ]
