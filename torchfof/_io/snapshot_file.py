@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._data.inputs import BoxSize, as_box, box_size_of
-from torchfof._data.snapshot import Origin, Snapshot, Units, filling_spacing
+from torchfof._data.snapshot import FILLING, Origin, Snapshot, Units, filling_spacing
 from torchfof._io.atomic import PathLike
 from torchfof._io.contents import FILE_UNITS, Scales, Segment
 from torchfof._io.formats.detect import read_contents
@@ -106,6 +106,12 @@ class SnapshotFile:
         zoom = zoom_spacing(self.contents, prod(self.box), self.types, self._mass_of)
         return zoom or filling_spacing(self._count_of(self.types), self.box)
 
+    @property
+    def spacing_from(self) -> str:
+        """What `spacing` was worked out from, to follow the word "from"."""
+        filled = all(self.box) and filling_spacing(self._count_of(self.types), self.box)
+        return FILLING if self.spacing in (None, filled) else "the particles' mass and Omega_m"
+
     def dtype(self, field: str) -> np.dtype[Any] | None:
         """None if some of the particles lack the field."""
         stored = [np.dtype(np.float32)]
@@ -181,7 +187,12 @@ class SnapshotFile:
             cosmology=self.contents.cosmology,
             units=self.units,
             spacing=self.spacing,
-            _origin=Origin(str(self.contents.inputs[0].absolute()), tuple(self.all_types), counts),
+            _origin=Origin(
+                str(self.contents.inputs[0].absolute()),
+                tuple(self.all_types),
+                counts,
+                self.spacing_from,
+            ),
         )
 
 
