@@ -23,6 +23,11 @@ PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
         b'x,y,z\n"1,5","-2,25",3\n40,"0,005","6,125"\n',
         b"1.5 -2.25 3\n\n# a comment\n  4.0D+01\t0.005  6.125",
         b"# run 7\n# Z  X  Y\n3 1.5 -2.25\n6.125 40 .005\n",
+        b"# Columns: x y z\n1.5 -2.25 3\n40 .005 6.125\n",
+        b"# columns are z y x in the box\n3,-2.25,1.5\n6.125,.005,40\n",
+        b"# a box of 100 x 100 x 100\n1.5 -2.25 3\n40 .005 6.125\n",
+        b'"x" "y" "z"\n"1" 1.5 -2.25 3\n"2" 40 .005 6.125\n',
+        b",x,y,z\n0,1.5,-2.25,3\n1,40,.005,6.125\n",
         b'"name","pos_x","pos_y","pos_z",\n"a b","1.5","-2.25","3",\n,,,,\nc, 40, 5e-3, 6.125,\n',
     ],
 )
@@ -51,6 +56,14 @@ def test_text(tmp_path, content):
         ("0,1,2\n1.5,2.5,3.5\n", "could number the columns"),
         ("x,y,z\n", "no table of numbers"),
         ("", "is empty"),
+        ("x y z\n1.5 2 3 4\n2.5 6 7 8\n", "4 columns under the 3 names"),
+        ("# id x y z\n1.5 2 3\n2.5 6 7\n", "3 columns under the 4 names"),
+        ("0 1.5 2.5\n1 3.5 4.5\n", "could number the rows"),
+        ("#ID DescID Mvir X Y Z\n#a = 1\n1 2 3 4 5 6\n", "is a halo list"),
+        ("#ID(1) hostHalo(2) Mvir(3)\n1 2 3\n", "is a halo list"),
+        ("ncpu = 2\n1 0.0 4.0\n", "info file of a RAMSES output"),
+        ("#ASDF 1.0.0\n1.5 2.5\n", "is an ASDF file"),
+        pytest.param("1.5 2.5\n" * 600 + "\x00\x01", "begins as text but is binary", id="binary"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, content, message):
@@ -99,7 +112,14 @@ def test_a_pickle_is_never_loaded(tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    ["0.5 30\n2.5 4\n", "P(k),k [h/Mpc]\n30,0.5\n4,2.5\n", "# z k/h Pk\n0 0.5 30\n0 2.5 4\n"],
+    [
+        "0.5 30\n2.5 4\n",
+        "P(k),k [h/Mpc]\n30,0.5\n4,2.5\n",
+        "# z k/h Pk\n0 0.5 30\n0 2.5 4\n",
+        "# for k=1e-5 to 3 h/Mpc\n#  1:k (h/Mpc)   2:P (Mpc/h)^3\n0.5 30\n2.5 4\n",
+        "# Columns: P(k) [h^-3 Mpc^3]  k [h Mpc^-1]\n30 0.5\n4 2.5\n",
+        "# H0 = 67.7 km/s/Mpc, pivot = 0.05 1/Mpc\n k P\n0 0.5 30\n1 2.5 4\n",
+    ],
 )
 def test_power_table(tmp_path, content):
     (tmp_path / "table").write_text(content)
@@ -110,6 +130,10 @@ def test_power_table(tmp_path, content):
     ("content", "message"),
     [
         ("k [1/Mpc],P\n0.5,30\n", "convert k to h/Mpc"),
+        ("# k [h/Mpc]  P(k) [Mpc^3]\n0.5 30\n", "other units"),
+        ("k P\nMpc^-1 Mpc^3\n0.5 30\n", "other units"),
+        ("# k in h/kpc\n0.5 30\n", "other units"),
+        ("# log10(k) log10(P)\n0.5 30\n", "themselves"),
         ("0 0.5 30\n", "name one k and one P"),
         ('k,P\n0.5,"3,500.5"\n2.5,4\n', "decimal mark or group thousands"),
     ],

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torchfof._io.contents import Contents
 from torchfof._io.formats import bigfile_folder, gadget_binary, gadget_hdf5, tables, through_pynbody
+from torchfof._io.formats.other_kinds import refuse_by_signature
 from torchfof._io.formats.text import encoding_of
 from torchfof._io.pieces import first_file
 
@@ -26,10 +27,7 @@ def read_contents(path: Path) -> Contents:
         return tables.read_npy(path)
     if start.startswith(b"SIMPLE  ="):
         return tables.read_fits(path)
-    if start.startswith((b"PK\x03\x04", b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-        raise ValueError(
-            f"{path} is an archive, workbook or pickle; save the particles as .npy or CSV"
-        )
+    refuse_by_signature(path, start)
     if encoding_of(start) is not None:
         return tables.read_text(path)
     if gadget_binary.byte_order(start) is not None:

@@ -11,8 +11,17 @@ from numpy.typing import NDArray
 from torchfof._data.snapshot import Units
 from torchfof._extras import require
 from torchfof._io.contents import FILE_UNITS, Column, Contents, Scales, Segment
+from torchfof._io.formats.column_names import (
+    NAMES,
+    UNIT,
+    axis_of,
+    bare_name,
+    counts_rows,
+    particle_role,
+)
+from torchfof._io.formats.other_kinds import refuse_halo_list
 from torchfof._io.formats.raw import held_column, raw_column
-from torchfof._io.formats.text import NAMES, NUMBER, UNIT, bare_name, names_x, read_text_table
+from torchfof._io.formats.text import NUMBER, read_text_table
 from torchfof._io.units import LENGTH_UNITS, tell
 
 VECTORS = {"positions": "pos|positions?|coordinates", "velocities": "vel|velocity|velocities"}
@@ -44,6 +53,7 @@ def numbers_in(path: Path, name: str, column: Any, lines: list[int] | None) -> N
 def _from_named(
     path: Path, named: list[tuple[str, Any]], lines: list[int] | None = None
 ) -> Contents:
+    refuse_halo_list(path, (bare_name(name) for name, _ in named))
     parts: dict[str, dict[str, NDArray[Any]]] = {field: {} for field in NAMES}
     units: dict[str, set[str]] = {field: set() for field in NAMES}
     for name, column in named:
@@ -62,7 +72,7 @@ def _from_named(
                     raise ValueError(f"{path}: {name} repeats or oversteps the {field}; rename it")
                 parts[field] |= found
                 unit = bracket[1] if bracket else getattr(column, "unit", None) or ""
-                units[field].add(str(unit).replace(" / ", "/").strip())
+                units[field].add(str(unit).replace(" / ", "/").replace("littleh", "h").strip())
     axes = "".join(sorted(parts["positions"]))
     if axes not in ("xy", "xyz") or "".join(sorted(parts["velocities"])) not in ("", axes):
         raise ValueError(
@@ -133,9 +143,15 @@ def read_fits(path: Path) -> Contents:
 
 
 def read_text(path: Path) -> Contents:
-    table, lines = read_text_table(path)
+    table, lines = read_text_table(path, particle_role, {"x", "y"})
     names = table.meta.get("names", table.colnames)
-    if not names_x(names) and len(names) in (2, 3):
+    if not any(map(axis_of, names)) and len(names) in (2, 3):
+        first, second = (np.asarray(table.columns[place]) for place in range(2))
+        if counts_rows(first) and second.dtype.kind == "f" and np.ptp(first) == len(first) - 1 > 0:
+            raise ValueError(
+                f"{path}: the first column could number the rows; name the columns, such as id x y "
+                "or x y z, in a line above the numbers"
+            )
         if "names" in table.meta:
             tell(f"{path} names no column x; reading {', '.join(names)} as the coordinates")
         names = list("xyz")[: len(names)]

@@ -6,10 +6,13 @@ import csv
 import functools
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torchfof._extras import require
+from torchfof._io.formats.column_names import LABEL, NAME, bare_name, column_names
+from torchfof._io.formats.other_kinds import refuse_halo_list
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,23 +21,10 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
-# A name, with a unit in brackets that may hold spaces.
-NAME = re.compile(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?")
-# Matched against a name in lower case, without its unit or anything but letters and digits.
-NAMES = {
-    "positions": r"(?:pos|position|coord|coordinates?|r)?([xyz])(?:pos|position|coord)?",
-    "velocities": r"(?:v|vel|velocity)([xyz])",
-    "masses": r"(?:m|mass|masses)()",
-    "ids": r"(?:id|ids|pid|iord|particleids?)()",
-}
-UNIT = re.compile(r"\s*[\[(](.*)[\])]\s*$")
+CONTROL = r"[\x00-\x08\x0e-\x19]"
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value.
 COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)")
 SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
-
-
-def bare_name(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", UNIT.sub("", name).lower())
 
 
 def encoding_of(start: bytes) -> str | None:
@@ -47,7 +37,7 @@ def encoding_of(start: bytes) -> str | None:
     ):
         if zeros.count(0) > 0.9 * len(zeros) > 0 and 0 not in rest:
             return name
-    return None if re.search(rb"[\x00-\x08\x0e-\x19]", start) else "utf-8"
+    return None if re.search(CONTROL.encode(), start) else "utf-8"
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -60,10 +50,6 @@ def _cells(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def names_x(names: list[str]) -> bool:
-    return any(re.fullmatch(NAMES["positions"], bare_name(name)) for name in names)
 
 
 def _count_numbers(cells: list[str]) -> int:
@@ -136,26 +122,39 @@ def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], deli
         return read(fast_reader=False)  # which also takes text beyond ASCII
 
 
-def read_text_table(path: Path) -> tuple[Any, list[int]]:
-    """An Astropy table, and each row's line. Its `meta["names"]` holds a header's names."""
+def read_text_table(
+    path: Path, role: Callable[[str], str | None], needed: set[str]
+) -> tuple[Any, list[int]]:
+    """An Astropy table, and each row's line. `role` and `needed` are those of `column_names`.
+
+    Its `meta` holds a header's "names", if there is one, and the lines "above" the numbers.
+    """
     ascii_tables = require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
     data = path.read_bytes()
     # Only digits and plain names matter, so a legacy code page can do no harm.
     text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)
+    if binary := re.search(CONTROL, text):
+        raise ValueError(
+            f"{path} begins as text but is binary from character {binary.start()}: it is damaged, "
+            "or in a format that torchfof does not read; docs/files.md lists those"
+        )
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
     if text.startswith("# %ECSV"):
         table = ascii_tables.read([line for _, line in lines], format="ecsv")
+        table.meta.clear()
         return table, [number for number, _ in lines[len(lines) - len(table) :]]
 
     first, delimiter = _first_row(path, lines)
+    above = [line for _, line in reversed(lines[:first])]
+    # A comment may part the names in another way than the rows part their numbers.
+    ways = dict.fromkeys([delimiter, " ", ","])
+    candidates = [_cells(LABEL.sub("", line, 1), way) for line in above for way in ways]
+    for cells in candidates[: len(ways)] + candidates[-len(ways) :]:
+        refuse_halo_list(path, map(bare_name, cells))
     body = [(number, line) for number, line in lines[first:] if not COMMENT.match(line)]
     table = _parse_rows(ascii_tables, path, body, delimiter)
-    width = len(table.columns)
-    # Titles, units and comments may stand around the names, so the line with an x is preferred.
-    above = [_cells(line.lstrip("# "), delimiter) for _, line in reversed(lines[:first])]
-    headers = [names[:width] for names in above if len(names) >= width and names_x(names)]
-    headers += [names for names in above[:1] if len(names) == width]
-    if headers:
-        table.meta["names"] = headers[0]
+    table.meta["above"] = above
+    if names := column_names(path, candidates, table, role, needed):
+        table.meta["names"] = names
     return table, [number for number, _ in body]
