@@ -7,6 +7,8 @@ import numpy as np
 
 A, OMEGA, BARYON, H, BOX = 0.25, 0.3, 0.05, 0.7, 20.0
 COUNTS = {0: 27, 1: 64}
+MPC = 3.085678e24
+UNITS = {"UnitLength_in_cm": MPC, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
 
 
 def truth(kind):
@@ -127,7 +129,7 @@ def swift(path, virtual=False):
     return path
 
 
-def bigfile_folder(path, code):
+def bigfile_folder(path, code, **changes):
     import bigfile
 
     header = {
@@ -142,7 +144,7 @@ def bigfile_folder(path, code):
         header |= {"UnitLength_in_cm": 3.085678e21}
     with bigfile.File(str(path), create=True) as file:
         with file.create("Header") as block:
-            for name, value in header.items():
+            for name, value in (header | changes).items():
                 block.attrs[name] = value
         for kind in COUNTS:
             x, v, m, ids = truth(kind)
@@ -172,4 +174,16 @@ def tipsy(path):
     }
     settings |= {"dOmega0": OMEGA, "dLambda": 0.7, "bComove": 1, "dPeriod": 1, "bPeriodic": 1}
     path.with_suffix(".param").write_text("".join(f"{k} = {v}\n" for k, v in settings.items()))
+    return path
+
+
+def hdf5_snapshot(path, types, **groups):
+    """From the datasets of each type and the attributes of each group."""
+    counts = [len(next(iter(types[kind].values()))) if kind in types else 0 for kind in range(6)]
+    groups["Header"] = {"NumPart_ThisFile": counts} | groups["Header"]
+    with h5py.File(path, "w") as file:
+        for group, values in groups.items():
+            file.create_group(group).attrs.update(values)
+        for kind, columns in types.items():
+            file.create_group(f"PartType{kind}").update(columns)
     return path
