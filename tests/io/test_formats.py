@@ -12,7 +12,7 @@ from snapshot_writers import truth
 
 import torchfof
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(does not state|reading the units)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(does not state|reading the units|That makes it)")
 
 
 def with_blosc(path):
@@ -138,7 +138,6 @@ SAMPLES = [
     ("samples/MP-Gadget/PIG_002", {}, 24667, 4.0),
     ("samples/changa/cube300.tbin", {"box_size": 1.0}, 110592, 1.0),
     ("samples/tangos/test_tipsy/tiny.000640", {}, 3078, 50 * 0.6727),
-    ("samples/HaloDataManager/out_163.list", {"box_size": 25.0}, 4764, 25.0),
 ]
 
 

@@ -13,6 +13,7 @@ from torchfof._data.cosmology import Cosmology
 from torchfof._io.atomic import check_target
 from torchfof._io.picture import new_figure
 from torchfof._io.snapshot_file import SnapshotFile, Types
+from torchfof._io.units import tell
 
 
 def device_named(name: str) -> torch.device:
@@ -31,14 +32,21 @@ def device_named(name: str) -> torch.device:
 
 def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> SnapshotFile:
     source = SnapshotFile(path, options.types, options.length_unit, options.box_size, attach)
-    given = {
-        "scale_factor": options.scale_factor,
-        "cosmology": options.omega_matter and Cosmology(options.omega_matter),
-    }
-    for name, flag in (("scale_factor", "--scale-factor"), ("cosmology", "--omega-matter")):
-        if given[name] is not None and getattr(source.contents, name) is not None:
-            raise ValueError(f"{path} states its own {name}; drop {flag}")
-    source.contents = dataclasses.replace(source.contents, **{k: v for k, v in given.items() if v})
+    source.spacing_matters = getattr(options, "linking_length", None) is None
+    contents = source.contents
+    if options.scale_factor is not None:
+        if contents.scale_factor is not None:
+            raise ValueError(f"{path} states its own scale_factor; drop --scale-factor")
+        contents = dataclasses.replace(contents, scale_factor=options.scale_factor)
+    if omega := options.omega_matter:
+        cosmology = Cosmology(omega)
+        if (own := contents.cosmology) is not None:
+            tell(f"{path} states Omega_m = {own.omega_matter:g}; using {omega:g} instead")
+            # Dark energy takes up the difference, so the curvature stays.
+            dark = own.omega_lambda and own.omega_lambda + own.omega_matter - omega
+            cosmology = dataclasses.replace(own, omega_matter=omega, omega_lambda=dark)
+        contents = dataclasses.replace(contents, cosmology=cosmology)
+    source.contents = contents
     return source
 
 

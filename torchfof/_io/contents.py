@@ -1,7 +1,7 @@
 """What a format's reader reports of a snapshot: where its particles are, and in which units."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ class Segment:
     type: int
     count: int
     columns: Mapping[str, Column]
-    """Of positions, and any of velocities, masses and ids."""
+    """Of positions, and any of velocities, masses, ids and primary."""
     mass: float = 0.0
     """Of every particle, where there is no column of masses; 0 if unknown."""
 
@@ -41,7 +41,7 @@ class Segment:
     def typical_mass(self) -> float:
         if "masses" not in self.columns:
             return self.mass
-        return float(np.median(next(self.blocks("masses", 0, self.count))))
+        return float(np.median(self.columns["masses"].read(0, min(self.count, 4096))))
 
     def total_mass(self) -> float:
         if "masses" not in self.columns:
@@ -74,3 +74,9 @@ class Contents:
     cosmology: Cosmology | None = None
     in_memory: bool = False
     """Whether reading a part loads the whole."""
+    unread: Mapping[int, Exception] = field(default_factory=dict)
+    """The types that are counted but cannot be read, and what to raise if they are asked for."""
+    spacing: float | None = None
+    """In the stored unit, where the file states it."""
+    fine_mass_ratio: float = 1.0
+    """That of `Origin`, to go with a stated spacing."""

@@ -1,9 +1,10 @@
 """Reads any range of a snapshot's particles, in torchfof's units."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
-from math import isclose, prod
+from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._data.inputs import BoxSize, as_box, box_size_of
-from torchfof._data.snapshot import FILLING, Origin, Snapshot, Units, filling_spacing
+from torchfof._data.snapshot import Origin, Snapshot, Units
 from torchfof._io.atomic import PathLike
 from torchfof._io.contents import FILE_UNITS, Scales, Segment
 from torchfof._io.formats.detect import read_contents
-from torchfof._io.units import inferred_length, named_length, tell, zoom_spacing
+from torchfof._io.spacing import OVERRIDE, Spacing, Survey
+from torchfof._io.units import inferred_length, named_length, tell
 
 DARK_MATTER = 1
 FIELDS = ("positions", "velocities", "masses", "ids")
@@ -40,6 +42,8 @@ class SnapshotFile:
             stated = contents.units if contents.scales is None else FILE_UNITS
             contents = dataclasses.replace(contents, scales=None, units=stated, cosmology=None)
             length_unit = None
+        elif length_unit in ("Mpc", "kpc") and length_unit == contents.units.length:
+            length_unit = length_unit if contents.cosmology and contents.cosmology.h else None
         if box_size is not None:
             box = as_box(box_size, len(contents.box))
             sides = zip(box, contents.box, strict=True)
@@ -47,9 +51,11 @@ class SnapshotFile:
                 tell(
                     f"{self.path} states a box of {contents.box[0]:g}; using the given one instead"
                 )
-            contents = dataclasses.replace(contents, box=box)
+            spacing = contents.spacing if np.allclose(box, contents.box, 1e-6, 0) else None
+            contents = dataclasses.replace(contents, box=box, spacing=spacing)
         self.contents = contents
-        self._total_mass = functools.cache(lambda place: contents.segments[place].total_mass())
+        self.spacing_matters = True
+        """False silences the notes on a spacing that will not be used."""
         self._select(types, attach)
         self.scales = contents.scales or Scales()
         self.units = contents.units if contents.scales is None else Units()
@@ -58,16 +64,23 @@ class SnapshotFile:
             own = contents.scales and contents.scales.length
             if own and not isclose(own, self.length, rel_tol=1e-3):
                 tell(f"{self.path} states a unit of {own:g} Mpc/h; using {length_unit} instead")
+            elif not own and self.units.length in ("Mpc", "kpc") and length_unit.endswith("/h"):
+                tell(
+                    f"{self.path} states a unit of {self.units.length}; using {length_unit} instead"
+                )
             self.units = Units("Mpc/h", self.units.velocity, self.units.mass)
         elif self.scales.length is None:
-            total = self._mass_of({segment.type for segment in contents.segments})
-            self.length = inferred_length(self.path, contents, total)
+            self.length = inferred_length(self.path, contents, self._total_mass())
         else:
             self.length = self.scales.length
         self.box = tuple(side * self.length for side in contents.box)
 
     def _select(self, types: Types, attach: Types) -> None:
         present = sorted({segment.type for segment in self.contents.segments})
+        asked = np.append(DARK_MATTER if types is None else types, [] if attach is None else attach)
+        for kind, error in self.contents.unread.items():
+            if kind in asked or not present:
+                raise error
         if not present:
             raise ValueError(f"{self.path} holds no particles; check that it was written in full")
         if types is None and len(present) == 1 and present != [DARK_MATTER]:
@@ -90,27 +103,47 @@ class SnapshotFile:
         for field in FIELDS:
             if self.dtype(field) is None and any(field in part.columns for part in self.segments):
                 tell(f"{self.path} has {field} for only some of these particles, so none are read")
+        first = self.segments[0]
+        stored = first.typical_mass() if first.type == DARK_MATTER and first.mass else first.mass
+        if not isclose(stored, first.mass, rel_tol=0.01):
+            tell(
+                f"{self.path} has a particle mass of {first.mass:g} in its header but {stored:g} "
+                "with its particles; using the second"
+            )
 
     def _count_of(self, types: Collection[int]) -> int:
         return sum(segment.count for segment in self.contents.segments if segment.type in types)
 
-    def _mass_of(self, types: Collection[int]) -> float:
-        segments = enumerate(self.contents.segments)
-        stored = sum(self._total_mass(place) for place, part in segments if part.type in types)
-        return float(stored * self.scales.mass)
+    def _total_mass(self) -> float:
+        total = 0.0
+        for segment in self.contents.segments:
+            with contextlib.suppress(*([] if segment.type in self.all_types else [ValueError])):
+                total += segment.total_mass()
+        return total * self.scales.mass
 
     @functools.cached_property
+    def _spacing(self) -> Spacing:
+        if stated := self.contents.spacing:
+            ratio = self.contents.fine_mass_ratio
+            return Spacing(stated * self.length, "the value stored in the file", "", ratio)
+        comparable = (self.units.length, self.units.mass) == (Units.length, Units.mass)
+        survey = Survey(self.contents, self.length, self.scales.mass if comparable else None)
+        with np.errstate(all="ignore"):  # the finders name values that are not finite
+            if self.count and any(self.box) and (overhang := survey.overhang(self.types)):
+                tell(f"{self.path} {overhang}")
+            found = survey.spacing(self.types)
+        if found.note and found.value and self.spacing_matters:
+            tell(f"{self.path} {found.note}. That makes it {found.value:.4g}; {OVERRIDE}")
+        return found
+
+    @property
     def spacing(self) -> float | None:
-        if not all(self.box) or not self.count:
-            return None
-        zoom = zoom_spacing(self.contents, prod(self.box), self.types, self._mass_of)
-        return zoom or filling_spacing(self._count_of(self.types), self.box)
+        return self._spacing.value
 
     @property
     def spacing_from(self) -> str:
         """What `spacing` was worked out from, to follow the word "from"."""
-        filled = all(self.box) and filling_spacing(self._count_of(self.types), self.box)
-        return FILLING if self.spacing in (None, filled) else "the particles' mass and Omega_m"
+        return self._spacing.source
 
     def dtype(self, field: str) -> np.dtype[Any] | None:
         """None if some of the particles lack the field."""
@@ -150,6 +183,8 @@ class SnapshotFile:
             for block in segment.blocks(field, first, last):
                 if block.dtype.kind == "u" and field == "ids" and int(block.max()) >= 2**63:
                     raise ValueError(f"{segment.path} has IDs of 2^63 or more; renumber them")
+                if block.dtype.kind == "f" and field == "ids" and (block != block.round()).any():
+                    raise ValueError(f"{segment.path} has IDs that are no whole numbers; mend them")
                 target, rest = rest[: len(block)], rest[len(block) :]
                 with np.errstate(all="ignore"):  # the finders name values that are not finite
                     target[...] = block
@@ -178,6 +213,13 @@ class SnapshotFile:
                 for part, first, last in self._overlaps(start, stop)
             ]
             arrays["primary"] = np.repeat(*map(np.array, zip(*runs, strict=True)))
+        elif "primary" in self.segments[0].columns:
+            blocks = (
+                b
+                for part, *rows in self._overlaps(start, stop)
+                for b in part.blocks("primary", *rows)
+            )
+            arrays["primary"] = np.concatenate([np.empty(0, bool), *blocks]).astype(bool)
         kinds = range(max(segment.type for segment in self.contents.segments) + 1)
         counts = tuple(self._count_of([kind]) for kind in kinds)
         return Snapshot(
@@ -192,6 +234,7 @@ class SnapshotFile:
                 tuple(self.all_types),
                 counts,
                 self.spacing_from,
+                self._spacing.fine_mass_ratio,
             ),
         )
 

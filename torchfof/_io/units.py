@@ -1,17 +1,16 @@
-"""Stored units to torchfof's, and the spacing to which `b` refers."""
+"""Stored units to torchfof's."""
 
 import math
 import warnings
-from collections.abc import Callable, Collection
 from pathlib import Path
 
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
+from torchfof._data.snapshot import Units
 from torchfof._io.contents import Contents, Scales
 
 MEGAPARSEC_CM = 3.0856775814913673e24
 SOLAR_MASS_G = 1.98841e33
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
-BARYON_TYPES = (0, 4)
 
 
 def tell(message: str) -> None:
@@ -19,7 +18,7 @@ def tell(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def _round_factor(factor: float) -> float:
+def round_factor(factor: float) -> float:
     """Codes round their constants, and 1.989e43 g is meant as 10^10 suns."""
     if not 0 < factor < math.inf:
         raise ValueError(f"a unit of {factor} is not positive and finite")
@@ -32,10 +31,21 @@ def scales_from_cgs(
 ) -> Scales:
     """`boost` turns stored velocities into peculiar ones; give `h` for units without it."""
     return Scales(
-        None if length is None else _round_factor(length / MEGAPARSEC_CM) * h,
-        _round_factor(velocity / 1e5) * boost,
-        _round_factor(mass / SOLAR_MASS_G) * h,
+        None if length is None else round_factor(length / MEGAPARSEC_CM) * h,
+        round_factor(velocity / 1e5) * boost,
+        round_factor(mass / SOLAR_MASS_G) * h,
     )
+
+
+def cgs_units(length: float, velocity: float, mass: float) -> Units:
+    return Units(f"{length:g} cm", f"{velocity:g} cm/s", f"{mass:g} g")
+
+
+def named_units(length: float, velocity: float, mass: float) -> Units:
+    """Units in cgs, as multiples of Mpc, km/s and Msun."""
+    scales = scales_from_cgs(length, velocity, mass)
+    multiples = {"Mpc": scales.length, "km/s": scales.velocity, "Msun": scales.mass}
+    return Units(*(name if n == 1 else f"{n:g} {name}" for name, n in multiples.items()))
 
 
 def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
@@ -47,7 +57,9 @@ def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
     if unit.endswith("/h"):
         return LENGTH_UNITS[unit]
     if cosmology is None or not cosmology.h:
-        raise ValueError(f"{path} does not state h, so {unit} cannot become Mpc/h; use {unit}/h")
+        raise ValueError(
+            f"{path} does not state h, so {unit} cannot become Mpc/h; use as-is to keep its unit"
+        )
     return LENGTH_UNITS[unit] * cosmology.h
 
 
@@ -55,10 +67,10 @@ def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
     """The unit in which the particles' mass, in Msun/h, fills the box at the matter density."""
     known = contents.cosmology
     # A file may hold only some types, or only halo members. The two units differ by 10^9 here.
-    least, most = (0.01 * known.omega_matter, 1.05 * known.omega_matter) if known else (0.05, 1.5)
+    least = 0.01 * known.omega_matter if known else 0.05
     for unit in ("Mpc/h", "kpc/h"):
         critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
-        if critical > 0 and least <= total_mass / critical <= most:
+        if critical > 0 and least <= total_mass / critical <= 1.5:
             tell(
                 f"{path} does not state its length unit; reading it as {unit}, in which its "
                 f"particles give the box {total_mass / critical:.4f} of the critical density"
@@ -69,39 +81,3 @@ def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
         "give it away; pass length_unit (--length-unit) as 'kpc/h', 'Mpc/h', or 'as-is' to convert "
         "nothing"
     )
-
-
-def zoom_spacing(
-    contents: Contents,
-    volume: float,
-    types: Collection[int],
-    mass_of: Callable[[Collection[int]], float],
-) -> float | None:
-    """For dark matter that fills only part of its box, the spacing that its mass implies.
-
-    `volume` is in (Mpc/h)^3, and `mass_of` sums the Msun/h of some types. None for a full box.
-    """
-    cosmology = contents.cosmology
-    if cosmology is None or not cosmology.omega_matter or all(t in BARYON_TYPES for t in types):
-        return None
-    omega, mass = cosmology.omega_matter, mass_of(types)
-    if not 0 < mass < 0.7 * omega * CRITICAL_DENSITY * volume:
-        return None
-
-    def count(among: Collection[int]) -> int:
-        return sum(segment.count for segment in contents.segments if segment.type in among)
-
-    def typical(among: Collection[int]) -> float:
-        return next(part for part in contents.segments if part.type in among).typical_mass()
-
-    if count(BARYON_TYPES) and cosmology.omega_baryon is not None:
-        omega -= cosmology.omega_baryon
-    elif count(BARYON_TYPES) and typical(types):
-        omega /= 1 + typical(BARYON_TYPES) / typical(types)
-        tell(
-            f"{contents.inputs[0]} does not state Omega_b; for the particle spacing, taking the "
-            f"{cosmology.omega_matter - omega:.4f} that its particle masses imply"
-        )
-    if not omega > 0:
-        return None
-    return float((mass / count(types) / (omega * CRITICAL_DENSITY)) ** (1 / 3))

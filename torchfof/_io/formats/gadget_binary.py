@@ -8,9 +8,15 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchfof._io.contents import Column, Contents, Segment
-from torchfof._io.formats.gadget_header import check_same_snapshot, check_totals, gadget_contents
+from torchfof._io.formats.gadget_header import (
+    check_same_snapshot,
+    gadget_contents,
+    short_types,
+    without,
+)
 from torchfof._io.formats.raw import raw_column
 from torchfof._io.pieces import all_pieces
+from torchfof._io.units import MEGAPARSEC_CM
 
 # GADGET-4's header has 48 bytes, and 24 for each particle type.
 HEADER_SIZES = {256, *(48 + 24 * types for types in range(1, 9))}
@@ -81,9 +87,18 @@ def _parse_header(records: _Records) -> dict[str, Any]:
         return struct.unpack_from(records.order + layout, data, offset)
 
     if size == 256:
-        header = {"counts": at(0, "6I"), "MassTable": at(24, "6d"), "totals": at(96, "6I")}
+        header: dict[str, Any] = {
+            "counts": at(0, "6I"),
+            "MassTable": at(24, "6d"),
+            "totals": at(96, "6I"),
+        }
         names = "Time Redshift NumFilesPerSnapshot BoxSize Omega0 OmegaLambda HubbleParam"
         scalars = at(72, "2d") + at(124, "i") + at(128, "4d")
+        # GADGET-4 has H0 where GADGET-2 has two flags. In units without h it tells the length unit.
+        h, hubble = at(152, "2d")
+        for unit in (1, 1e-3):
+            if h == 1 and 20 < hubble / unit <= 100:
+                header |= {"Hubble": hubble, "UnitLength_in_cm": unit * MEGAPARSEC_CM}
     else:
         n = (size - 48) // 24
         header = {
@@ -135,5 +150,5 @@ def read_contents(path: Path) -> Contents:
         header, found = _read_piece(piece)
         check_same_snapshot(piece, header, first)
         segments += found
-    check_totals(path, first["totals"], segments)
-    return gadget_contents(first, segments, pieces)
+    unread = short_types(path, first["totals"], segments)
+    return without(gadget_contents(first, segments, pieces), unread)

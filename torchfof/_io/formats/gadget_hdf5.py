@@ -1,24 +1,26 @@
 """HDF5 snapshots of GADGET-2, 3 and 4, AREPO, GIZMO and SWIFT."""
 
-import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchfof._data.cosmology import Cosmology
 from torchfof._io.contents import Column, Contents, Segment
+from torchfof._io.formats import swift_header
 from torchfof._io.formats.gadget_header import (
+    UNIT_NAMES,
     box_of,
-    cgs_units,
     check_same_snapshot,
-    check_totals,
     gadget_contents,
+    short_types,
+    without,
 )
 from torchfof._io.formats.hdf5_columns import check_stored, column_of
+from torchfof._io.formats.text import NUMBER
 from torchfof._io.hdf5 import attributes, open_hdf5
 from torchfof._io.pieces import all_pieces
-from torchfof._io.units import scales_from_cgs, tell
+from torchfof._io.units import tell
 
 DATASETS = {
     "positions": ("Coordinates", "IntCoordinates", "IntegerCoordinates"),
@@ -26,15 +28,51 @@ DATASETS = {
     "masses": ("Masses", "DynamicalMasses", "Mass"),
     "ids": ("ParticleIDs",),
 }
+# Codes write these both in /Header and in /Parameters.
+REPEATED = ("BoxSize", "Omega0", "OmegaLambda", "OmegaBaryon", "HubbleParam", *UNIT_NAMES)
+
+
+def _values(file: Any, *groups: str) -> dict[str, Any]:
+    """Attributes, with the numbers among them that were stored as text."""
+    return {
+        name: float(value.lower().replace("d", "e"))
+        if isinstance(value, str) and NUMBER.fullmatch(value) and "," not in value
+        else value
+        for name, value in attributes(file, *groups).items()
+    }
 
 
 def _header(path: Path, file: Any) -> dict[str, Any]:
-    header = attributes(file, "Parameters", "Units", "Cosmology", "Header")
-    if "NumPart_ThisFile" not in header or "Ngroups_Total" in header:
-        kind = "a halo catalog" if "Group" in file else "HDF5 with no /Header that counts particles"
+    own = _values(file, "Header")
+    is_catalog = "Ngroups_Total" in own or own.get("OutputType") in ("FOF", "SOAP")
+    if is_catalog or "NumPart_ThisFile" not in own:
+        is_catalog = is_catalog or "Group" in file
+        kind = "a halo catalog" if is_catalog else "HDF5 with no /Header that counts particles"
         raise ValueError(f"{path} is {kind}; give a snapshot of GADGET, AREPO, GIZMO or SWIFT")
-    header["swift"] = header.get("Code") == "SWIFT" or "Code" in file
-    return header
+    return own
+
+
+def _whole_header(path: Path, file: Any) -> dict[str, Any]:
+    own, others = _header(path, file), _values(file, "RuntimePars", "Parameters", "Units")
+    for name in REPEATED:
+        first, second = own.get(name), others.get(name)
+        numbers = isinstance(first, int | float) and isinstance(second, int | float)
+        if numbers and not math.isclose(own[name], others[name], rel_tol=1e-3):
+            tell(f"{path} states {name} as {first:g} in /Header, which is used, and as {second:g}")
+    header = _stated_by_datasets(file) | others | _values(file, "Cosmology") | own
+    in_swift_units = swift_header.UNIT_NAMES[0] in header and UNIT_NAMES[0] not in header
+    return header | {
+        "swift": header.get("Code") == "SWIFT" or "Code" in file or in_swift_units,
+        "gadget4": "Hubble" in header or "Omega0" not in own,
+        "Config": _values(file, "Config"),
+    }
+
+
+def _stated_by_datasets(file: Any) -> dict[str, Any]:
+    """AREPO's and GADGET-4's datasets carry their units, which survive a rewritten header."""
+    datasets = (f"PartType1/{name}" for name in ("Coordinates", "Velocities", "Masses"))
+    factors = (_values(file, dataset).get("to_cgs") for dataset in datasets)
+    return {name: factor for name, factor in zip(UNIT_NAMES, factors, strict=True) if factor}
 
 
 def _from_integers(column: Column, box: tuple[float, ...]) -> Column:
@@ -42,71 +80,64 @@ def _from_integers(column: Column, box: tuple[float, ...]) -> Column:
     return Column(step.dtype, lambda start, stop: column.read(start, stop) * step)
 
 
-def _segments(path: Path, file: Any, header: dict[str, Any], inputs: list[Path]) -> list[Segment]:
+def _columns(
+    path: Path, group: Any, kind: int, count: int, header: dict[str, Any], inputs: list[Path]
+) -> dict[str, Column]:
     """Also adds the files behind a virtual one to `inputs`."""
-    segments = []
-    table = np.atleast_1d(header.get("MassTable", 0))
-    for kind, count in enumerate(np.atleast_1d(header["NumPart_ThisFile"]).tolist()):
-        group = file.get(f"PartType{kind}", {})
-        if header["swift"] and not group:
-            continue  # SWIFT counts the types that it was told not to write
-        if header.get("Virtual"):
-            count = header.get("TotalNumberOfParticles", header["NumPart_ThisFile"])[kind]
-        columns = {}
-        for field, names in DATASETS.items() if count else ():
-            if name := next((name for name in names if name in group), None):
-                shape = (count, 3) if field in ("positions", "velocities") else (count,)
-                if group[name].shape != shape:
-                    raise ValueError(
-                        f"{path}: the header claims {count} particles of type {kind}, but {name} "
-                        f"has shape {group[name].shape}; the file is damaged or was cut down"
-                    )
-                inputs += check_stored(path, group[name])
-                columns[field] = column_of(path, group[name])
-                if name.startswith("Int"):
-                    columns[field] = _from_integers(columns[field], box_of(path, header["BoxSize"]))
-        if count and "positions" not in columns:
-            raise ValueError(
-                f"{path}: the header claims {count} particles of type {kind}, but there is no "
-                f"PartType{kind}/Coordinates; the file is damaged or was cut down"
-            )
-        if count:
-            mass = float(table[kind]) if kind < len(table) else 0.0
-            segments.append(Segment(path, kind, count, columns, mass))
-    return segments
+    columns = {}
+    for field, names in DATASETS.items():
+        if name := next((name for name in names if name in group), None):
+            shape = (count, 3) if field in ("positions", "velocities") else (count,)
+            if group[name].shape != shape:
+                raise ValueError(
+                    f"{path}: the header claims {count} particles of type {kind}, but {name} "
+                    f"has shape {group[name].shape}; the file is damaged or was cut down"
+                )
+            inputs += check_stored(path, group[name])
+            columns[field] = column_of(path, group[name])
+            if name.startswith("Int"):
+                columns[field] = _from_integers(columns[field], box_of(path, header["BoxSize"]))
+    if "positions" not in columns:
+        tracers = "ParentID" in group or "TracerID" in group
+        cause = "they are tracers" if tracers else "they were left out, or the file is damaged"
+        raise ValueError(
+            f"{path}: the header claims {count} particles of type {kind}, but there is no "
+            f"PartType{kind}/Coordinates: {cause}; choose others with `types` (--types)"
+        )
+    return columns
 
 
-def _swift_contents(
-    header: dict[str, Any], segments: list[Segment], inputs: list[Path]
-) -> Contents:
-    if header.get("OutputType") == "SubSampled":
-        tell(f"{inputs[0]} is a thinned sample, so its haloes are not those of the full run")
-    length, mass, time = (
-        header.get(f"Unit {name}", 1.0)
-        for name in ("length in cgs (U_L)", "mass in cgs (U_M)", "time in cgs (U_t)")
-    )
-    contents = Contents(segments, inputs, box_of(inputs[0], header["BoxSize"]))
-    if not header.get("Cosmological run"):
-        return dataclasses.replace(contents, units=cgs_units(length, length / time, mass))
-    matter = header.get("Omega_m") or header["Omega_cdm"] + header["Omega_b"]
-    return dataclasses.replace(
-        contents,
-        scales=scales_from_cgs(length, length / time, mass, h=header["h"]),
-        scale_factor=header["Scale-factor"],
-        cosmology=Cosmology(matter, header.get("Omega_lambda"), header.get("Omega_b"), header["h"]),
-    )
+def _counts(path: Path, header: dict[str, Any]) -> list[int]:
+    counts = header["NumPart_ThisFile"]
+    if header.get("Virtual"):
+        counts = header.get("TotalNumberOfParticles", counts)
+    values = np.atleast_1d(counts)
+    if values.dtype.kind not in "iuf" or not ((values >= 0) & (values < 2**63)).all():
+        raise ValueError(f"{path} is damaged: its header counts {counts} particles")
+    return [int(count) for count in values]
 
 
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
-        first = _header(path, file)
+        first, whole = _header(path, file), _whole_header(path, file)
     pieces = all_pieces(path, int(first.get("NumFilesPerSnapshot", 1)))
     segments, inputs = [], pieces.copy()
+    unread: dict[int, Exception] = {}
     for piece in pieces:
         with open_hdf5(piece) as file:
             header = _header(piece, file)
             check_same_snapshot(piece, header, first)
-            segments += _segments(piece, file, header, inputs)
-    check_totals(path, np.atleast_1d(first.get("NumPart_Total", 0)).tolist(), segments)
-    describe = _swift_contents if first["swift"] else gadget_contents
-    return describe(first, segments, list(dict.fromkeys(inputs)))
+            table = dict(enumerate(np.atleast_1d(header.get("MassTable", 0))))
+            for kind, count in enumerate(_counts(piece, header)):
+                try:
+                    if count:
+                        group = file.get(f"PartType{kind}", {})
+                        columns = _columns(piece, group, kind, count, whole, inputs)
+                        mass = float(table.get(kind, 0))
+                        segments.append(Segment(piece, kind, count, columns, mass))
+                except (ValueError, FileNotFoundError, ImportError) as error:
+                    unread.setdefault(kind, error)
+    totals = np.atleast_1d(first.get("NumPart_Total", 0)).tolist()
+    describe = swift_header.swift_contents if whole["swift"] else gadget_contents
+    contents = describe(whole, segments, list(dict.fromkeys(inputs)))
+    return without(contents, short_types(path, totals, segments) | unread)
