@@ -1,6 +1,7 @@
 """What each code's header says of units, time, the box and the expansion."""
 
 import struct
+import warnings
 
 import h5py
 import numpy as np
@@ -28,7 +29,7 @@ def dark(length=1.0, speed=1.0, mass=1.0):
 def changed(path, **groups):
     with h5py.File(path, "r+") as file:
         for group, values in groups.items():
-            file.require_group(group).attrs.update(values)
+            (file[group] if group in file else file.create_group(group)).attrs.update(values)
     return path
 
 
@@ -211,7 +212,7 @@ def test_the_layout_of_illustris_tng(tmp_path):
         "NumPart_Total": [27, 64, 0, 8, 0, 0],
         "MassTable": [0, dark()["Masses"][0], 0, 9, 0, 0],
     }
-    gas = {"Coordinates": truth(0)[0], "Masses": truth(0)[2] / 1e10}
+    gas = {"Coordinates": truth(0)[0], "Velocities": truth(0)[1], "Masses": truth(0)[2] / 1e10}
     for piece, rows in enumerate([slice(30), slice(30, 64)]):
         types = {1: {name: dark()[name][rows] for name in ("Coordinates", "Velocities")}}
         types |= {3: {"ParentID": np.arange(4), "TracerID": np.arange(4)}}
@@ -233,8 +234,8 @@ def test_a_damaged_type_stops_only_those_who_ask_for_it(tmp_path):
             torchfof.read_snapshot(path, types=0)
 
 
-@pytest.mark.filterwarnings("default:.*using 0.2 instead")
 def test_a_wrong_omega_can_be_replaced(tmp_path, capsys):
+    warnings.simplefilter("always")
     path = changed(writers.swift(tmp_path / "run"), Header={"BoxSize": [10 * BOX / H] * 3})
     main(["find", str(path), "--omega-matter", "0.2", "-o", str(tmp_path / "out.hdf5")])
     length = torchfof.load_catalog(tmp_path / "out.hdf5").settings["linking_length"]

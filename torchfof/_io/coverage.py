@@ -33,10 +33,10 @@ def _has_gap(occupied: NDArray[np.bool_], lattice: NDArray[Any]) -> bool:
 
 
 def _has_holes(occupied: NDArray[np.bool_], lattice: NDArray[Any]) -> bool:
-    """Whether many cells are empty that should hold 64 particles or more."""
-    cells = 2 ** np.log2(np.clip(lattice / 64 ** (1 / len(lattice)), 1, 16)).astype(int)
-    pooled = occupied.reshape([n for side in cells for n in (side, BINS // side)])
-    return bool(pooled.any(tuple(range(1, pooled.ndim, 2))).mean() < 0.95)
+    """Whether many cells are empty that should hold 32 particles or more."""
+    for axis, cells in enumerate(np.clip(lattice / 32 ** (1 / len(lattice)), 1, 16).astype(int)):
+        occupied = np.logical_or.reduceat(occupied, np.arange(cells) * BINS // cells, axis)
+    return bool(occupied.mean() < 0.95)
 
 
 def fills(

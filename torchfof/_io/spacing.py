@@ -134,10 +134,15 @@ class Survey:
             return Spacing(None), level
         others = self.present - set(types)
         everything = total + self._mass_of(others - {NEUTRINOS})
+        zoom = bool(level.mass and (level.count < count or others & self._dark_types))
+        share, assumed = self._baryon_share(level) if level.mass else (0.0, "")
+        if set(types) <= {GAS, STARS}:
+            share, assumed = 1 - (self._stated_baryons or 1), ""
+        elif zoom and not self.present & {GAS, STARS} - self._dark_types:
+            everything += level.mass * level.count * share / (1 - share)  # the gas left out
         # The share of the header's matter that the file holds, or 0 if that is not known.
         held = everything / (self.density * self.volume) if self.density and self.volume else 0.0
         agrees = abs(held - 1) < 0.02
-        zoom = bool(level.mass and (level.count < count or others & self._dark_types))
         holds = f"holds {held:.3g} times the matter that its Omega_m implies"
         whole = Level(count, total / count)
 
@@ -165,9 +170,6 @@ class Survey:
                 "Omega_m that tell their spacing; it is taken as if they filled the box"
             )
             return self._filling(count, note), whole
-        share, assumed = self._baryon_share(level)
-        if set(types) <= {GAS, STARS}:
-            share, assumed = 1 - (self._stated_baryons or 1), ""
         if source == "Omega_m" and not agrees:
             no_gas = " and that the run had no gas" if self._stated_baryons and not share else ""
             notes.append(
