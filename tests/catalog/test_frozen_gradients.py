@@ -38,11 +38,13 @@ def loss(*inputs):
 def test_gradcheck(inputs, device, masked):
     mask = torch.arange(30, device=device) % 7 > 0 if masked else None
     assert len(columns(*inputs, mask)[0]) >= 3
-    assert torch.autograd.gradcheck(lambda *given: columns(*given, mask), inputs)
+    assert torch.autograd.gradcheck(
+        lambda *given: columns(*given, mask), inputs, check_forward_ad=True
+    )
 
 
 def test_gradgradcheck(inputs):
-    assert torch.autograd.gradgradcheck(columns, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(columns, inputs, fast_mode=True, check_fwd_over_rev=True)
 
 
 def test_a_halo_of_no_extent_has_finite_gradients(device):

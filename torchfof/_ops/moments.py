@@ -6,9 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfof._ops.batching import register_batching
+from torchfof._ops.derivatives import detached, looped, routes
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists
+from torchfof._ops.sums import sum_by_row
+
+register_batching()
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ def _differentiable_backward(
     box: Box,
     *per_list: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The twin of `_moments_backward`, for second derivatives and torch.func."""
+    """The twin of `_moments_backward`, for second derivatives and vmap."""
     rows = Lists(members, offsets).rows()
     mass, anchor, shift, variance, grad_mass, grad_shift, grad_variance = (
         column[rows] for column in per_list
@@ -58,24 +63,48 @@ class _Moments(torch.autograd.Function):
         ctx: Any, grad_mass: Tensor, _: Tensor, grad_shift: Tensor, grad_variance: Tensor
     ) -> tuple[Tensor | None, ...]:
         values, masses, members, offsets, *results = ctx.saved_tensors
-        backward = _differentiable_backward if torch.is_grad_enabled() else native._moments_backward
         incoming = grad_mass, grad_shift, grad_variance
+        followed = torch.is_grad_enabled() or routes(*incoming)
+        backward = _differentiable_backward if followed else native._moments_backward
         by_values, by_mass = backward(
             values, masses, members, offsets, ctx.box, *results, *incoming
         )
         by_value_row = by_mass_row = None
         if ctx.needs_input_grad[0]:
-            by_value_row = torch.zeros_like(values).index_add(0, members, by_values)
+            by_value_row = sum_by_row(by_values, members, values.shape[0])
         if ctx.needs_input_grad[1]:
-            by_mass_row = torch.zeros_like(masses).index_add(0, members, by_mass.to(masses.dtype))
+            by_mass_row = sum_by_row(by_mass.to(masses.dtype), members, masses.shape[0])
         return by_value_row, by_mass_row, None, None, None, None
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
+        return looped(_Moments.apply, info, dims, *arguments)
+
+
+def _by_tensor_operations(
+    values: Tensor, masses: Tensor | None, lists: Lists, box: Box, anchor: Tensor
+) -> tuple[Tensor, ...]:
+    """The twin of `_moments`, for forward mode. Unlike a `jvp` of our own, it can be nested."""
+    rows = lists.rows()
+    offset = minimum_image(values[lists.members].double() - anchor[rows], box)
+    weight = offset.new_ones(len(rows)) if masses is None else masses[lists.members].double()
+    terms = torch.cat([torch.ones_like(offset[:, :1]), offset, offset.square().sum(1, True)], 1)
+    sums = sum_by_row(weight[:, None] * terms, rows, len(lists))
+    mass, shift = sums[:, 0], sums[:, 1:-1] / sums[:, :1]
+    return mass, shift, sums[:, -1] / mass - shift.square().sum(1)
 
 
 def moments(values: Tensor, masses: Tensor | None, lists: Lists, box: Box, name: str) -> Moments:
     """Of `values` [N, D] over each list, none of which is empty; errors call them `name`."""
-    mass, anchor, shift, variance = _Moments.apply(
-        values, masses, lists.members, lists.offsets, box, name
-    )
+    forward_mode = "forward" in routes(values, masses)
+    given = detached((values, masses)) if forward_mode else (values, masses)
+    mass, anchor, shift, variance = _Moments.apply(*given, lists.members, lists.offsets, box, name)
+    if forward_mode:
+        twins = _by_tensor_operations(values, masses, lists, box, anchor)
+        mass, shift, variance = (
+            exact + (twin - twin.detach())
+            for exact, twin in zip((mass, shift, variance), twins, strict=True)
+        )
     return Moments(mass, anchor + shift, variance)
 
 
