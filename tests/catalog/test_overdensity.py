@@ -11,6 +11,7 @@ from oracles import array, squared_distance
 
 import torchfof
 from torchfof._finders import overdensity
+from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
 
 BOX, MASS, OMEGA = 100.0, 1e10, 0.3
@@ -58,6 +59,26 @@ def test_mass_and_radius_of_an_isothermal_sphere(device, definition, scale_facto
     assert catalog.radius[0].item() == pytest.approx(radius, rel=0.005)
     assert catalog.mass[0].item() == pytest.approx(10_000 * radius * MASS, rel=0.005)
     np.testing.assert_allclose(array(catalog.position[0]), 0.1, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("extension", "rate_squared"),
+    [
+        ({"w0": -0.7}, 8 * OMEGA + (1 - OMEGA) * 2**0.9),
+        ({"w0": -0.75, "wa": -0.86}, 8 * OMEGA + (1 - OMEGA) * 2**-1.83 * math.exp(1.29)),
+        ({"omega_neutrino": 0.02}, 8 * (OMEGA + 0.02) + 0.98 - OMEGA),
+    ],
+)
+def test_dark_energy_and_neutrinos_count_or_are_refused(device, extension, rate_squared):
+    snapshot = snapshot_of([isothermal(2000, 1.0, 50)], device, 0.5)
+    snapshot = dataclasses.replace(snapshot, cosmology=torchfof.Cosmology(OMEGA, **extension))
+    catalog = torchfof.find_halos_so(snapshot, definition="M200c")
+    assert catalog.settings["definition"] == "m200c"
+    density = catalog.mass[0].item() / (4 / 3 * math.pi * (0.5 * catalog.radius[0].item()) ** 3)
+    assert density == pytest.approx(200 * 2.77536627e11 * rate_squared)
+    assert threshold_of(snapshot, "m200b").expansion == pytest.approx(50 * rate_squared**0.5)
+    with pytest.raises(ValueError, match=f"mvir cannot use {next(iter(extension))}"):
+        torchfof.find_halos_so(snapshot, definition="mvir")
 
 
 def test_fast_particles_are_unbound_unless_that_is_switched_off(device):
@@ -110,7 +131,7 @@ def test_what_is_missing_is_named(sample):
     with pytest.raises(ValueError, match="cosmology"):
         torchfof.find_halos_so(dataclasses.replace(sample, cosmology=None))
     with pytest.raises(ValueError, match="m200b, mvir"):
-        torchfof.find_halos_so(sample, definition="200m")
+        torchfof.find_halos_so(sample, definition="m300x")
     with pytest.raises(TypeError, match="Snapshot"):
         torchfof.find_halos_so(sample.positions)
 

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
+from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import measure
 from torchfof._finders.seeds import Seeds, friends, leading_seeds
 from torchfof._finders.spheres import Threshold, bound_spheres, threshold_of
+from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, offsets_of, pick
@@ -45,10 +47,10 @@ def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Ten
     return Lists(pick(groups.members, seed.argsort(stable=True)), offsets_of(seed.bincount()))
 
 
-def _peel(particles: Particles, threshold: Threshold, least: int) -> tuple[Tensor, Lists]:
+def _peel(particles: Particles, threshold: Threshold, b: float, least: int) -> tuple[Tensor, Lists]:
     """Each particle's halo or -1, and each halo's core."""
     positions, box = particles.positions, particles.box
-    length = B_AT_200 * (200 / threshold.overdensity) ** (1 / 3) * threshold.spacing
+    length = b * float(threshold.spacing)
     halo = torch.full((len(positions),), -1, device=positions.device)
     groups = lists_by_label(native.fof(positions, length, box, "auto"), least)
     cores = [groups.take(halo[:0])]
@@ -82,25 +84,33 @@ def find_halos_so(
 
     In the catalog, `position` is the peak, `mass` that of the members, and `radius` [Mpc/h,
     comoving] that of a sphere which this mass fills at the definition's density. A particle
-    belongs to one halo at most. Gradients hold the membership fixed.
+    belongs to one halo at most. Derivatives hold the membership fixed; those of `radius` reach the
+    cosmology too.
 
     Args:
         snapshot: with masses, a cosmology, a scale factor and a spacing.
-        definition: "m200b", "mvir" (Bryan & Norman), "m200c" or "m500c".
+        definition: "m200b", "mvir" (Bryan & Norman), "m200c" or "m500c", or another usual spelling
+            such as "M200m". The critical density and the Hubble flow count w0, wa and neutrinos.
         unbind: False counts every particle inside the radius, and needs no velocities.
 
     Raises:
-        ValueError: the snapshot lacks something, or holds a value that is not finite.
+        ValueError: the snapshot lacks something, or holds a value that is not finite; or "mvir"
+            meets w0, wa or neutrinos, for which its fit was not made.
     """
     particles = particles_of(snapshot)
+    definition = as_definition(definition)
     threshold = threshold_of(snapshot, definition)
     least = as_count(min_members, "min_members")
     if unbind and particles.velocities is None:
         raise ValueError("unbinding needs velocities; pass unbind=False (--no-unbind) to skip it")
-    with torch.no_grad():
-        searched = particles if unbind else dataclasses.replace(particles, velocities=None)
-        halo, cores = _peel(searched, threshold, least)
+    for name in ("positions", "velocities"):
+        refuse_batch(getattr(particles, name), f"the {name} of overdensity haloes")
+    searched = particles if unbind else dataclasses.replace(particles, velocities=None)
+    fixed = threshold.detach()
+    b = float(B_AT_200 * (200 / fixed.overdensity) ** (1 / 3))
+    halo, cores = _peel(searched.detach(), fixed, b, least)
     settings: dict[str, Setting] = {"method": "so", "definition": definition, "unbind": unbind}
+    settings |= {"b": b, "linking_length": b * float(fixed.spacing)}
     catalog = measure(particles, by_smallest_member(halo), least, settings)
     cores = cores.take(halo[catalog._lists().first_members()])
     peaks = moments(particles.positions, None, cores, particles.box, "positions").mean

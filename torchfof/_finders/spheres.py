@@ -7,16 +7,17 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
-from torchfof._data.inputs import Particles
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions, with_tensors
+from torchfof._data.definitions import as_definition
+from torchfof._data.inputs import Particles, as_parameter
 from torchfof._data.snapshot import Snapshot, Units
+from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
 
 GRAVITY = 4.30091e-9
 """In Mpc (km/s)^2 / Msun."""
-DEFINITIONS = ("m200b", "mvir", "m200c", "m500c")
 FLAGS = {"cosmology": "--omega-matter", "scale_factor": "--scale-factor", "spacing": "--box-size"}
 # The potential counts the matter out to this many radii.
 POTENTIAL_REACH = 2.0
@@ -25,23 +26,34 @@ POTENTIAL_DEPTH = 1.15
 # In particle spacings.
 SOFTENING = 1 / 30
 
+Number = float | Tensor
+
 
 @dataclass(frozen=True)
 class Threshold:
-    """A mass definition at one time, in comoving units."""
+    """A mass definition at one time, in comoving units.
 
-    overdensity: float
+    A number that carries a derivative is a float64 tensor on the CPU, of no dimensions.
+    """
+
+    overdensity: Number
     """Relative to the mean density of matter."""
-    density: float
+    density: Number
     """Of the snapshot's particles, which are taken to trace all matter."""
-    gravity: float
+    gravity: Number
     """Turns their mass over a distance into a potential."""
-    expansion: float
+    expansion: Number
     """The Hubble flow over a distance."""
-    spacing: float
+    spacing: Number
 
     def radius(self, mass: Tensor) -> Tensor:
         return (mass / (4 / 3 * math.pi * self.density)) ** (1 / 3)
+
+    def detach(self) -> "Threshold":
+        """In plain floats, for a search."""
+        for value in vars(self).values():
+            refuse_batch(value, "the masses, time or cosmology of overdensity haloes")
+        return Threshold(*(float(detached(value)) for value in vars(self).values()))
 
 
 def _require(snapshot: Snapshot, *fields: str) -> None:
@@ -53,36 +65,46 @@ def _require(snapshot: Snapshot, *fields: str) -> None:
         )
 
 
-def overdensity_of(snapshot: Snapshot, definition: str) -> float:
-    """Relative to the mean density of matter."""
-    if definition not in DEFINITIONS:
-        raise ValueError(f"definition must be one of {', '.join(DEFINITIONS)}, not {definition!r}")
-    if definition == "m200b":
-        return 200.0
+def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
+    """The scale factor, today's Omega_m, and H / H0."""
     _require(snapshot, "cosmology", "scale_factor")
-    cosmology, a = cast(Cosmology, snapshot.cosmology), cast(float, snapshot.scale_factor)
-    matter = cosmology.omega_matter / a**3 / cosmology.expansion_rate(a) ** 2
+    cosmology = with_tensors(cast(Cosmology, snapshot.cosmology))
+    a = as_parameter(snapshot.scale_factor, "scale_factor")
+    omega = as_parameter(cosmology.omega_matter, "for overdensity haloes, omega_matter")
+    rate = cosmology.expansion_rate(a)
+    return a, omega, as_parameter(rate, "the cosmology's expansion rate")
+
+
+def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
+    """Relative to the mean density of matter, which leaves out neutrinos."""
+    if (definition := as_definition(definition)) == "m200b":
+        return 200.0
+    a, omega, rate = _background(snapshot)
+    matter = omega / a**3 / rate**2
+    if definition != "mvir":
+        return {"m200c": 200, "m500c": 500}[definition] / matter
+    cosmology = cast(Cosmology, snapshot.cosmology)
+    refuse_extensions(cosmology, "Bryan & Norman's fit for mvir", "use m200b, m200c or m500c")
     # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
-    linear, quadratic = (60, 32) if cosmology.omega_lambda == 0 else (82, 39)
-    virial = 18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2
-    return {"mvir": virial, "m200c": 200, "m500c": 500}[definition] / matter
+    linear, quadratic = (60, 32) if holds(cosmology.omega_lambda == 0) else (82, 39)
+    return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter
 
 
 def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
     _require(snapshot, "cosmology", "scale_factor", "spacing", "masses")
-    cosmology, a = cast(Cosmology, snapshot.cosmology), cast(float, snapshot.scale_factor)
-    spacing, masses = cast(float, snapshot.spacing), cast(Tensor, snapshot.masses)
-    if snapshot.units != Units() or snapshot.positions.shape[1] != 3 or not cosmology.omega_matter:
-        raise ValueError(
-            f"overdensity haloes need three dimensions, Omega_m above 0, and {Units()}"
-        )
-    traced = masses.mean(dtype=torch.float64).item() / spacing**3 if len(masses) else 1
-    if not 0 < traced < math.inf:
+    if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
+        raise ValueError(f"overdensity haloes need three dimensions, and {Units()}")
+    a, omega, rate = _background(snapshot)
+    spacing, masses = as_parameter(snapshot.spacing, "spacing"), cast(Tensor, snapshot.masses)
+    mean = masses.mean(dtype=torch.float64).cpu() if len(masses) else torch.ones(())
+    if not holds((mean > 0) & mean.isfinite()):
         raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
+    if snapshot._origin is not None:  # in a zoom, the spacing is that of the finest particles
+        mean = mean * snapshot._origin.fine_mass_ratio
+    traced = (mean if routes(mean) else mean.item()) / spacing**3
     overdensity = overdensity_of(snapshot, definition)
-    gravity = GRAVITY / a * cosmology.omega_matter * CRITICAL_DENSITY / traced
-    expansion = 100 * cosmology.expansion_rate(a) * a
-    return Threshold(overdensity, overdensity * traced, gravity, expansion, spacing)
+    gravity = GRAVITY / a * omega * CRITICAL_DENSITY / traced
+    return Threshold(overdensity, overdensity * traced, gravity, 100 * rate * a, spacing)
 
 
 @dataclass(frozen=True)
