@@ -57,10 +57,8 @@ def test_a_seed_fixes_the_result_in_both_modes_on_any_threads(run, set_threads, 
     for threads, pairs in ((1, "store"), (3, "stream"), (2, "auto")):
         set_threads(threads)
         results.append(run(estimator, spread, 5, samples=3, pairs=pairs, keep_logits=logits))
-    # A GPU adds up the frozen gradient in any order.
-    exactly = {"rtol": 0, "atol": 0} if device.type == "cpu" else {}
     for result in results[1:]:
-        torch.testing.assert_close(result[1:], results[0][1:], **exactly)
+        torch.testing.assert_close(result[1:], results[0][1:], rtol=0, atol=0)
     assert run(estimator, spread, 6, samples=3, keep_logits=logits)[0] != results[0][0]
 
 

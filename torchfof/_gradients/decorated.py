@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
+from torchfof._ops.derivatives import detached, holds, refuse_batch
 
 
 def _fitted_slope(log_proxy: Tensor, log_mass: Tensor, weight: Tensor) -> float:
+    for column in (log_proxy, log_mass, weight):
+        refuse_batch(column, "catalogs to which `slope` is fitted")
     offset = log_proxy - (weight * log_proxy).sum() / weight.sum()
     spread = (weight * offset.square()).sum()
     if not spread > 1e-12 * weight.sum():
@@ -36,13 +39,14 @@ def decorate_masses(
     """
     proxy = decoration(catalog) if callable(decoration) else decoration
     proxy = catalog.rms_radius / catalog.size if proxy is None else proxy
-    if proxy.shape != catalog.mass.shape or not ((proxy >= 0) & proxy.isfinite()).all():
+    if proxy.shape != catalog.mass.shape or not holds((proxy >= 0) & proxy.isfinite()):
         raise ValueError(f"decoration must be {len(catalog)} finite numbers, none of them negative")
     log_proxy = torch.where(proxy > 0, proxy, 1).log()
     if slope is None and len(catalog):
         columns = log_proxy, catalog.mass.log(), catalog.weight * (proxy > 0)
         slope = _fitted_slope(*(column.detach().double() for column in columns))
-    if not math.isfinite(slope := float(slope or 0)):
+    refuse_batch(slope, "slope")
+    if not math.isfinite(slope := float(detached(slope) or 0)):
         raise ValueError(f"slope must be finite, not {slope}")
     change = (slope * (log_proxy - log_proxy.detach())).exp().to(catalog.mass.dtype)
     settings = {**catalog.settings, "slope": slope}

@@ -10,11 +10,22 @@ from torch import Tensor
 
 from torchfof._data.catalog import Setting
 from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, beside
+from torchfof._ops.derivatives import (
+    carries_derivative,
+    detached,
+    first_order,
+    live,
+    refusal,
+    refuse_batch,
+    refuse_nested_forward,
+    routes,
+)
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 
 # With pairs="auto", a list is kept up to this many partners a particle, at 4 bytes each.
 AUTO_PARTNERS = 256
+WHAT = "random links"
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,12 @@ def draw_links(
     pairs: str,
 ) -> Draws:
     positions = particles.positions.detach()
-    length, alpha = as_positive(linking_length, "linking_length"), as_positive(alpha, "alpha")
+    for value in (*vars(particles).values(), keep_logits):
+        refuse_batch(value, WHAT)
+    if "forward" in routes(particles.positions, linking_length):
+        raise refusal(f"take forward mode through {WHAT}", "use backward, or find_halos_soft")
+    length = as_positive(detached(linking_length), "linking_length")
+    alpha = as_positive(alpha, "alpha")
     samples = as_count(samples, "samples")
     if as_positive(tail, "tail") >= 0.5:
         raise ValueError(
@@ -65,7 +81,7 @@ def draw_links(
     seed = int(torch.randint(2**62, (), generator=generator, device=source))
     model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples)
     groups = native._sample_links(*model, None if logits is None else logits.detach())
-    tracked = linking_length if isinstance(linking_length, Tensor) else torch.tensor(length)
+    tracked = given if isinstance(given := live(linking_length), Tensor) else torch.tensor(length)
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
     return Draws(groups, samples, tracked, logits, model, {**settings, "samples": samples})
 
@@ -74,7 +90,7 @@ class _ThroughLinks(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(positions: Tensor, length: Tensor, count: int, _: object) -> Tensor:
+    def forward(positions: Tensor, length: Tensor, count: int, *_: object) -> Tensor:
         return positions.new_zeros(count, dtype=torch.float64)
 
     @staticmethod
@@ -83,18 +99,53 @@ class _ThroughLinks(torch.autograd.Function):
         ctx.pull_back = inputs[3]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         positions, length = ctx.saved_tensors
-        result = ctx.pull_back(incoming)
+        result = first_order(WHAT, *ctx.pull_back(), incoming)
         # A running sum, unlike `sum`, does not depend on the number of threads.
         by_length = result[:, 3].cumsum(0)[-1:].sum().to(length).reshape(length.shape)
         return result[:, : positions.shape[1]].to(positions.dtype), by_length, None, None
 
 
 def through_links(
-    particles: Particles, draws: Draws, count: int, pull_back: Callable[[Tensor], Tensor]
+    particles: Particles, draws: Draws, count: int, pull_back: Callable[..., Tensor], extra: Tensor
 ) -> Tensor:
-    """`count` zeros, whose gradient reaches the positions and the linking length by `pull_back`."""
-    zeros: Tensor = _ThroughLinks.apply(particles.positions, draws.length, count, pull_back)
+    """`count` zeros, whose gradient reaches the positions and the linking length.
+
+    It is `pull_back(*draws.model, draws.groups, extra, incoming)`.
+    """
+    call = pull_back, *draws.model, draws.groups, extra
+    zeros: Tensor = _ThroughLinks.apply(particles.positions, draws.length, count, lambda: call)
     return zeros
+
+
+class _Once(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, *_: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
+        one = first_order(WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors)
+        return change * one
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        return _Once.jvp(ctx, incoming), *[None] * (len(ctx.saved_tensors) - 1)
+
+
+def estimated(value: Tensor, particles: Particles, draws: Draws) -> Tensor:
+    """Makes the value's second derivative raise, since only its first is unbiased."""
+    sources = [x for x in (particles.positions, draws.length, draws.keep_logits) if x is not None]
+    if not carries_derivative(*sources):
+        return value
+    refuse_nested_forward(WHAT, value, *sources)
+    marked: Tensor = _Once.apply(value, *sources)
+    return marked

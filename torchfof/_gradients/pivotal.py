@@ -15,11 +15,13 @@ from torch.nn.functional import softplus
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import Array, BoxSize, Particles, as_count, as_particles
 from torchfof._finders.measure import catalog_of, group_moments, measure
-from torchfof._gradients.links import Draws, draw_links, through_links
+from torchfof._gradients.links import Draws, draw_links, estimated, through_links
+from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, lists_by_label, offsets_of, pick
 from torchfof._ops.moments import Moments, moments
+from torchfof._ops.sums import sum_by_row
 
 SECOND = 2**32 - 1
 """The bits of a pivot's key that name its second group."""
@@ -34,12 +36,7 @@ class Pivots:
 
 def _link_pivots(particles: Particles, draws: Draws, keys: Tensor) -> Pivots:
     parts = torch.stack([keys >> 32, keys & SECOND], 1).flatten()
-    weight = through_links(
-        particles,
-        draws,
-        len(keys),
-        lambda incoming: native._pivots_backward(*draws.model, draws.groups, keys, incoming),
-    )
+    weight = through_links(particles, draws, len(keys), native._pivots_backward, keys)
     return Pivots(Lists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
 
 
@@ -50,15 +47,15 @@ def _particle_pivots(draws: Draws, keys: Tensor, sizes: Tensor, least: int) -> P
     nodes = chosen.nonzero()[:, 0]
     keys = torch.cat([keys[pick(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
     offsets = torch.searchsorted(keys, torch.cat([nodes, nodes.new_tensor([len(sizes)])]) << 32)
-    reach = softplus(pick(draws.keep_logits, nodes // draws.samples))
+    reach = softplus(draws.keep_logits[nodes // draws.samples])
     return Pivots(Lists(keys & SECOND, offsets), reach - reach.detach())
 
 
 def _find_pivots(particles: Particles, draws: Draws, sizes: Tensor, least: int) -> list[Pivots]:
     """Only those that a gradient will pass through."""
-    of_links = particles.positions.requires_grad or draws.length.requires_grad
-    of_particles = draws.keep_logits is not None and draws.keep_logits.requires_grad
-    if not torch.is_grad_enabled() or not (of_links or of_particles):
+    of_links = carries_derivative(particles.positions, draws.length)
+    of_particles = carries_derivative(draws.keep_logits)
+    if not (of_links or of_particles):
         return []
     keys = native._pivots(*draws.model, draws.groups, sizes, least, of_links, of_particles)
     if not of_particles:
@@ -100,7 +97,7 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
     weight = (
         torch.cat([halos.new_zeros(len(halos)).double(), *(p.weight for p in pivots)]) / samples
     )
-    lost = weight.new_zeros(len(parts)).index_add(0, rows.members, pick(weight, row_of_part))
+    lost = sum_by_row(weight[row_of_part], rows.members, len(parts))
     weight = torch.cat([share - pick(lost, rows.members[: len(halos)]), weight[len(halos) :]])
 
     size = offsets_of(pick(parts.sizes, rows.members))[rows.offsets].diff()
@@ -116,7 +113,7 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
         in_velocity and _merged(in_velocity, rows, (0.0,) * len(particles.box)),
         {"method": "sampled", **draws.settings, "min_members": least},
     )
-    weight = pick(weight, order).to(catalog.weight.dtype)
+    weight = estimated(pick(weight, order), particles, draws).to(catalog.weight.dtype)
     return dataclasses.replace(catalog, weight=weight, sample=pick(first, order) % samples)
 
 

@@ -1,6 +1,7 @@
 """The score-function estimator (jFoF 3.2)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,8 +9,14 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import Array, BoxSize, as_count, as_particles, as_positive
 from torchfof._finders.measure import measure
-from torchfof._gradients.links import draw_links, through_links
+from torchfof._gradients.links import draw_links, estimated, through_links
+from torchfof._ops.derivatives import carries_derivative, refuse_batch
 from torchfof._ops.library import native
+
+
+def _score_backward(*arguments: Any) -> Tensor:
+    *model, incoming = arguments
+    return native._score_backward(*model) * incoming
 
 
 def reinforce(
@@ -62,17 +69,15 @@ def reinforce(
     losses = torch.stack([value.reshape(()) for value in values])
     losses = losses if losses.is_floating_point() else losses.to(particles.positions.dtype)
 
+    refuse_batch(losses, "the loss of reinforce")
     fixed = losses.detach().double()
     advantage = (fixed - fixed.mean()) * samples / (samples - 1)
     weights = (advantage if bound is None else advantage.clamp(-bound, bound)) / samples
-    score = through_links(
-        particles,
-        draws,
-        1,
-        lambda incoming: native._score_backward(*draws.model, draws.groups, weights) * incoming,
-    )[0]
+    score = weights.new_zeros(())
+    if carries_derivative(particles.positions, draws.length):
+        score = through_links(particles, draws, 1, _score_backward, weights)[0]
     if (logits := draws.keep_logits) is not None:
         by_logit = ((groups >= 0).double() - logits.detach().sigmoid()[:, None]) @ weights
         finite = logits.nan_to_num(0, 0, 0)
         score = score + by_logit @ (finite - finite.detach())
-    return losses.mean() + score.to(losses.dtype)
+    return estimated(losses.mean() + score.to(losses.dtype), particles, draws)
