@@ -1,22 +1,27 @@
 """Smoothing and two-point statistics of fields on a periodic mesh."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchfof._data.inputs import Array, BoxSize, as_floats, as_positive
+from torchfof._data.inputs import Array, BoxSize, as_floats, as_number, as_parameter
+from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
 from torchfof._ops.geometry import Box
+from torchfof._ops.sums import sum_by_row
 from torchfof._statistics.painting import periodic_box
 
 Edges = Sequence[float] | Array
+WINDOW_POWERS = {"cic": 2, "tsc": 3}
+"""Of sinc(k cell / 2) along each axis, in a scheme's window."""
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """An entry per bin of wavenumber that holds a mode."""
+    """An entry per bin of wavenumber that holds a mode; empty bins are dropped."""
 
     k: Tensor
     """The mean wavenumber of the bin's modes, in radians per unit of length."""
@@ -40,20 +45,104 @@ def squared_norm(parts: Sequence[Tensor]) -> Tensor:
 
 
 def as_edges(edges: Edges, name: str, device: torch.device) -> Tensor:
+    if isinstance(edges, list | tuple) and routes(*edges):  # as_tensor would detach them
+        edges = torch.stack([as_number(edge, torch.float64, device) for edge in edges])
     values = torch.as_tensor(edges, dtype=torch.float64, device=device)
-    if values.dim() != 1 or len(values) < 2 or not (values.diff() > 0).all() or values[0] < 0:
+    if values.dim() != 1 or len(values) < 2 or not holds((values.diff() > 0) & (values[0] >= 0)):
         raise ValueError(f"{name} must be two or more ascending numbers, none of them negative")
     return values
 
 
-def smooth(field: Array, scale: float, *, box_size: BoxSize) -> Tensor:
-    """Convolves a periodic field with a Gaussian whose standard deviation is the length `scale`."""
+def _as_field(field: Array, box_size: BoxSize) -> tuple[Tensor, Box]:
     values = as_floats(field, "field")
-    k = wavenumbers(values.shape, periodic_box(box_size, values.dim()), values)
-    width = 0 if scale == 0 else as_positive(scale, "scale")
-    kernel = (-0.5 * width**2 * squared_norm(k)).exp()
+    per_axis = isinstance(box_size, Sized) and getattr(box_size, "ndim", 1) > 0
+    if values.dim() > 3 and not per_axis:
+        doubt = (
+            f"a field of shape {list(values.shape)} may be a batch; use torch.vmap for a batch, or "
+            f"give box_size a length per axis for a space of {values.dim()} dimensions"
+        )
+        if len(set(values.shape)) > 1:
+            raise ValueError(doubt)
+        warnings.warn(doubt, stacklevel=3)
+    return values, periodic_box(box_size, values.dim())
+
+
+def window_power(scheme: str) -> int:
+    if scheme not in WINDOW_POWERS:
+        raise ValueError(f"the scheme must be 'cic' or 'tsc', not {scheme!r}")
+    return WINDOW_POWERS[scheme]
+
+
+class Shells:
+    """The modes of a mesh, laid out as by rfftn, in bins of wavenumber. All is in float64."""
+
+    def __init__(
+        self, shape: Sequence[int], box: Box, edges: Edges | None, device: torch.device
+    ) -> None:
+        waves = []
+        for axis, size in enumerate(shape):
+            index = torch.arange(size // 2 + 1 if axis == len(shape) - 1 else size, device=device)
+            signed = torch.where(2 * index > size, index - size, index).double()
+            waves.append(signed.view([-1 if other == axis else 1 for other in range(len(shape))]))
+        self.phases = [wave * (2 * math.pi / size) for wave, size in zip(waves, shape, strict=True)]
+        """Per axis, the wavenumber times the cell."""
+        self.axes = [wave * (min(box) / side) for wave, side in zip(waves, box, strict=True)]
+        """Per axis, the wavenumber in fundamentals: whole numbers in a cube."""
+        self.squared = squared_norm(self.axes)
+        fundamental = 2 * math.pi / min(box)
+        if edges is None:
+            nyquist = min(size * min(box) / side for size, side in zip(shape, box, strict=True)) / 2
+            bounds = torch.arange(max(int(nyquist + 1e-6), 1) + 1, device=device).double() + 0.5
+        else:
+            bounds = _lowered(edges, device) / fundamental
+        self._bins = torch.bucketize(self.squared, bounds.square(), right=True).flatten()
+        self._count = len(bounds) + 1
+        single = (waves[-1] == 0) | (2 * waves[-1] == shape[-1])
+        self._copies = torch.where(single, 1, 2) * (self.squared > 0)
+        modes = self._sum(self.squared.new_ones(()))
+        self._filled = modes.nonzero()[:, 0]
+        self.modes = modes[self._filled].long()
+        self.k = fundamental * self.mean(self.squared.sqrt())
+
+    def _sum(self, per_mode: Tensor) -> Tensor:
+        return sum_by_row((self._copies * per_mode).flatten(), self._bins, self._count)[1:-1]
+
+    def mean(self, per_mode: Tensor) -> Tensor:
+        """Over each bin that holds a mode."""
+        return self._sum(per_mode)[self._filled] / self.modes
+
+    def window(self, scheme: str) -> Tensor:
+        """What painting multiplies a mode's power by."""
+        along = (torch.sinc(phase / (2 * math.pi)) for phase in self.phases)
+        return math.prod(part ** (2 * window_power(scheme)) for part in along)  # type: ignore[return-value]
+
+
+def _lowered(edges: Edges, device: torch.device) -> Tensor:
+    """Less their rounding error, so that a shell on an edge falls whole into the bin above it."""
+    bounds = as_edges(detached(edges), "edges", device)
+    refuse_batch(bounds, "edges, which set the number of bins")
+    single = (bounds.float() == bounds).all()
+    return bounds * (1 - 4 * torch.finfo(torch.float32 if single else torch.float64).eps - 1e-13)
+
+
+def smooth(field: Array, scale: float | Tensor, *, box_size: BoxSize) -> Tensor:
+    """Convolves a periodic field with a Gaussian whose standard deviation is the length `scale`.
+
+    Every axis is one of space, as in `power_spectrum`.
+    """
+    values, box = _as_field(field, box_size)
+    # The kernel is even in the scale, so zero needs no care.
+    width = scale if holds(scale == 0) else as_parameter(scale, "scale")
+    k = wavenumbers(values.shape, box, values)
+    kernel = (-0.5 * as_number(width, values.dtype, values.device) ** 2 * squared_norm(k)).exp()
     result: Tensor = torch.fft.irfftn(torch.fft.rfftn(values) * kernel, values.shape)
     return result
+
+
+def modes_of(field: Tensor) -> Tensor:
+    """In float64, where the power of a field in solar masses does not overflow."""
+    modes: Tensor = torch.fft.rfftn(field.double(), norm="forward")
+    return modes
 
 
 def power_spectrum(
@@ -62,52 +151,33 @@ def power_spectrum(
     *,
     box_size: BoxSize,
     edges: Edges | None = None,
-    deconvolve: bool = False,
+    deconvolve: bool | str = False,
 ) -> Spectrum:
     """The power of a periodic field, such as `mesh / mesh.mean() - 1`, in units of volume.
 
-    The mean is left out, and shot noise is not subtracted.
+    The mean is left out, and shot noise is not subtracted; `power_multipoles` does that. Bins that
+    hold no mode are dropped, so there may be fewer than `edges` gives. Every axis is one of space:
+    for a batch of fields, use `torch.vmap`.
 
     Args:
         other: a second field on the same mesh, for their cross spectrum.
-        edges: of the bins; by default one fundamental wide, up to the Nyquist wavenumber.
-        deconvolve: divides out the window of cloud-in-cell painting.
+        edges: of the bins; by default one fundamental wide, up to the Nyquist wavenumber. Modes
+            that lie on an edge, to within its rounding, belong to the bin above.
+        deconvolve: divides out the window of painting: "cic" (or True), or "tsc".
     """
-    values = as_floats(field, "field")
+    values, box = _as_field(field, box_size)
     second = values if other is None else as_floats(other, "other")
     if second.shape != values.shape:
         raise ValueError(f"the fields have shapes {list(values.shape)} and {list(second.shape)}")
-    shape, box = values.shape, periodic_box(box_size, values.dim())
-    cells = [side / size for side, size in zip(box, shape, strict=True)]
-    if edges is None:
-        count = max(int(min(box) / max(cells) / 2 + 1e-6), 1)
-        edges = 2 * math.pi / min(box) * (torch.arange(count + 1.0) + 0.5)
-    bounds = as_edges(edges, "edges", values.device)
-
-    # In float64, where the power of a field in solar masses does not overflow.
-    first = torch.fft.rfftn(values.double(), norm="forward")
-    conjugate = (
-        first if other is None else torch.fft.rfftn(second.double(), norm="forward")
-    ).conj()
-    power = (first * conjugate).real * math.prod(box)
-    axes = wavenumbers(shape, box, power)
+    shells, first = Shells(values.shape, box, edges, values.device), modes_of(values)
+    power = cross_power(first, first if other is None else modes_of(second)) * math.prod(box)
     if deconvolve:
-        for along, cell in zip(axes, cells, strict=True):
-            power = power / torch.sinc(along * cell / (2 * math.pi)) ** 4
-    k = squared_norm(axes).sqrt()
-    last = torch.arange(k.shape[-1], device=k.device)
-    copies = torch.where((last == 0) | (2 * last == shape[-1]), 1, 2) * (k > 0)
-    bins = torch.bucketize(k, bounds, right=True).flatten()
+        power = power / shells.window(deconvolve if isinstance(deconvolve, str) else "cic")
+    return Spectrum(shells.k, shells.mean(power), shells.modes)
 
-    def binned(per_mode: Tensor) -> Tensor:
-        return power.new_zeros(len(bounds) + 1).index_add(0, bins, per_mode.flatten())[1:-1]
 
-    modes = binned(copies.double())
-    filled = modes.nonzero()[:, 0]
-    modes = modes[filled]
-    return Spectrum(
-        binned(copies * k)[filled] / modes, binned(copies * power)[filled] / modes, modes.long()
-    )
+def cross_power(first: Tensor, second: Tensor) -> Tensor:
+    return first.real * second.real + first.imag * second.imag
 
 
 def cross_correlation(
