@@ -73,9 +73,37 @@ def test_spectra_against_a_full_transform(device, shape):
     )
 
 
-def test_shot_noise_is_flat_once_the_window_is_divided_out(device):
-    painted = torchfof.paint(100 * torch.rand(20_000, 3, device=device), 48, box_size=100.0)
-    found = torchfof.power_spectrum(painted / painted.mean(), box_size=100.0, deconvolve=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("box", [1000.0, 33.5, 0.7])
+def test_a_shell_on_an_edge_falls_whole_into_the_bin_above(device, dtype, box):
+    squares = np.square(np.indices((32,) * 3) - 16).sum(0)
+    edges = 2 * math.pi / box * torch.arange(1, 16, dtype=dtype)
+    found = torchfof.power_spectrum(torch.randn((32,) * 3).to(device), box_size=box, edges=edges)
+    assert found.modes.tolist() == np.histogram(squares, np.arange(1, 16) ** 2 - 0.5)[0].tolist()
+
+
+def test_empty_bins_are_dropped():
+    found = torchfof.power_spectrum(
+        torch.randn(8, 8), box_size=2 * math.pi, edges=[0, 0.5, 1.2, 1.3]
+    )
+    assert (found.k.tolist(), found.modes.tolist()) == ([1], [4])
+
+
+def test_a_batch_is_not_taken_for_a_fourth_dimension():
+    fields = torch.randn(2, 4, 4, 4)
+    for call in (torchfof.power_spectrum, lambda field, **box: torchfof.smooth(field, 1.0, **box)):
+        with pytest.raises(ValueError, match=r"use torch\.vmap"):
+            call(fields, box_size=1.0)
+        with pytest.warns(UserWarning, match="may be a batch"):
+            call(fields.repeat(2, 1, 1, 1), box_size=1.0)
+    assert torchfof.power_spectrum(fields, box_size=[1.0] * 4).modes.tolist() == [7 + 18]
+
+
+@pytest.mark.parametrize(("scheme", "deconvolve"), [("cic", True), ("tsc", "tsc")])
+def test_shot_noise_is_flat_once_the_window_is_divided_out(device, scheme, deconvolve):
+    positions = 100 * torch.rand(20_000, 3, device=device)
+    painted = torchfof.paint(positions, 48, box_size=100.0, scheme=scheme)
+    found = torchfof.power_spectrum(painted / painted.mean(), box_size=100.0, deconvolve=deconvolve)
     assert len(found.k) == 24
     assert found.value[8:13].mean().item() == pytest.approx(100**3 / 20_000, rel=0.06)
 
@@ -88,6 +116,8 @@ def test_mass_function(catalog):
     np.testing.assert_allclose(array(hard.density), expected / np.diff(np.log10(edges)) / 33.5**3)
     soft = torchfof.mass_function(catalog, [10, 39.5, 99.5, 10_000], softness=1e-4)
     np.testing.assert_allclose(array(soft.count), expected, rtol=1e-6)
+    with pytest.raises(TypeError, match="takes a HaloCatalog"):
+        torchfof.mass_function(catalog.mass, edges)
     assert hard.mass[0].item() == pytest.approx(math.sqrt(800))
 
 

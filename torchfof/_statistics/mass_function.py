@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.inputs import as_box, as_positive
+from torchfof._data.inputs import as_box, as_number, as_parameter
+from torchfof._ops.derivatives import routes
 from torchfof._statistics.spectra import Edges, as_edges
+
+TINY = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
 class MassFunction:
+    """An entry per bin, empty ones too. Unless `softness` was 0, the counts are no histogram."""
+
     mass: Tensor
     """The geometric middle of each bin."""
     count: Tensor
@@ -24,15 +29,27 @@ class MassFunction:
 def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05) -> MassFunction:
     """Counts haloes, with their `weight`, between masses `edges`.
 
-    Each edge is a sigmoid in log10 M whose scale is `softness`. With 0 the bins are hard, and only
-    `weight` passes a gradient, which is all that the rows of `sample_halos` need.
+    The bins are soft by default, so that masses pass a derivative: each edge is a sigmoid in
+    log10 M whose scale is `softness`. The counts then differ from a histogram's. They are not
+    whole, and a bin next to the catalog's least mass loses haloes that nothing below makes up for.
+
+    With `softness=0` a bin is exactly `low <= M < high`. Only `weight` then passes a derivative,
+    which is all that the rows of `sample_halos` need.
     """
-    bounds = as_edges(edges, "edges", catalog.mass.device).log10()
-    above = catalog.mass.double().log10()[:, None] - bounds
-    if softness == 0:
-        above = (above >= 0).double()
+    if not isinstance(catalog, HaloCatalog):
+        raise TypeError(
+            f"mass_function takes a HaloCatalog, not {type(catalog).__name__}; pass a finder's "
+            "result, with dataclasses.replace(catalog, mass=...) for other masses"
+        )
+    limits, mass = as_edges(edges, "edges", catalog.mass.device), catalog.mass.double()[:, None]
+    bounds = limits.log10()
+    if not routes(softness) and softness == 0:
+        above = (mass >= limits).double()
     else:
-        above = torch.sigmoid(above / as_positive(softness, "softness"))
+        scale = as_number(as_parameter(softness, "softness"), mass.dtype, mass.device)
+        # A mass or an edge of zero is infinitely far away, where a derivative would be NaN.
+        distance = mass.clamp(min=TINY).log10() - limits.clamp(min=TINY**2).log10()
+        above = torch.sigmoid(distance / scale)
     count = -(catalog.weight.double() @ above).diff().to(catalog.weight.dtype)
     volume = math.prod(as_box(catalog.box_size, catalog.position.shape[1]))
     density = count / (volume * bounds.diff().to(count.dtype)) if volume else None
