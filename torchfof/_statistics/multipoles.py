@@ -1,0 +1,181 @@
+"""The power multipoles of points in a periodic box, as a survey would estimate them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.inputs import Array, BoxSize, as_axis, as_count, as_floats, as_positions, beside
+from torchfof._data.snapshot import Snapshot
+from torchfof._ops.derivatives import holds
+from torchfof._ops.geometry import Box
+from torchfof._statistics.painting import paint, periodic_box
+from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of, window_power
+
+Points = HaloCatalog | Snapshot | Array
+
+# By the window's power: the overlap of two clouds that are 0, 1/2, 1, 3/2, ... cells apart.
+OVERLAPS = {
+    2: (2 / 3, 23 / 48, 1 / 6, 1 / 48),
+    3: (11 / 20, 841 / 1920, 13 / 60, 79 / 1280, 1 / 120, 1 / 3840),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Multipoles:
+    """An entry per bin of wavenumber that holds a mode; empty bins are dropped. All is float64."""
+
+    k: Tensor
+    """[B], the mean wavenumber of the bin's modes, in radians per unit of length."""
+    value: Tensor
+    """[len(orders), B], in units of volume."""
+    modes: Tensor
+    """int64 [B], their number, counting k and -k as two."""
+    shot_noise: Tensor
+    """The power of the pairs of a point with itself, whether or not it was subtracted."""
+
+
+@dataclass(frozen=True)
+class _Tracer:
+    positions: Tensor
+    box: Box
+    share: Tensor
+    """[N], each point's part of the whole; float64."""
+    own_share: Tensor
+    """The share with which a point pairs with itself."""
+
+
+def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str) -> _Tracer:
+    row_weight, drawn = None, False
+    if isinstance(points, HaloCatalog | Snapshot) and box_size is None:
+        box_size = points.box_size
+    if isinstance(points, HaloCatalog):
+        points, row_weight, drawn = points.position, points.weight, points.sample is not None
+    elif isinstance(points, Snapshot):
+        points, weights = points.positions, points.masses if weights is None else weights
+    positions = as_positions(points)
+    if positions.shape[1] != 3:
+        raise ValueError("multipoles need three dimensions; use paint and power_spectrum")
+    mark = positions.new_ones(len(positions), dtype=torch.float64)
+    if weights is not None:
+        mark = beside(positions, as_floats(weights, name), name, mark.shape).double()
+    weight = mark if row_weight is None else mark * row_weight
+    total = weight.sum()
+    if not holds((total > 0) & total.isfinite()):
+        raise ValueError(f"a density contrast needs points, and {name} with a sum above 0")
+    # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
+    own = mark if drawn else weight
+    return _Tracer(positions, periodic_box(box_size, 3), weight / total, own / total)
+
+
+def _contrast(
+    tracer: _Tracer, shape: Sequence[int], shells: Shells, scheme: str, interlace: bool
+) -> Tensor:
+    """The modes of the density over its mean, times the window."""
+    weights = (tracer.share * math.prod(shape)).to(tracer.positions.dtype)
+
+    def painted(at: Tensor) -> Tensor:
+        return modes_of(paint(at, shape, box_size=tracer.box, weights=weights, scheme=scheme))
+
+    modes = painted(tracer.positions)
+    if not interlace:
+        return modes
+    # Half a cell along the diagonal turns the sign of the odd images (Sefusatti et al. 2016).
+    half = [side / size / 2 for side, size in zip(tracer.box, shape, strict=True)]
+    shifted = painted(tracer.positions + tracer.positions.new_tensor(half))
+    return (modes + shifted * math.prod((0.5j * phase).exp() for phase in shells.phases)) / 2
+
+
+def _painted_noise(shells: Shells, scheme: str, interlace: bool) -> Tensor:
+    """What painting makes of white noise: the window, summed over the images that are left.
+
+    By Poisson's formula, that is the transform of the clouds' overlap (Jing 2005). Pairs between
+    two interlaced meshes are half a cell apart.
+    """
+    overlaps = OVERLAPS[window_power(scheme)]
+
+    def along(phase: Tensor, first: int) -> Tensor:
+        steps = range(first, len(overlaps), 2)
+        terms = [(2 if n else 1) * overlaps[n] * (n / 2 * phase).cos() for n in steps]
+        return torch.stack(terms).sum(0)
+
+    def transform(first: int) -> Tensor:
+        x, y, z = (along(phase, first) for phase in shells.phases)
+        return x * y * z
+
+    return (transform(0) + transform(1)) / 2 if interlace else transform(0)
+
+
+def _legendre(order: int, squared: Tensor) -> Tensor:
+    """Of even order, from the square of its argument."""
+    result = torch.zeros_like(squared)
+    for coefficient in np.polynomial.legendre.leg2poly([0] * order + [1])[::-2].tolist():
+        result = result * squared + coefficient
+    return result
+
+
+def power_multipoles(
+    points: Points,
+    mesh: int | Sequence[int],
+    *,
+    other: Points | None = None,
+    weights: Array | None = None,
+    other_weights: Array | None = None,
+    box_size: BoxSize = None,
+    edges: Edges | None = None,
+    orders: Sequence[int] = (0, 2, 4),
+    axis: int = 2,
+    scheme: str = "tsc",
+    interlace: bool = True,
+    subtract_shot_noise: bool = True,
+) -> Multipoles:
+    """P_l(k) = (2l + 1) <P(k, mu) L_l(mu)> of the points' density contrast, in a periodic box.
+
+    The window of the painting is divided out. See `redshift_space` for the distortions.
+
+    Args:
+        points: a catalog, whose `weight` counts; a snapshot; or positions [N, 3].
+        mesh: the number of nodes along each axis.
+        other: other points in the same box, for the cross power. The two share no shot noise,
+            unless `other` is the very object `points`.
+        weights: [N], such as `catalog.mass`. By default a snapshot's masses, and otherwise 1.
+        other_weights: those of `other`. Without it, a second set of weights for `points`.
+        box_size: by default that of the catalog or snapshot.
+        edges: as in `power_spectrum`. Bins that hold no mode are dropped.
+        orders: the even l that make the rows of `value`.
+        axis: the line of sight.
+        scheme: "tsc" or "cic", as in `paint`.
+        interlace: paints twice, half a cell apart, which cancels most of the aliasing.
+        subtract_shot_noise: removes the pairs of a point with itself, V sum(w^2) / sum(w)^2, along
+            with their aliases.
+    """
+    first = second = _tracer(points, weights, box_size, "weights")
+    if other is not None or other_weights is not None:
+        bare = box_size is None and getattr(other, "box_size", None) is None
+        given = points if other is None else other
+        second = _tracer(given, other_weights, first.box if bare else box_size, "other_weights")
+        if (second.box, second.positions.device) != (first.box, first.positions.device):
+            raise ValueError("`other` must be in the same box as `points`, and on the same device")
+    shape = [as_count(n, "mesh") for n in (mesh if isinstance(mesh, Sequence) else (mesh,) * 3)]
+    if len(shape) != 3:
+        raise ValueError(f"mesh has {len(shape)} entries for 3 axes; give one, or one per axis")
+    if not isinstance(orders, Sequence) or not orders or set(orders) - set(range(0, 17, 2)):
+        raise ValueError(f"orders must list even numbers up to 16, such as (0, 2), not {orders}")
+    shells, volume = Shells(shape, first.box, edges, first.positions.device), math.prod(first.box)
+    mu_squared = shells.axes[as_axis(axis, 3)].square() / shells.squared.clamp(min=1e-300)
+    window = shells.window(scheme)
+
+    modes = _contrast(first, shape, shells, scheme, interlace)
+    others = modes if second is first else _contrast(second, shape, shells, scheme, interlace)
+    power, noise = volume * cross_power(modes, others), window.new_zeros(())
+    if other is None or other is points:
+        noise = volume * (first.share * second.own_share).sum()
+    if subtract_shot_noise:
+        power = power - noise * _painted_noise(shells, scheme, interlace)
+    power = power / window
+    rows = [(2 * n + 1) * shells.mean(power * _legendre(int(n), mu_squared)) for n in orders]
+    return Multipoles(shells.k, torch.stack(rows), shells.modes, noise)

@@ -1,0 +1,64 @@
+"""Positions as a distant observer infers them from redshifts."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.cosmology import Cosmology
+from torchfof._data.inputs import as_axis, as_box, as_number, as_parameter
+from torchfof._data.snapshot import Snapshot, Units
+from torchfof._ops.geometry import wrap
+
+Points = TypeVar("Points", HaloCatalog, Snapshot)
+
+
+def redshift_space(
+    points: Points,
+    *,
+    axis: int = 2,
+    cosmology: Cosmology | None = None,
+    scale_factor: float | Tensor | None = None,
+) -> Points:
+    """The same catalog or snapshot, with each position moved by v / (a H) along the line of sight.
+
+    Lengths are comoving Mpc/h, and velocities peculiar km/s. A periodic axis is wrapped.
+
+    Args:
+        axis: the line of sight, which is the same for all points.
+        cosmology, scale_factor: for H(a); by default those of `points`.
+
+    Raises:
+        ValueError: velocities, the cosmology or the scale factor are missing, or the units differ.
+    """
+    if isinstance(points, HaloCatalog):
+        name, position, velocity = "position", points.position, points.velocity
+    elif isinstance(points, Snapshot):
+        name, position, velocity = "positions", points.positions, points.velocities
+    else:
+        raise TypeError(
+            f"redshift_space takes a HaloCatalog or a Snapshot, not {type(points).__name__}; make "
+            "one with Snapshot(positions, velocities, box_size=...)"
+        )
+    cosmology = points.cosmology if cosmology is None else cosmology
+    scale_factor = points.scale_factor if scale_factor is None else scale_factor
+    if velocity is None:
+        raise ValueError("redshift space needs velocities; give them to the finder or the Snapshot")
+    if cosmology is None or scale_factor is None:
+        raise ValueError("redshift space needs H(a); pass `cosmology` and `scale_factor`")
+    units = points.units or Units()
+    if (units.length, units.velocity) != (Units.length, Units.velocity):
+        raise ValueError(f"redshift space needs Mpc/h and km/s, not {units}; convert them")
+
+    dims = position.shape[1]
+    axis, a = as_axis(axis, dims), as_parameter(scale_factor, "scale_factor")
+    flow = 100 * a * as_parameter(cosmology.expansion_rate(a), "the cosmology's expansion rate")
+    moved = position[:, axis] + velocity[:, axis] / as_number(flow, velocity.dtype, velocity.device)
+    columns = list(position.split(1, 1))
+    columns[axis] = wrap(moved[:, None], (as_box(points.box_size, dims)[axis],), position.dtype)
+    changes: dict[str, Any] = {name: torch.cat(columns, 1)}
+    if isinstance(points, HaloCatalog):
+        changes["settings"] = {**points.settings, "line_of_sight": axis}
+    return dataclasses.replace(points, **changes)
