@@ -77,6 +77,6 @@ class Contents:
     unread: Mapping[int, Exception] = field(default_factory=dict)
     """The types that are counted but cannot be read, and what to raise if they are asked for."""
     spacing: float | None = None
-    """In the stored unit, where the file states it."""
+    """In the stored unit, where the file states it; 0 if it states that there is none."""
     fine_mass_ratio: float = 1.0
     """That of `Origin`, to go with a stated spacing."""

@@ -123,9 +123,9 @@ class SnapshotFile:
 
     @functools.cached_property
     def _spacing(self) -> Spacing:
-        if stated := self.contents.spacing:
+        if (stated := self.contents.spacing) is not None:
             ratio = self.contents.fine_mass_ratio
-            return Spacing(stated * self.length, "the value stored in the file", "", ratio)
+            return Spacing(stated * self.length or None, "the value stored in the file", "", ratio)
         comparable = (self.units.length, self.units.mass) == (Units.length, Units.mass)
         survey = Survey(self.contents, self.length, self.scales.mass if comparable else None)
         with np.errstate(all="ignore"):  # the finders name values that are not finite

@@ -3,7 +3,14 @@
 from pathlib import Path
 
 from torchfof._io.contents import Contents
-from torchfof._io.formats import bigfile_folder, gadget_binary, gadget_hdf5, tables, through_pynbody
+from torchfof._io.formats import (
+    bigfile_folder,
+    gadget_binary,
+    gadget_hdf5,
+    saved,
+    tables,
+    through_pynbody,
+)
 from torchfof._io.formats.other_kinds import refuse_by_signature
 from torchfof._io.formats.text import encoding_of
 from torchfof._io.pieces import first_file
@@ -22,7 +29,7 @@ def read_contents(path: Path) -> Contents:
     if not start:
         raise ValueError(f"{path} is empty; copy it again")
     if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        return gadget_hdf5.read_contents(path)
+        return (saved if saved.is_saved(path) else gadget_hdf5).read_contents(path)
     if start.startswith(b"\x93NUMPY"):
         return tables.read_npy(path)
     if start.startswith(b"SIMPLE  ="):
