@@ -1,5 +1,6 @@
 """Looks over a snapshot's masses and positions without holding them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._io.contents import Segment
+from torchfof._io.contents import Column, Segment
 
 LEVEL_STEP = 1.12
 """The least ratio of two levels' masses; one level with and without its baryons is just above."""
@@ -30,6 +31,14 @@ def count_of(segments: list[Segment]) -> int:
     return sum(segment.count for segment in segments)
 
 
+def _runs(column: Column, starts: range) -> Iterator[NDArray[Any]]:
+    """Unpacks each chunk once."""
+    for _, group in itertools.groupby(starts, lambda start: start // column.chunk_rows):
+        near = list(group)
+        rows = column.read(near[0], min(near[-1] + RUN_ROWS, starts.stop))
+        yield from (rows[start - near[0] :][:RUN_ROWS].copy() for start in near)
+
+
 def probe(segments: list[Segment], field: str, runs: int) -> NDArray[Any]:
     """A few short runs of rows, from all over the segments."""
     count, found = count_of(segments), []
@@ -41,8 +50,7 @@ def probe(segments: list[Segment], field: str, runs: int) -> NDArray[Any]:
             found.append(segment.columns[field].read(0, segment.count))
         else:
             starts = range(-first % step, segment.count, step)
-            read = segment.columns[field].read
-            found += [read(start, min(start + RUN_ROWS, segment.count)) for start in starts]
+            found += _runs(segment.columns[field], starts)
         first += segment.count
     return np.concatenate(found).astype(np.float64)
 

@@ -20,6 +20,8 @@ class Column:
     dtype: np.dtype[Any]
     read: Callable[[int, int], NDArray[Any]]
     """Rows [start, stop), as stored."""
+    chunk_rows: int = 1
+    """Reading one row costs as much as reading this many, which are compressed together."""
 
 
 @dataclass(frozen=True)

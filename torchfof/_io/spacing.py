@@ -107,7 +107,7 @@ class Survey:
     def _is_whole(self, segments: list[Segment], types: Collection[int]) -> bool:
         """Whether a few rows show a whole box of one resolution."""
         count = count_of(segments)
-        masses = [probe(self._of([kind]), "masses", 16) for kind in types if kind in DARK]
+        masses = [probe(self._of([kind]), "masses", 8) for kind in types if kind in DARK]
         if len(types) > 1 or not self.volume or any(not m.max() <= 1.01 * m.min() for m in masses):
             return False
         lattice, others = is_lattice(count, self.box), self.present - set(types)
@@ -237,7 +237,7 @@ class Survey:
 
     def overhang(self, types: Collection[int]) -> str:
         """A note if the particles span far more than the box, as when their units differ."""
-        rows = probe(self._of(types), "positions", 16)
+        rows = probe(self._of(types), "positions", 4)
         for axis, side, span in zip("xyz", self.box, np.ptp(rows, axis=0), strict=False):
             if 0 < 1.5 * side < span < math.inf:
                 return (

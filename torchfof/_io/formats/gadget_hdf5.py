@@ -77,7 +77,7 @@ def _stated_by_datasets(file: Any) -> dict[str, Any]:
 
 def _from_integers(column: Column, box: tuple[float, ...]) -> Column:
     step = np.array(box) / 2.0 ** (8 * column.dtype.itemsize)
-    return Column(step.dtype, lambda start, stop: column.read(start, stop) * step)
+    return Column(step.dtype, lambda *rows: column.read(*rows) * step, column.chunk_rows)
 
 
 def _columns(

@@ -77,4 +77,4 @@ def column_of(path: Path, dataset: Any) -> Column:
             handle.read(h5py.h5s.create_simple(values.shape), space, values)
         return values
 
-    return Column(dtype, read)
+    return Column(dtype, read, dataset.chunks[0] if dataset.chunks else 1)
