@@ -129,8 +129,10 @@ def read_contents(path: Path) -> Contents:
             check_same_snapshot(piece, header, first)
             table = dict(enumerate(np.atleast_1d(header.get("MassTable", 0))))
             for kind, count in enumerate(_counts(piece, header)):
+                # SWIFT counts the types that it was told not to write. Gas bears on the spacing.
+                left_out = whole["swift"] and kind > 0 and f"PartType{kind}" not in file
                 try:
-                    if count:
+                    if count and not left_out:
                         group = file.get(f"PartType{kind}", {})
                         columns = _columns(piece, group, kind, count, whole, inputs)
                         mass = float(table.get(kind, 0))
