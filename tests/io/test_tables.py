@@ -56,6 +56,7 @@ def test_text(tmp_path, content):
         ("0,1,2\n1.5,2.5,3.5\n", "could number the columns"),
         ("x,y,z\n", "no table of numbers"),
         ("", "is empty"),
+        ("x;y\n0,5;3.800,5\n1,5;68,5\n", "decimal mark or group thousands"),
         ("x y z\n1.5 2 3 4\n2.5 6 7 8\n", "4 columns under the 3 names"),
         ("# id x y z\n1.5 2 3\n2.5 6 7\n", "3 columns under the 4 names"),
         ("0 1.5 2.5\n1 3.5 4.5\n", "could number the rows"),
@@ -89,7 +90,7 @@ def test_named_columns(tmp_path, kind):
 
 
 def test_units_in_a_header(tmp_path):
-    (tmp_path / "table").write_text("x (kpc/h) y (kpc/h) z (kpc/h) m [Msun/h]\n1000 2000 500 7\n")
+    (tmp_path / "table").write_text("x (kpc/h) y (kpc/h) Z (KPC/H) m [MSUN/H]\n1000 2000 500 7\n")
     snapshot = torchfof.read_snapshot(tmp_path / "table", box_size=4000)
     assert (snapshot.positions.tolist(), snapshot.box_size) == ([[1, 2, 0.5]], 4)
     assert snapshot.units == torchfof.Units()

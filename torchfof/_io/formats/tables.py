@@ -25,6 +25,7 @@ from torchfof._io.formats.text import NUMBER, read_text_table
 from torchfof._io.units import LENGTH_UNITS, tell
 
 VECTORS = {"positions": "pos|positions?|coordinates", "velocities": "vel|velocity|velocities"}
+SPELLINGS = {unit.lower(): unit for unit in (*LENGTH_UNITS, Units.velocity, Units.mass)}
 
 
 def _contents(
@@ -72,7 +73,8 @@ def _from_named(
                     raise ValueError(f"{path}: {name} repeats or oversteps the {field}; rename it")
                 parts[field] |= found
                 unit = bracket[1] if bracket else getattr(column, "unit", None) or ""
-                units[field].add(str(unit).replace(" / ", "/").replace("littleh", "h").strip())
+                spelled = str(unit).replace(" / ", "/").replace("littleh", "h").strip()
+                units[field].add(SPELLINGS.get(spelled.lower(), spelled))
     axes = "".join(sorted(parts["positions"]))
     if axes not in ("xy", "xyz") or "".join(sorted(parts["velocities"])) not in ("", axes):
         raise ValueError(

@@ -69,6 +69,8 @@ def _first_row(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
         for delimiter in "\t;| ," if not COMMENT.match(line) else "":
             if delimiter == " " and re.search(r",(\s|$)", line):
                 continue
+            if delimiter in " ," and re.search(r"\d;[-+]?\d", line):
+                continue
             cells = _cells(line, delimiter)
             numbers = _count_numbers(cells)
             if numbers >= 2 and (delimiter != " " or 2 * numbers > len(cells)):
