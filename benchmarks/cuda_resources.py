@@ -1,15 +1,14 @@
 """Registers and spills of each CUDA kernel, from ptxas. It needs nvcc, and no GPU."""
 
 import functools
+import os
 import re
 import subprocess
-import tempfile
 from argparse import Namespace
 from collections import defaultdict
 from pathlib import Path
 
-from torch.utils.cpp_extension import include_paths
-
+import native_build
 from benchmarks.measure import print_table
 
 SOURCES = Path(__file__).parents[1] / "csrc"
@@ -59,18 +58,11 @@ def report(log: str) -> None:
 
 
 def run(options: Namespace) -> None:
-    flags = "-std=c++20 -O3 -fmad=false --extended-lambda -DUSE_CUDA -DTORCHFOF_THRUST -Xptxas=-v"
-    flags += " -DTORCH_TARGET_VERSION=0x020a000000000000"
-    flags += "".join(f" -gencode=arch=compute_{n},code=sm_{n}" for n in (80, 90))
-    folders = [f"-I{path}" for path in (SOURCES, *include_paths())]
-    with tempfile.TemporaryDirectory() as folder:
-        command = [
-            "nvcc",
-            *flags.split(),
-            *folders,
-            "-c",
-            str(SOURCES / "cuda/register.cu"),
-            "-o",
-            f"{folder}/a.o",
-        ]
-        report(subprocess.run(command, check=True, capture_output=True, text=True).stderr)
+    """Assembles the PTX from which the library is made."""
+    log = ""
+    for path in native_build.cuda_objects():
+        for number in (80, 90):
+            command = [native_build.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
+            command += ["-fmad=false", str(path.with_suffix(".ptx")), "-o", os.devnull]
+            log += subprocess.run(command, check=True, capture_output=True, text=True).stderr
+    report(log)

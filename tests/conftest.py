@@ -1,10 +1,8 @@
 """Fixtures: the device under test, the thread count, and the reference data."""
 
-import contextlib
 import os
 from pathlib import Path
 
-import openmp_pipeline
 import pytest
 import torch
 
@@ -18,12 +16,28 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device",
         default="cuda" if torch.cuda.is_available() else "cpu",
-        help="cpu, cuda, or omp for the CUDA pipeline on OpenMP; by default a GPU if there is one",
+        help="cpu, cuda, or emulated (see tests/emulator); by default a GPU if there is one",
     )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "gpu: runs only on a GPU, real or emulated")
+    config.addinivalue_line("markers", "emulated: runs only on the emulated GPU")
+    if config.getoption("device") == "emulated":
+        config.pluginmanager.import_plugin("emulator.plugin")
 
 
 def pytest_report_header(config):
     return f"{torchfof.build_info()}, torch {torch.__version__}, on {config.getoption('device')}"
+
+
+def pytest_collection_modifyitems(config, items):
+    lacking = {"cpu": {"gpu", "emulated"}, "emulated": set()}.get(
+        config.getoption("device"), {"emulated"}
+    )
+    unfit = [item for item in items if any(map(item.get_closest_marker, lacking))]
+    config.hook.pytest_deselected(items=unfit)
+    items[:] = [item for item in items if item not in unfit]
 
 
 @pytest.fixture(autouse=True)
@@ -31,11 +45,10 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(scope="session")
 def device(request):
     name = request.config.getoption("device")
-    with openmp_pipeline.in_place_of_cpu() if name == "omp" else contextlib.nullcontext():
-        yield torch.device("cpu" if name == "omp" else name)
+    return torch.device("cuda" if name == "emulated" else name)
 
 
 @pytest.fixture
