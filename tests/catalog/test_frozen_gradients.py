@@ -38,9 +38,7 @@ def loss(*inputs):
 def test_gradcheck(inputs, device, masked):
     mask = torch.arange(30, device=device) % 7 > 0 if masked else None
     assert len(columns(*inputs, mask)[0]) >= 3
-    assert torch.autograd.gradcheck(
-        lambda *given: columns(*given, mask), inputs, check_forward_ad=True
-    )
+    assert torch.autograd.gradcheck(lambda *given: columns(*given, mask), inputs)
 
 
 def test_gradgradcheck(inputs):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box, as_number, as_parameter
 from torchfof._ops.derivatives import routes
+from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.spectra import Edges, as_edges
 
 TINY = 1e-150
@@ -41,6 +42,7 @@ def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05)
             f"mass_function takes a HaloCatalog, not {type(catalog).__name__}; pass a finder's "
             "result, with dataclasses.replace(catalog, mass=...) for other masses"
         )
+    require_one_box(catalog)
     limits, mass = as_edges(edges, "edges", catalog.mass.device), catalog.mass.double()[:, None]
     bounds = limits.log10()
     if not routes(softness) and softness == 0:

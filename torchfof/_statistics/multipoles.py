@@ -13,6 +13,7 @@ from torchfof._data.inputs import Array, BoxSize, as_axis, as_count, as_floats, 
 from torchfof._data.snapshot import Snapshot
 from torchfof._ops.derivatives import holds
 from torchfof._ops.geometry import Box
+from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.painting import paint, periodic_box
 from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of, window_power
 
@@ -54,6 +55,7 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
     if isinstance(points, HaloCatalog | Snapshot) and box_size is None:
         box_size = points.box_size
     if isinstance(points, HaloCatalog):
+        require_one_box(points)
         points, row_weight, drawn = points.position, points.weight, points.sample is not None
     elif isinstance(points, Snapshot):
         points, weights = points.positions, points.masses if weights is None else weights
