@@ -1,0 +1,166 @@
+// Painting particles on a mesh, with the same bits on any number of threads, and reading it.
+#pragma once
+
+#include <algorithm>
+
+#include "core/atomics.h"
+#include "core/backend.h"
+#include "mesh/cubes.h"
+
+namespace torchfof {
+
+template <class T>
+struct Points {
+  const T* positions;  // [dims, count], in cells
+  const T* weights;    // [rows, count]; only painting has them
+  int64_t count;
+
+  TORCHFOF_HD Column<const T> position(int64_t i) const { return {positions + i, count}; }
+  TORCHFOF_HD Column<const T> weight(int64_t i) const { return {weights + i, count}; }
+};
+
+// The nodes that one host thread owns.
+template <class T>
+struct SlabSums {
+  T* field;
+  int64_t begin;
+  int64_t size;
+
+  TORCHFOF_HD TORCHFOF_INLINE void add(int64_t node, T value) const {
+    if (static_cast<uint64_t>(node - begin) < static_cast<uint64_t>(size)) {
+      field[node] += value;
+    }
+  }
+};
+
+// A thread paints one slab of the mesh, so each node adds its terms in the order of the particles.
+template <class Form, class Backend, class T>
+void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+  const int64_t planes = mesh.size[0];
+  const int64_t area = mesh.nodes() / planes;
+  const int64_t slabs = lesser(backend.parts(points.count + mesh.nodes() / 32), planes);
+  const int margin = mesh.slopes ? 2 : 0;
+  backend.for_tasks(slabs, [&](int64_t slab, int /*worker*/) {
+    const int64_t begin = planes * slab / slabs;
+    const int64_t depth = planes * (slab + 1) / slabs - begin;
+    // The planes at which a cloud begins, if it reaches this slab.
+    const int64_t earliest = begin - margin - (mesh.width - 1);
+    const int64_t reach = begin + depth + margin - earliest;
+    const SlabSums<T> sums{field, begin * area, depth * area};
+    std::fill_n(field + sums.begin, sums.size, T{0});
+    const Mesh local = mesh;
+    for (int64_t i = 0; i < points.count; ++i) {
+      if (reach >= planes ||
+          wrap_node(Place<T>(points.positions[i], planes, local.width).first - earliest, planes) <
+              reach) {
+        Form(local, points.position(i)).spread(points.weight(i), sums);
+      }
+    }
+  });
+}
+
+// Sums of integers, which do not depend on their order. A survey of the terms gives each node a
+// unit of its own, from its largest term and their number. So no sum overflows, and a light node
+// keeps its digits beside a heavy one.
+template <class T>
+struct FixedPointSums {
+  static constexpr int kBits = 62;
+  static constexpr int kEmpty = -(1 << 12);
+  static constexpr int kNotFinite = 1 << 12;
+
+  int* exponents;  // 2^exponent bounds a node's terms during the survey, and their sum after it
+  int64_t* sums;   // counts during the survey
+  bool surveying;
+
+  TORCHFOF_HD TORCHFOF_COLD void add(int64_t node, T value) const {
+    if (value == 0) {
+      return;
+    }
+    int64_t term = 1;
+    if (surveying) {
+      int exponent = kNotFinite;
+      if (std::isfinite(value)) {
+        std::frexp(value, &exponent);
+      }
+      atomic_max(exponents[node], exponent);
+    } else if (exponents[node] < kNotFinite) {
+      term = std::llrint(std::ldexp(value, kBits - exponents[node]));
+    }
+    atomic_add(sums[node], term);
+  }
+
+  TORCHFOF_HD void end_survey(int64_t node) const {
+    exponents[node] += bit_width(sums[node]);
+    sums[node] = 0;
+  }
+
+  TORCHFOF_HD T total(int64_t node) const {
+    const int exponent = exponents[node];
+    return exponent < kNotFinite ? std::ldexp(static_cast<T>(sums[node]), exponent - kBits)
+                                 : static_cast<T>(NAN);
+  }
+};
+
+template <class Backend, class T>
+void finish_pass(Backend& backend, int64_t nodes, FixedPointSums<T> sums, T* field) {
+  backend.for_each(nodes, [=] TORCHFOF_HD(int64_t node) {
+    if (sums.surveying) {
+      sums.end_survey(node);
+    } else {
+      field[node] = sums.total(node);
+    }
+  });
+}
+
+// A thread per particle.
+template <class Form, class Backend, class T>
+void paint_atomically(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+  const int64_t nodes = mesh.nodes();
+  const auto exponents = filled(backend, nodes, int{FixedPointSums<T>::kEmpty});
+  const auto integers = filled(backend, nodes, int64_t{0});
+  for (const bool surveying : {true, false}) {
+    const FixedPointSums<T> sums{exponents.data(), integers.data(), surveying};
+    backend.for_each(points.count, [=] TORCHFOF_HD(int64_t i) {
+      Form(mesh, points.position(i)).spread(points.weight(i), sums);
+    });
+    finish_pass(backend, nodes, sums, field);
+  }
+}
+
+template <class Form, class Backend, class T>
+void paint_clouds(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+  if constexpr (Backend::kDevice) {
+    paint_atomically<Form>(backend, mesh, points, field);
+  } else {
+    paint_slabs<Form>(backend, mesh, points, field);
+  }
+}
+
+template <class Form, class Backend, class T>
+void read_clouds(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
+  backend.for_each(points.count, [=] TORCHFOF_HD(int64_t i) {
+    Form(mesh, points.position(i)).read(field, {values + i, points.count});
+  });
+}
+
+// Sets every node of `field`.
+template <class Backend, class T>
+void paint_mesh(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+  if (mesh.has_cubes()) {
+    paint_clouds<Cube<T>>(backend, mesh, points, field);
+  } else {
+    paint_clouds<Cloud<T>>(backend, mesh, points, field);
+  }
+}
+
+// `values` is [rows, count].
+template <class Backend, class T>
+void read_mesh(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
+  if (mesh.has_cubes()) {
+    read_clouds<Cube<T>>(backend, mesh, points, field, values);
+  } else {
+    read_clouds<Cloud<T>>(backend, mesh, points, field, values);
+  }
+}
+
+}  // namespace torchfof

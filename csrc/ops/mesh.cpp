@@ -1,0 +1,102 @@
+// The operators between particles and a periodic mesh. Positions are [D, N], in cells.
+#include "mesh/painting.h"
+#include "mesh/poisson.h"
+#include "ops/tensors.h"
+
+namespace torchfof {
+namespace {
+
+Mesh make_mesh(const Shape& shape, int64_t width, int64_t order, bool slopes) {
+  require(!shape.empty() && std::ssize(shape) <= kMaxDims, "a mesh has 1 to 6 axes");
+  require(width == 2 || width == 3, "a cloud is 2 or 3 nodes wide");
+  require(order >= 0 && order <= 8, "painting has derivatives up to the eighth");
+  Mesh mesh;
+  double nodes = 1;
+  for (const int64_t size : shape) {
+    nodes *= static_cast<double>(size);
+    require(size >= 1 && nodes < 0x1p48, "mesh must have 1 to 2^48 nodes; choose a coarser one");
+    mesh.size[mesh.dims++] = size;
+  }
+  mesh.width = static_cast<int>(width);
+  for (; mesh.order < order; ++mesh.order) {
+    mesh.partials *= mesh.dims;
+  }
+  mesh.slopes = slopes;
+  require(!slopes || mesh.has_cubes(), "slopes need cloud in cell, in three dimensions");
+  return mesh;
+}
+
+// work(zero), with a zero of the tensor's type.
+template <class Work>
+Tensor in_precision_of(const Tensor& tensor, const Work& work) {
+  return tensor.scalar_type() == ScalarType::Double ? work(0.0) : work(0.0F);
+}
+
+// `weights` has a row for each partial derivative of that `order`, or three with `slopes`.
+Tensor paint_op(const Tensor& cells, const Tensor& weights, const Shape& shape, int64_t width,
+                int64_t order, bool slopes) {
+  Device device(cells);
+  Inputs inputs(cells);
+  const Mesh mesh = make_mesh(shape, width, order, slopes);
+  return in_precision_of(cells, [&](auto zero) {
+    using T = decltype(zero);
+    const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
+    const int64_t count = cells.size(1);
+    const T* rows = inputs.array<T>(weights, "weights", {mesh.rows(), count});
+    Tensor field = device.output(shape, cells.scalar_type());
+    paint_mesh(device.backend(), mesh, Points<T>{positions, rows, count}, data_of<T>(field));
+    return field;
+  });
+}
+
+// The transpose of paint_op.
+Tensor read_op(const Tensor& cells, const Tensor& field, const Shape& shape, int64_t width,
+               int64_t order, bool slopes) {
+  Device device(cells);
+  Inputs inputs(cells);
+  const Mesh mesh = make_mesh(shape, width, order, slopes);
+  return in_precision_of(cells, [&](auto zero) {
+    using T = decltype(zero);
+    const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
+    const Points<T> points{positions, nullptr, cells.size(1)};
+    const T* nodes = inputs.array<T>(field, "field", shape);
+    Tensor values = device.output({mesh.rows(), points.count}, cells.scalar_type());
+    read_mesh(device.backend(), mesh, points, nodes, data_of<T>(values));
+    return values;
+  });
+}
+
+Tensor packed_poisson_op(const Tensor& modes, const Tensor& squares, const Tensor& sines,
+                         double scale) {
+  Device device(modes);
+  Inputs inputs(modes);
+  const int64_t size = squares.numel();
+  require(size % 2 == 0, "only a mesh of even size can be packed");
+  const Shape shape{size, size, size / 2, 2};
+  return in_precision_of(modes, [&](auto zero) {
+    using T = decltype(zero);
+    const T* packed = inputs.array<T>(modes, "modes", shape);
+    Tensor result = device.output(shape, modes.scalar_type());
+    const PackedPoisson<T> solve{packed,
+                                 inputs.array<T>(squares, "squares", {size}),
+                                 inputs.array<T>(sines, "sines", {size}),
+                                 data_of<T>(result),
+                                 size,
+                                 static_cast<T>(scale)};
+    device.backend().for_ranges(result.numel() / 2, solve);
+    return result;
+  });
+}
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"_paint(Tensor cells, Tensor weights, int[] shape, int width, int order, bool slopes) "
+     "-> Tensor",
+     TORCH_BOX(&paint_op)},
+    {"_read(Tensor cells, Tensor field, int[] shape, int width, int order, bool slopes) -> Tensor",
+     TORCH_BOX(&read_op)},
+    {"_packed_poisson(Tensor modes, Tensor squares, Tensor sines, float scale) -> Tensor",
+     TORCH_BOX(&packed_poisson_op)})
+
+}  // namespace torchfof
