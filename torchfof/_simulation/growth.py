@@ -6,20 +6,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfof._ops.derivatives import holds, live, refuse_derivative, routes
+
 Number = float | Tensor
 
 
-def as_double(value: Number, name: str, most: float = np.inf) -> Tensor:
-    """On the CPU, where the few numbers of the background are cheapest; gradients pass."""
-    tensor = (
-        value.double().cpu()
-        if isinstance(value, Tensor)
-        else torch.tensor(value, dtype=torch.float64)
-    )
-    if not ((tensor > 0) & (tensor <= most) & tensor.isfinite()).all():
+def as_doubles(value: object, name: str, most: float = np.inf) -> Tensor:
+    """Positive numbers in float64, on their own device; derivatives pass."""
+    if isinstance(value := live(value), Tensor):
+        tensor = value.double()
+    else:
+        for entry in value if isinstance(value, list | tuple) else ():
+            refuse_derivative(entry, f"an entry of the list {name}")
+        tensor = torch.tensor(np.array(value, dtype=np.float64))
+    if not holds(valid := (tensor > 0) & (tensor <= most) & tensor.isfinite()):
         bound = "finite" if most == np.inf else f"at most {most:g}"
-        raise ValueError(f"{name} must be positive and {bound}, not {tensor.tolist()}")
+        found = "" if "batch" in routes(tensor) else f", not {tensor[~valid][0].item()}"
+        raise ValueError(f"{name} must be positive and {bound}{found}")
     return tensor
+
+
+def as_double(value: Number, name: str, most: float = np.inf) -> Tensor:
+    """One of them, on the CPU, where the few numbers of the background are cheapest."""
+    if (tensor := as_doubles(value, name, most)).numel() != 1:
+        raise ValueError(
+            f"{name} must be a single number, not {tensor.numel()}; vmap takes several"
+        )
+    return tensor.reshape(()).cpu()
 
 
 @functools.cache
@@ -34,16 +47,22 @@ def expansion_rate(a: Tensor, omega_matter: Tensor) -> Tensor:
 
 def _integral(a: Tensor, omega_matter: Tensor) -> Tensor:
     """Of da / (a E)^3, in the variable sqrt(a), in which the integrand is smooth."""
-    nodes, weights = (a.new_tensor(values) for values in _quadrature())
-    earlier = a[..., None] * nodes**2
-    return (
-        2 * a * (weights * nodes / (earlier * expansion_rate(earlier, omega_matter)) ** 3).sum(-1)
+    nodes, weights = (
+        torch.tensor(values, dtype=a.dtype, device=a.device) for values in _quadrature()
     )
+    earlier = a[..., None] * nodes**2
+    rates = expansion_rate(earlier, omega_matter[..., None])
+    return 2 * a * (weights * nodes / (earlier * rates) ** 3).sum(-1)
 
 
 def growth_factor(scale_factor: Number, *, omega_matter: Number) -> Tensor:
-    """The linear growth factor of a flat universe, 1 today; float64, on the CPU."""
-    a, omega = as_double(scale_factor, "scale_factor"), as_double(omega_matter, "omega_matter", 1)
+    """The linear growth factor of a flat universe, 1 today.
+
+    The arguments broadcast. The result is float64, and on a GPU if either of them is.
+    """
+    a, omega = as_doubles(scale_factor, "scale_factor"), as_doubles(omega_matter, "omega_matter", 1)
+    device = omega.device if a.is_cpu else a.device
+    a, omega = a.to(device), omega.to(device)
     return expansion_rate(a, omega) * _integral(a, omega) / _integral(a.new_ones(()), omega)
 
 

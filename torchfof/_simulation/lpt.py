@@ -35,7 +35,8 @@ def lpt(modes: Tensor, box_size: float, a: Tensor, omega_matter: Tensor) -> tupl
     growth, rate = growth_factor(a, omega_matter=omega_matter), expansion_rate(a, omega_matter)
     omega = omega_matter / (a**3 * rate**2)
     # The second-order growth and its rate are the fits of Bouchet et al. 1995.
-    first = growth * displacement(modes)
-    second = 3 / 7 * growth**2 * omega ** (-1 / 143) * displacement(torch.fft.rfftn(source))
-    flow = growth_rate(a, omega_matter) * first + 2 * omega ** (6 / 11) * second
-    return first + second, 100 * a * rate * flow
+    growths = torch.stack([growth, 3 / 7 * growth**2 * omega ** (-1 / 143)])
+    rates = torch.stack([growth_rate(a, omega_matter), 2 * omega ** (6 / 11)])
+    shift, speed = growths.to(squared), (100 * a * rate * rates * growths).to(squared)
+    first, second = displacement(modes), displacement(torch.fft.rfftn(source))
+    return shift[0] * first + shift[1] * second, speed[0] * first + speed[1] * second

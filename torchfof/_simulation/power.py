@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Array
-from torchfof._simulation.growth import Number, as_double
+from torchfof._ops.derivatives import holds
+from torchfof._simulation.growth import Number, as_double, as_doubles
 
 THETA = 2.7255 / 2.7
 """The temperature of the microwave background, in the paper's unit."""
@@ -73,45 +74,49 @@ def linear_power(
     n_s: Number = 0.96,
     wiggles: bool = True,
 ) -> Tensor:
-    """Eisenstein & Hu's P(k) at z = 0 in (Mpc/h)^3, for k in h/Mpc; float64, on the CPU.
+    """Eisenstein & Hu's P(k) at z = 0 in (Mpc/h)^3, for k in h/Mpc; float64, on its device.
 
-    It differentiates in every parameter. `wiggles=False` gives their fit without the baryon
+    It differentiates in every argument. `wiggles=False` gives their fit without the baryon
     oscillations.
     """
     hubble, tilt = as_double(h, "h", 2), as_double(n_s, "n_s")
     matter = as_double(omega_matter, "omega_matter", 1) * hubble**2
     baryon = as_double(omega_baryon, "omega_baryon") * hubble**2
-    if baryon >= matter:
+    if not holds(baryon < matter):
         raise ValueError("omega_baryon is part of omega_matter, so it must be smaller")
     transfer = _acoustic_transfer if wiggles else _smooth_transfer
 
     def unscaled(at: Tensor) -> Tensor:
-        return at**tilt * transfer(at * hubble, matter, baryon) ** 2
+        slope, per_mpc, *densities = (part.to(at.device) for part in (tilt, hubble, matter, baryon))
+        return at**slope * transfer(at * per_mpc, *densities) ** 2
 
     grid = torch.logspace(-4, 2, 2000, dtype=torch.float64)
-    scale = as_double(sigma8, "sigma8") ** 2 / _sigma8_squared(grid, unscaled(grid))
-    return scale * unscaled(as_double(torch.as_tensor(k), "k"))
+    scale = as_doubles(sigma8, "sigma8").cpu() ** 2 / _sigma8_squared(grid, unscaled(grid))
+    power = unscaled(as_doubles(k, "k"))
+    return scale.to(power.device) * power
 
 
 def tabulated_power(k: Tensor, table: tuple[Array, Array], sigma8: Number | None) -> Tensor:
     """Interpolated in log-log; rescaled if `sigma8` is given."""
-    known, power = (as_double(torch.as_tensor(column), "each value in `power`") for column in table)
-    if known.dim() != 1 or known.shape != power.shape or not (known.diff() > 0).all():
+    known, power = (as_doubles(column, "each value in `power`").cpu() for column in table)
+    if known.dim() != 1 or known.shape != power.shape or not holds(known.diff() > 0):
         raise ValueError("power must be (k, P): two columns of one length, with k ascending")
     needs = [k.min().item(), k.max().item(), *([] if sigma8 is None else [0.01, 2.0])]
-    if len(known) < 2 or known[0] > min(needs) or known[-1] < max(needs):
+    if len(known) < 2 or not holds((known[0] <= min(needs)) & (known[-1] >= max(needs))):
         raise ValueError(
             f"the power table must cover k from {min(needs):.3g} to {max(needs):.3g} h/Mpc"
         )
 
     def interpolated(at: Tensor) -> Tensor:
-        upper = torch.searchsorted(known.contiguous(), at).clamp(1, len(known) - 1)
+        upper = torch.searchsorted(known.detach().contiguous(), at.detach()).clamp(
+            1, len(known) - 1
+        )
         part = (at / known[upper - 1]).log() / (known[upper] / known[upper - 1]).log()
         return torch.lerp(power[upper - 1].log(), power[upper].log(), part).exp()
 
     if sigma8 is None:
         return interpolated(k)
-    grid = torch.logspace(known[0].log10().item(), known[-1].log10().item(), 2000, dtype=k.dtype)
+    grid = known[0] * (known[-1] / known[0]) ** torch.linspace(0, 1, 2000, dtype=k.dtype)
     return (
         interpolated(k)
         * as_double(sigma8, "sigma8") ** 2
