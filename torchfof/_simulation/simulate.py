@@ -7,9 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions
 from torchfof._data.inputs import Array, as_count, as_floats, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
+from torchfof._ops.derivatives import carried, carries_derivative, holds, live, refuse_derivative
 from torchfof._ops.geometry import wrap
 from torchfof._simulation.fastpm import integrate, step_factors
 from torchfof._simulation.gravity import Gravity
@@ -37,7 +38,7 @@ def _advance(
     times = torch.linspace(start.scale_factor, end, as_count(steps, "steps") + 1, dtype=omega.dtype)
     x = (start.positions / cell).T.contiguous()
     p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
-    x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, len(start), x, on_step))
+    x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, on_step))
     positions = wrap(x.T.contiguous() * cell, (start.box_size,) * 3, x.dtype)
     velocities = p.T.contiguous() * (100 * cell / end)
     return dataclasses.replace(start, positions=positions, velocities=velocities, scale_factor=end)
@@ -48,26 +49,29 @@ def evolve(
 ) -> Snapshot:
     """Moves a snapshot on to a later scale factor; see `simulate`.
 
-    It must hold particles of one mass, with velocities, in a periodic cube of a flat universe.
+    It must hold particles of one mass, with velocities, in a periodic cube of a flat universe
+    with a cosmological constant. Derivatives reach its positions, velocities and `omega_matter`.
     """
     particles, cosmology = particles_of(snapshot), snapshot.cosmology
     if cosmology is None or snapshot.scale_factor is None or particles.velocities is None:
         raise ValueError("evolve needs a snapshot with velocities, a cosmology and a scale factor")
     if len(particles.box) != 3 or not isinstance(snapshot.box_size, float) or not len(snapshot):
         raise ValueError("evolve needs particles in a periodic cube")
-    if (
-        snapshot.units != Units()
-        or not (particles.positions + particles.velocities).isfinite().all()
+    if snapshot.units != Units() or not holds(
+        (particles.positions + particles.velocities).isfinite()
     ):
         raise ValueError(f"evolve needs finite positions and velocities, in {Units()}")
-    vacuum = cosmology.omega_lambda
-    if vacuum is not None and abs(cosmology.omega_matter + vacuum - 1) > 1e-3:
+    refuse_extensions(cosmology, "evolve", "it simulates cold matter and a cosmological constant")
+    omega, vacuum = as_double(cosmology.omega_matter, "omega_matter", 1), cosmology.omega_lambda
+    if vacuum is not None and not holds(abs(omega + live(vacuum) - 1) <= 1e-3):
         raise ValueError(f"evolve simulates flat universes only, not {cosmology}")
-    if particles.masses is not None and particles.masses.max() > 1.0001 * particles.masses.min():
+    if not carries_derivative(omega):  # flatness ties the two, and omega_matter leads
+        refuse_derivative(vacuum, "omega_lambda without omega_matter")
+    if (masses := particles.masses) is not None and not holds(masses <= 1.0001 * masses.min()):
         raise ValueError("evolve needs particles of one mass; select one type")
-    if (end := as_positive(scale_factor, "scale_factor")) <= snapshot.scale_factor:
-        raise ValueError(f"scale_factor must be later than the snapshot's {snapshot.scale_factor}")
-    omega = as_double(cosmology.omega_matter, "omega_matter", 1)
+    now = as_positive(snapshot.scale_factor, "the snapshot's scale_factor")
+    if (end := as_positive(scale_factor, "scale_factor")) <= now:
+        raise ValueError(f"scale_factor must be later than the snapshot's {now}")
     return _advance(snapshot, omega, end, steps, mesh_factor)
 
 
@@ -88,9 +92,9 @@ def simulate(
 ) -> Snapshot:
     """A dark matter simulation of a flat universe: 2LPT to a = 0.1, then FastPM steps.
 
-    Gradients reach `noise` and every cosmological parameter that is a tensor, in memory that does
-    not grow with `steps`. Particle (i, j, k) starts at (i, j, k) * spacing and has the ID
-    (i n + j) n + k + 1.
+    Derivatives of any order, in both modes, reach `noise`, `power` and each cosmological parameter;
+    `box_size` and `scale_factor` refuse them. The memory of a first derivative does not grow with
+    `steps`. Particle (i, j, k) starts at (i, j, k) * spacing and has the ID (i n + j) n + k + 1.
 
     Args:
         noise: [n, n, n] of unit variance, such as `torch.randn(64, 64, 64)`. It sets the phases,
@@ -105,7 +109,7 @@ def simulate(
     white = as_floats(noise, "noise")
     if white.dim() != 3 or len(set(white.shape)) != 1 or len(white) < 2:
         raise ValueError(f"noise must have shape [n, n, n] with n >= 2, not {list(white.shape)}")
-    if not white.isfinite().all():
+    if not holds(white.isfinite()):
         raise ValueError("noise contains NaN or infinity; draw it with torch.randn")
     n, side, end = (
         len(white),
@@ -121,7 +125,8 @@ def simulate(
     k = 2 * math.pi / side * torch.arange(1, 3 * (n // 2) ** 2 + 1, dtype=torch.float64).sqrt()
     if power is None:
         given = {"omega_matter": omega, "omega_baryon": baryon, "h": h, "n_s": n_s}
-        spectrum = linear_power(k, sigma8=0.8 if sigma8 is None else sigma8, wiggles=True, **given)
+        scale = as_double(0.8 if sigma8 is None else sigma8, "sigma8")
+        spectrum = linear_power(k, sigma8=scale, wiggles=True, **given)
     else:
         spectrum = tabulated_power(k, power, sigma8)
     amplitude = torch.cat([k.new_zeros(1), (spectrum * (n / side) ** 3).sqrt()]).to(white)
@@ -133,7 +138,7 @@ def simulate(
     modes = torch.fft.rfftn(white) * amplitude[shells]
     displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
     lattice = torch.cartesian_prod(index, index, index).to(white.dtype) * (side / n)
-    known = omega.item(), 1 - omega.item(), baryon.item(), as_double(h, "h", 2).item()
+    known = omega, 1 - omega, baryon, as_double(h, "h", 2)
     snapshot = Snapshot(
         wrap(lattice + displacement, (side,) * 3, white.dtype),
         velocities,
@@ -141,6 +146,6 @@ def simulate(
         torch.arange(1, n**3 + 1, device=white.device),
         side,
         start,
-        Cosmology(*known),
+        Cosmology(*map(carried, known)),
     )
     return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)

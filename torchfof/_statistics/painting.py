@@ -1,8 +1,6 @@
-"""Cloud-in-cell assignment to a periodic mesh, and back. Node i lies at i * box / mesh."""
+"""Assignment of points to a periodic mesh. Node i lies at i * box / mesh."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,44 +15,18 @@ from torchfof._data.inputs import (
     as_positions,
     beside,
 )
+from torchfof._ops.clouds import Clouds
+from torchfof._ops.derivatives import holds
 from torchfof._ops.geometry import Box
+
+WIDTHS = {"cic": 2, "tsc": 3}
+"""The nodes that a point reaches along each axis."""
 
 
 def periodic_box(box_size: BoxSize, dims: int) -> Box:
     if not all(box := as_box(box_size, dims)):
         raise ValueError("a mesh needs a periodic box: give box_size a length on every axis")
     return box
-
-
-@dataclass(frozen=True)
-class Clouds:
-    """The 2^D nodes around each of N points, and its share in each; both [2^D, N]."""
-
-    nodes: Tensor
-    shares: Tensor
-    shape: tuple[int, ...]
-
-    @staticmethod
-    def at(cells: Tensor, shape: tuple[int, ...], scheme: str = "cic") -> "Clouds":
-        """`cells` is [D, N], in units of the mesh's cells."""
-        cells = cells if scheme == "cic" else cells - 0.5
-        below = cells.detach().floor()
-        nodes, shares = below.new_zeros(1, 1, dtype=torch.int64), below.new_ones(1, 1)
-        for low, t, size in zip(below, cells - below, shape, strict=True):
-            parts = [1 - t, t] if scheme == "cic" else [(1 - t) ** 2 / 2, 0.5 + t - t**2, t**2 / 2]
-            reached = torch.stack([low.long() + step for step in range(len(parts))]) % size
-            nodes = (size * nodes[:, None] + reached).flatten(0, 1)
-            shares = (shares[:, None] * torch.stack(parts)).flatten(0, 1)
-        return Clouds(nodes, shares, shape)
-
-    def paint(self, weights: Tensor | None = None) -> Tensor:
-        parts = (self.shares if weights is None else self.shares * weights).flatten()
-        empty = parts.new_zeros(math.prod(self.shape))
-        return empty.index_add(0, self.nodes.flatten(), parts).view(self.shape)
-
-    def read(self, field: Tensor) -> Tensor:
-        at_nodes = field.flatten().index_select(0, self.nodes.flatten()).view_as(self.shares)
-        return (at_nodes * self.shares).sum(0)
 
 
 def paint(
@@ -67,6 +39,9 @@ def paint(
 ) -> Tensor:
     """The sum of weights at each node of a periodic mesh.
 
+    The result has the same bits on every run and any number of threads. It differentiates in
+    positions and weights, to any order.
+
     Args:
         points: positions [N, D], or a catalog, whose `weight` and `box_size` then count too.
         mesh: the number of nodes along each axis.
@@ -74,7 +49,7 @@ def paint(
         scheme: "cic" (cloud in cell) shares a point among 2 nodes per axis, and "tsc" (triangular
             shaped cloud) among 3, which aliases less and has a continuous derivative.
     """
-    if scheme not in ("cic", "tsc"):
+    if scheme not in WIDTHS:
         raise ValueError(f"scheme must be 'cic' or 'tsc', not {scheme!r}")
     scale = None
     if isinstance(points, HaloCatalog):
@@ -88,10 +63,17 @@ def paint(
         raise ValueError(
             f"mesh has {len(shape)} entries for {dims} axes; give one, or one per axis"
         )
-    if not positions.isfinite().all():
-        raise ValueError("positions contain NaN or infinity; remove those particles")
+    per_length = [size / side for size, side in zip(shape, box, strict=True)]
+    cells = positions.T.contiguous() * positions.new_tensor(per_length)[:, None]
+    if not holds(cells.detach().abs() < 2.0**62):
+        raise ValueError(
+            "positions contain NaN or infinity, or lie absurdly far outside the box; "
+            "remove those particles"
+        )
     if weights is not None:
         given = beside(positions, as_floats(weights, "weights"), "weights", [count])
         scale = given if scale is None else scale * given
-    per_length = positions.new_tensor([size / side for size, side in zip(shape, box, strict=True)])
-    return Clouds.at((positions * per_length).T.contiguous(), shape, scheme).paint(scale)
+    if scale is None:
+        scale = torch.ones(count, dtype=cells.dtype, device=cells.device)
+    dtype = torch.promote_types(cells.dtype, scale.dtype)
+    return Clouds(shape, WIDTHS[scheme]).paint(cells.to(dtype), scale.to(dtype)[None])
