@@ -143,3 +143,8 @@ def _readings(
     cells: Tensor, field: Tensor, shape: list[int], width: int, order: int, slopes: bool
 ) -> Tensor:
     return cells.new_empty(len(shape) ** order * (3 if slopes else 1), cells.shape[1])
+
+
+@torch.library.register_fake("torchfof::_packed_poisson")
+def _packed_modes(modes: Tensor, *_: Any) -> Tensor:
+    return modes.new_empty(modes.shape)

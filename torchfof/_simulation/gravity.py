@@ -12,11 +12,6 @@ from torchfof._ops.derivatives import looped
 from torchfof._ops.library import native
 
 
-@torch.library.register_fake("torchfof::_packed_poisson")
-def _packed_modes(modes: Tensor, *_: Any) -> Tensor:
-    return modes.new_empty(modes.shape)
-
-
 class _Depth(torch.autograd.Function):
     """Solves -laplace(depth) = scale * (mesh - its mean), which is linear and symmetric."""
 
