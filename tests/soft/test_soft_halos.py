@@ -1,0 +1,216 @@
+"""Soft haloes against their defining equations, the hard finder, and finite differences."""
+
+import dataclasses
+import math
+
+import pytest
+import torch
+
+import torchfof
+from torchfof import Cosmology, Snapshot
+from torchfof._data.catalog import check_members
+from torchfof._finders import soft
+from torchfof._finders.soft import find_halos_soft
+from torchfof._finders.spheres import threshold_of
+from torchfof._ops.library import native
+from torchfof._ops.lists import Lists
+from torchfof._ops.soft import soft_spheres
+
+COLUMNS = ("position", "velocity", "mass", "radius", "weight", "rms_radius", "velocity_dispersion")
+BOXES = [8.0, None, (8.0, None, 5.0)]
+
+
+def clumps(device, box_size=8.0, gap=1.1):
+    """Two haloes that hide each other in part, and a faint one, across the corner of the box."""
+    generator = torch.Generator().manual_seed(3)
+    places = torch.tensor([[0.0, 0.05, 0], [gap, 0.1, 0], [3, 3, 2]]).double()
+    centers = places.repeat_interleave(torch.tensor([60, 45, 10]), 0)
+    draws = torch.randn(3, len(centers), 3, generator=generator).double()
+    positions = centers + 0.16 * draws[0]
+    masses = 1e11 * (1 + 0.2 * draws[2, :, 0].tanh())
+    snapshot = Snapshot(
+        positions, 200 * draws[1], masses, None, box_size, 0.8, Cosmology(0.3), spacing=1.2
+    )
+    return snapshot.to(device)
+
+
+def offsets(points, centers, box_size):
+    sides = box_size if isinstance(box_size, tuple) else (box_size,) * 3
+    apart = (points[None] - centers[:, None]).double().unbind(2)
+    pairs = zip(apart, sides, strict=True)
+    return torch.stack(
+        [d if side is None else d - side * (d / side).round() for d, side in pairs], 2
+    )
+
+
+def by_brute_force(snapshot, center, radius):
+    """Each particle's offset, share of the mass, and pull, for each sphere."""
+    inner, outer, reach = soft.WINDOW
+    d = offsets(snapshot.positions, center, snapshot.box_size)
+    q = d.norm(dim=2) / radius[:, None]
+    t = ((outer - q) / (outer - inner)).clamp(0, 1)
+    pull = (1 - (q / reach) ** 2).clamp(min=0) ** 2
+    return d, snapshot.masses * (3 * t**2 - 2 * t**3), snapshot.masses * pull
+
+
+def assert_solves_the_equations(snapshot, halos, definition="m200b"):
+    d, share, pull = by_brute_force(snapshot, halos.position, halos.radius)
+    mass = share.sum(1)
+    density = threshold_of(snapshot, definition).density
+    torch.testing.assert_close(halos.mass, mass, rtol=1e-10, atol=0)
+    due = 4 / 3 * math.pi * density * halos.radius**3
+    torch.testing.assert_close(due, mass, rtol=1e-10, atol=0)
+    assert ((pull[:, :, None] * d).sum(1) / pull.sum(1, keepdim=True)).abs().max() < 1e-10
+    velocity = share @ snapshot.velocities / mass[:, None]
+    torch.testing.assert_close(halos.velocity, velocity)
+    spread = (snapshot.velocities - velocity[:, None]).square().sum(2)
+    torch.testing.assert_close(halos.velocity_dispersion**2, (share * spread).sum(1) / mass)
+    torch.testing.assert_close(halos.rms_radius**2, (share * d.square().sum(2)).sum(1) / mass)
+
+
+@pytest.mark.parametrize("box_size", BOXES)
+@pytest.mark.parametrize("definition", ["m200b", "mvir", "m200c", "m500c"])
+def test_spheres_solve_their_equations(device, box_size, definition):
+    snapshot = clumps(device, box_size)
+    halos = find_halos_soft(snapshot, definition=definition)
+    assert len(halos) in (2, 3)
+    assert_solves_the_equations(snapshot, halos, definition)
+
+
+def test_a_real_box_is_like_the_hard_finders(sample):
+    snapshot = sample.to(torch.float64)
+    halos = find_halos_soft(snapshot)
+    assert_solves_the_equations(snapshot, halos[:12])
+    hard = torchfof.find_halos_so(sample, unbind=False)
+    large, plain = hard[hard.size > 100], halos[halos.weight > 0.3]
+    nearest = offsets(plain.position, large.position, sample.box_size).norm(dim=2).argmin(1)
+    assert (plain.mass[nearest] / large.mass).median().item() == pytest.approx(1, abs=0.03)
+    counted = halos.weight[halos.mass > 24.5 * sample.masses[0]].sum().item()
+    assert counted == pytest.approx(len(hard), rel=0.15)
+
+    check_members(halos)
+    assert halos.size.min() >= 1
+    assert (halos.size.diff() <= 0).all()
+    inside = offsets(sample.positions, halos.position[:1], sample.box_size)[0].norm(dim=1)
+    lent = (halos.labels >= 0) & (halos.size[halos.labels] == 1)
+    assert torch.equal(halos.members(0), ((inside <= halos.radius[0]) & ~lent).nonzero()[:, 0])
+    assert torch.equal(halos.member_ids, sample.ids[halos.member_index])
+
+
+@pytest.mark.parametrize("box", [(4.0, 4.0, 4.0), (0.0, 0.0, 0.0), (0.7, 0.0, 400.0)])
+def test_balls_hold_exactly_their_points(device, box):
+    points = (6 * torch.randn(1500, 3) * torch.rand(1500, 1) ** 4).double().to(device)
+    radii = 10 ** (3 * torch.rand(40, 1).double() - 2).to(device)
+    balls = torch.cat([points[:40] + 0.02, radii], 1)
+    found = Lists(*native._within(points, balls, box, 0.3))
+    distance = offsets(points, balls[:, :3], tuple(side or None for side in box)).norm(dim=2)
+    keys = (found.rows() * len(points) + found.members).sort().values
+    assert torch.equal(keys, (distance <= radii).flatten().nonzero()[:, 0])
+
+
+def test_stability_is_the_determinant_of_the_equations(device):
+    snapshot = clumps(device)
+    halos = find_halos_soft(snapshot)
+    settled = torch.cat([halos.position, halos.radius[:, None]], 1)
+    box = (8.0,) * 3
+    near = Lists(
+        *native._within(snapshot.positions, settled * settled.new_tensor([1, 1, 1, 3]), box, 1)
+    )
+    at = snapshot.positions, snapshot.masses, None, torch.ones(()), settled, near, box, soft.WINDOW
+
+    def upset(sphere):
+        d, share, pull = by_brute_force(snapshot, sphere[None, :3], sphere[None, 3])
+        excess = (share.sum(1) / sphere[3] ** 3).log() / 3
+        return torch.cat([pull[0] @ d[0] / pull.sum() / sphere[3], excess])
+
+    expected = [(torch.func.jacrev(upset)(sphere) * sphere[3]).det() for sphere in settled]
+    torch.testing.assert_close(soft_spheres(*at).stability, torch.stack(expected))
+
+
+def columns_of(snapshot, definition="mvir"):
+    """All columns, of order 1, as a function of particles of order 1 and of Omega_m."""
+
+    def columns(positions, velocities, masses, omega):
+        changed = dataclasses.replace(
+            snapshot,
+            positions=positions,
+            velocities=100 * velocities,
+            masses=1e11 * masses,
+            cosmology=Cosmology(omega),
+        )
+        halos = find_halos_soft(changed, definition=definition)
+        units = {"mass": 1e12, "velocity": 100, "velocity_dispersion": 100}
+        return torch.cat([halos[name].flatten() / units.get(name, 1) for name in COLUMNS])
+
+    omega = torch.tensor(0.3, dtype=torch.float64, device="cpu")
+    return columns, (snapshot.positions, snapshot.velocities / 100, snapshot.masses / 1e11, omega)
+
+
+@pytest.mark.parametrize("box_size", BOXES[:2])
+def test_gradcheck_in_both_modes(device, box_size):
+    snapshot = clumps(device, box_size)
+    weight = find_halos_soft(snapshot, definition="mvir").weight
+    assert ((weight > 0.02) & (weight < 0.98)).sum() >= 2  # or their derivatives would be zero
+    columns, inputs = columns_of(snapshot)
+    inputs = [value.clone().requires_grad_() for value in inputs]
+    assert torch.autograd.gradcheck(
+        columns, inputs, check_forward_ad=True, fast_mode=True, atol=1e-7, rtol=1e-5
+    )
+
+
+def test_jacobians_of_both_modes_are_the_finite_differences(device):
+    columns, inputs = columns_of(clumps(device))
+    directions = [torch.randn_like(value) for value in inputs]
+
+    def along(steps):
+        parts = zip(inputs, steps, directions, strict=True)
+        return columns(*(value + step * direction for value, step, direction in parts))
+
+    zero, steps = torch.zeros(4).double(), 1e-6 * torch.eye(4).double()
+    expected = torch.stack([(along(step) - along(-step)) / 2e-6 for step in steps], 1)
+    assert (expected.abs().amax(0) > 1e-2).all()
+    for jacobian in (torch.func.jacfwd, torch.func.jacrev):
+        torch.testing.assert_close(jacobian(along)(zero), expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("outer", [torch.func.jacfwd, torch.func.jacrev])
+@pytest.mark.parametrize("inner", [torch.func.jacfwd, torch.func.jacrev])
+@pytest.mark.parametrize("argument", [0, 3])
+def test_second_derivatives_raise(outer, inner, argument):
+    columns, inputs = columns_of(clumps("cpu"))
+
+    def scaled(factor):
+        return columns(*(factor * x if k == argument else x for k, x in enumerate(inputs)))[0]
+
+    with pytest.raises(NotImplementedError, match="soft haloes"):
+        outer(inner(scaled))(torch.tensor(1.0).double())
+
+
+def test_vmap_over_particles_raises():
+    columns, (positions, *rest) = columns_of(clumps("cpu"))
+    with pytest.raises(NotImplementedError, match="in a loop"):
+        torch.func.vmap(lambda x: columns(x, *rest))(positions.repeat(2, 1, 1))
+
+
+def test_results_do_not_depend_on_the_threads(sample, set_threads):
+    def run(threads):
+        set_threads(threads)
+        positions = sample.positions.clone().requires_grad_()
+        halos = find_halos_soft(dataclasses.replace(sample, positions=positions))
+        (halos.weight * halos.radius * halos.velocity[:, 0]).sum().backward()
+        return positions.grad, halos.labels, *(halos[name] for name in COLUMNS)
+
+    assert all(map(torch.equal, run(1), run(3)))
+
+
+@pytest.mark.parametrize("count", [0, 1, 30])
+def test_no_haloes(device, count):
+    positions = (8 * torch.rand(count, 3)).to(device).requires_grad_()
+    masses = torch.ones(count, device=device)
+    snapshot = Snapshot(positions, None, masses, None, 8.0, 1.0, Cosmology(0.3), spacing=1.0)
+    halos = find_halos_soft(snapshot)
+    assert len(halos) == 0
+    assert halos.velocity is None
+    assert halos.labels.tolist() == [-1] * count
+    (halos.weight * halos.mass).sum().backward()
+    assert not positions.grad.any()
