@@ -2,21 +2,47 @@
 
 import importlib
 import os
-import re
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from torchfof._cli.parser import make_parser
+from torchfof._memory import is_out_of_memory
+
+# What a closed terminal, a scheduler or a limit on CPU time sends to end a job.
+ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
+LESS_MEMORY = {
+    "find": "`find --memory` or several ranks need less",
+    "simulate": "lower -n or --mesh-factor",
+    "train": "lower training.batch_size or data.crop, or use smaller boxes",
+}
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"torchfof: note: {message}", file=sys.stderr)
 
 
-def _exit_on_signal(number: int, _: object) -> None:
-    sys.exit(128 + number)  # unwinds, so that no temporary file stays behind
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """So that no temporary file stays behind. What is ignored, as under nohup, stays ignored."""
+    in_main = threading.current_thread() is threading.main_thread()
+    fatal = [each for each in ENDING if in_main and signal.getsignal(each) == signal.SIG_DFL]
+
+    def unwind(number: int, _: object) -> None:
+        for each in fatal:  # a hang-up often comes twice, and would cut the cleaning short
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    for number in fatal:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,25 +53,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{cure}")
     # PyTorch then asks for huge pages; faults on small ones cost as much as many a computation.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    previous = signal.signal(signal.SIGTERM, _exit_on_signal)
     try:
-        with warnings.catch_warnings():
+        with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             importlib.import_module(f"torchfof._cli.{options.command}").run(options)
     except KeyboardInterrupt:
         print("torchfof: interrupted", file=sys.stderr)
         return 130
     except (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        no_memory = isinstance(error, MemoryError) or re.search(
-            "(out of|allocate) memory", str(error)
-        )
+        no_memory, message = is_out_of_memory(error), str(error)
         if os.environ.get("TORCHFOF_TRACEBACK") or (
             isinstance(error, RuntimeError) and not no_memory
         ):
             raise
-        cure = "; out of memory: `find --memory` or several ranks need less" if no_memory else ""
-        print(f"torchfof: error: {error}{cure}", file=sys.stderr)
+        if no_memory:
+            cure = LESS_MEMORY.get(options.command, "use a machine with more")
+            message = f"out of memory; {cure} ({' '.join(message.split()) or 'MemoryError'})"
+        print(f"torchfof: error: {message}", file=sys.stderr)
         return 1
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 0

@@ -1,5 +1,6 @@
 """`torchfof simulate`."""
 
+import os
 from argparse import Namespace
 
 import torch
@@ -22,9 +23,29 @@ SETTINGS = (
 )
 
 
+# Less than a run takes, in bytes, so that none is refused which would fit.
+PARTICLE, MESH_CELL = 60, 8
+
+
+def _check_size(options: Namespace, device: torch.device) -> None:
+    """The system may grant more memory than it has, and kill the process minutes later."""
+    if device.type == "cuda":
+        memory = torch.cuda.get_device_properties(device).total_memory
+    else:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cells = options.mesh_factor**3 if options.steps else 0
+    if (least := options.particles**3 * (PARTICLE + MESH_CELL * cells)) > memory:
+        raise ValueError(
+            f"-n {options.particles} means {options.particles}^3 particles, which with their mesh "
+            f"take more than {least / 2**30:.3g} GiB, and {device} has {memory / 2**30:.3g}; "
+            "lower -n or --mesh-factor"
+        )
+
+
 def run(options: Namespace) -> None:
     check_outputs([options.output], [options.power] if options.power else [])
     device = device_named(options.device)
+    _check_size(options, device)
     power = read_power_table(options.power) if options.power else None
     given = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
     noise = torch.randn(
