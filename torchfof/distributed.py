@@ -1,7 +1,8 @@
 """Friends-of-friends across the ranks of `torch.distributed`: Gloo for CPUs, NCCL for GPUs.
 
 Every rank calls a function at the same time with its own share of the particles, in any
-arrangement and possibly empty. If one rank's input is bad, all raise.
+arrangement and possibly empty. If one rank's input is bad, all raise. Each rank works on the device
+of its own positions.
 """
 
 from typing import Any
@@ -19,11 +20,16 @@ from torchfof._data.inputs import (
     as_tensor,
     beside,
 )
+from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._slabs.halos import halos_on_ranks
 from torchfof._slabs.ranks import link_slabs
-from torchfof._slabs.team import Team
+from torchfof._slabs.team import CPU, Team
 
 __all__ = ["find_halos", "fof"]
+
+
+def _team(group: Any, positions: object) -> Team:
+    return Team(group, device=positions.device if isinstance(positions, Tensor) else CPU)
 
 
 def _as_ids(ids: Array, positions: Tensor) -> Tensor:
@@ -48,10 +54,12 @@ def fof(
         ids: integers [N], no two of which are equal on any ranks.
         group: a process group; all ranks by default.
     """
-    team = Team(group)
+    team = _team(group, positions)
     with team.together():
-        particles = as_particles(positions, box_size)
-        where, length = particles.positions.detach(), as_positive(linking_length, "linking_length")
+        refuse_batch(positions, "positions")
+        particles = as_particles(positions, detached(box_size))
+        where = particles.positions.detach()
+        length = as_positive(detached(linking_length), "linking_length")
         numbers = _as_ids(ids, where)
     team.agree(linking_length=length, box_size=particles.box, dtype=str(where.dtype))
     groups = link_slabs(team, where, numbers, length, particles.box)
@@ -73,11 +81,12 @@ def find_halos(
 
     `labels` are those of this rank's particles, and there are no member lists. When every rank
     back-propagates the same loss, each gets the frozen-assignment gradient of its own particles.
+    Across several ranks, forward mode and second derivatives raise NotImplementedError.
     The arguments are those of `fof` and of `torchfof.find_halos`.
     """
-    team = Team(group)
+    team = _team(group, positions)
     with team.together():
         particles = as_particles(positions, box_size, velocities, masses)
-        length = as_positive(linking_length, "linking_length")
+        length = as_positive(detached(linking_length), "linking_length")
         numbers, least = _as_ids(ids, particles.positions), as_count(min_members, "min_members")
     return halos_on_ranks(team, particles, numbers, length, least)

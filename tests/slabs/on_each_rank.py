@@ -1,4 +1,11 @@
-"""Checks `torchfof.distributed` against one process, in groups of 1 to 4 ranks. Run by torchrun."""
+"""Checks `torchfof.distributed` against one process, in groups of 1 rank and more.
+
+Each rank runs this, with the type of device as its argument.
+"""
+
+import os
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,6 +14,8 @@ import torch.distributed as dist
 from oracles import clumps
 
 import torchfof
+from torchfof._slabs import ranks
+from torchfof._slabs.team import Team
 
 
 def cases():
@@ -37,14 +46,15 @@ def loss(catalog):
     return sum(column.sin().sum() for column in columns)
 
 
-def check(group, positions, length, box_size):
+def check(group, device, positions, length, box_size):
     torch.manual_seed(0)
     count, size, rank = len(positions), dist.get_world_size(group), dist.get_rank(group)
-    x = torch.tensor(positions)
+    x = torch.tensor(positions, device=device)
     inputs = [
         part.requires_grad_() for part in (x, torch.randn_like(x), 1 + torch.rand(count).to(x))
     ]
     ids = 2**40 - 2**41 * (torch.arange(count) < 5) + 3 * torch.arange(count)
+    ids = ids.to(device)
     # From three ranks on, the last one is empty.
     own = (torch.randint(size - (size > 2), (count,)) == rank).nonzero()[:, 0].flip(0)
 
@@ -62,30 +72,82 @@ def check(group, positions, length, box_size):
         torch.testing.assert_close(
             getattr(catalog, name), getattr(whole, name), rtol=1e-6, atol=1e-7
         )
+    again = torchfof.distributed.find_halos(
+        x, ids[own], velocities=v, masses=m, group=group, **search
+    )
+    assert all(torch.equal(again[name], catalog[name]) for name in catalog.columns)
+    assert catalog.position.device == x.device
     if whole.rms_radius.all():
         expected = [gradient[own] for gradient in torch.autograd.grad(loss(whole), inputs)]
         torch.testing.assert_close(torch.autograd.grad(loss(catalog), shares), expected)
 
 
-def check_bad_input(rank):
-    good, ids = torch.rand(40, 3), torch.arange(40) + 40 * rank
+def check_bad_input(rank, good, ids):
     for axis in range(3):
         positions = good.clone()
-        positions[3, axis] = torch.nan if rank == 2 else 0
+        positions[3, axis] = torch.nan if rank == 1 else 0
         with pytest.raises(ValueError, match="NaN"):
             torchfof.distributed.fof(positions, ids, 0.1)
     with pytest.raises((TypeError, ValueError), match="ids must be integers"):
         torchfof.distributed.fof(good, ids.float() if rank == 1 else ids, 0.1)
     with pytest.raises(ValueError, match="ranks differ in linking_length"):
         torchfof.distributed.find_halos(good, ids, 0.1 + rank)
+    speeds = good * (torch.nan if rank == 1 else 1)
+    with pytest.raises(ValueError, match="velocities contain NaN"):
+        torchfof.distributed.find_halos(good, ids, 0.5, velocities=speeds)
+
+
+def check_no_memory(rank, good, ids):
+    def link(*arguments):
+        return torch.empty(2**58, device=good.device) if rank == 1 else real.fof(*arguments)
+
+    real = ranks.native
+    with (
+        mock.patch.object(ranks, "native", mock.Mock(fof=link)),
+        pytest.raises(torch.OutOfMemoryError) as caught,
+    ):
+        torchfof.distributed.fof(good, ids, 0.1)
+    assert ("rank 1 failed" in str(caught.value)) == (rank != 1)
+
+
+def check_derivatives(good, ids):
+    """A second derivative or a tangent would need the other ranks' too."""
+
+    def radius(x):
+        return torchfof.distributed.find_halos(x, ids, 0.5).rms_radius.sum()
+
+    functional = torch.autograd.functional
+    torch.testing.assert_close(torch.func.grad(radius)(good), functional.jacobian(radius, good))
+    for route in (
+        lambda: functional.jvp(radius, good, good),
+        lambda: functional.vhp(radius, good, good),
+        lambda: torch.func.jvp(radius, (good,), (good,)),
+        lambda: torch.vmap(radius)(good[None]),
+    ):
+        with pytest.raises(NotImplementedError, match="torchfof cannot"):
+            route()
+
+
+def check_order_of_sums(rank, device):
+    terms = torch.randn(dist.get_world_size(), 3, 101, generator=torch.Generator().manual_seed(0))
+    total = Team(device=device).total(terms[rank].to(device))
+    assert torch.equal(total.cpu(), sum(terms))
 
 
 if __name__ == "__main__":
-    dist.init_process_group("gloo")
-    for size in range(1, dist.get_world_size() + 1):
-        group = dist.new_group(list(range(dist.get_world_size() - size, dist.get_world_size())))
+    kind = sys.argv[1]
+    # The current GPU stays the first on every rank, and must not be used.
+    device = torch.device(kind, int(os.environ["RANK"])) if kind == "cuda" else torch.device(kind)
+    dist.init_process_group("gloo" if kind == "cpu" and torch.cuda.is_available() else None)
+    rank, count = dist.get_rank(), dist.get_world_size()
+    for size in range(1, count + 1):
+        group = dist.new_group(list(range(count - size, count)))
         for case in cases() if dist.get_rank(group) >= 0 else ():
-            check(group, *case)
-    check_bad_input(dist.get_rank())
+            check(group, device, *case)
+    particles = torch.rand(40, 3, device=device), torch.arange(40, device=device) + 40 * rank
+    check_bad_input(rank, *particles)
+    check_no_memory(rank, *particles)
+    check_derivatives(*particles)
+    check_order_of_sums(rank, device)
     print("checked")
     dist.destroy_process_group()

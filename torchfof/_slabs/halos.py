@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
+from torchfof._ops.derivatives import refuse_batch
 from torchfof._slabs.ranks import link_slabs
 from torchfof._slabs.team import Team
 from torchfof._slabs.totals import Part, Totals
@@ -16,6 +17,8 @@ def halos_on_ranks(
 ) -> HaloCatalog:
     """Every row on every rank, with the labels of this rank's particles."""
     with team.together():
+        for name in ("positions", "velocities", "masses"):
+            refuse_batch(getattr(particles, name), name)
         if particles.masses is not None and (particles.masses < 0).any():
             raise ValueError("masses contain a negative value; remove those particles")
     given = particles.positions, particles.velocities, particles.masses

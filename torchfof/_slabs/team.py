@@ -9,32 +9,71 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchfof._memory import is_out_of_memory
+
+CPU = torch.device("cpu")
+
+
+@contextmanager
+def _communicating() -> Iterator[None]:
+    """Gloo reports a lost peer as a plain RuntimeError, like any failure of this rank's own."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error) is not RuntimeError or is_out_of_memory(error):
+            raise
+        raise dist.DistError(str(error)) from error
+
 
 class Team:
-    """A process group; or, with `alone`, this process by itself.
+    """A process group; or, with `alone`, this process by itself. All ranks make it together.
+
+    Args:
+        device: that of this rank's particles.
 
     Attributes:
+        wire: the device of what is sent.
         sent: the bytes that `exchange` has sent to other ranks.
     """
 
-    def __init__(self, group: Any = None, alone: bool = False) -> None:
+    def __init__(self, group: Any = None, alone: bool = False, device: torch.device = CPU) -> None:
         if not alone and not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group first, on every rank")
-        self.group, self.sent = group, 0
+        self.group, self.sent, self.wire = group, 0, CPU
         self.rank, self.size = (
             (0, 1) if alone else (dist.get_rank(group), dist.get_world_size(group))
         )
-        on_gpu = not alone and "gloo" not in dist.get_backend(group)
-        self.wire = (
-            torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
-        )
+        if not alone:
+            self.wire = self._choose_wire(device)
+
+    def _choose_wire(self, device: torch.device) -> torch.device:
+        # Unlike get_backend, this is always of the form "cpu:gloo,cuda:nccl".
+        backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
+        if "cpu" not in backends:
+            if device.type in backends:
+                return device
+            bound = (self.group or dist.group.WORLD).bound_device_id  # type: ignore[union-attr]
+            return bound or torch.device(next(iter(backends)))
+        # Gloo and MPI may not take a GPU's tensors in every collective.
+        own_backends = {kind for kind, name in backends.items() if name != backends["cpu"]}
+        if own_backends and set(self.gather_values(device.type)) == {device.type} & own_backends:
+            return device
+        return CPU
 
     def reduce(self, values: Tensor, how: str = "SUM") -> Tensor:
         if self.size == 1:
             return values
         result = values.detach().to(self.wire, copy=True, memory_format=torch.contiguous_format)
-        dist.all_reduce(result, getattr(dist.ReduceOp, how), self.group)
+        with _communicating():
+            dist.all_reduce(result, getattr(dist.ReduceOp, how), self.group)
         return result.to(values.device)
+
+    def total(self, values: Tensor) -> Tensor:
+        """A sum of floats in the order of the ranks; the network decides that of `reduce`."""
+        shares = [len(share) for share in values.flatten().tensor_split(self.size)]
+        received = self.exchange(values.flatten(), shares, [shares[self.rank]] * self.size)
+        first, *others = received.view(self.size, shares[self.rank])
+        return torch.cat(self.gather(sum(others, first))).view_as(values)
 
     def counts_from(self, counts: list[int]) -> list[int]:
         """How many rows each rank has for this one."""
@@ -46,9 +85,9 @@ class Team:
         if self.size == 1:
             return rows
         received = rows.new_empty(sum(from_each), *rows.shape[1:], device=self.wire)
-        dist.all_to_all_single(
-            received, rows.to(self.wire).contiguous(), from_each, to_each, self.group
-        )
+        outgoing = rows.to(self.wire).contiguous()
+        with _communicating():
+            dist.all_to_all_single(received, outgoing, from_each, to_each, self.group)
         self.sent += (len(rows) - to_each[self.rank]) * rows[:1].nbytes
         return received.to(rows.device)
 
@@ -69,23 +108,31 @@ class Team:
     def sum_before(self, values: Tensor) -> Tensor:
         """Over the lower ranks."""
         before = torch.zeros_like(values, device=self.wire)
-        if self.rank > 0:
-            dist.recv(before, group=self.group, group_src=self.rank - 1)
-        if self.rank + 1 < self.size:
-            dist.send(before + values.to(self.wire), group=self.group, group_dst=self.rank + 1)
+        with _communicating():
+            if self.rank > 0:
+                dist.recv(before, group=self.group, group_src=self.rank - 1)
+            if self.rank + 1 < self.size:
+                dist.send(before + values.to(self.wire), group=self.group, group_dst=self.rank + 1)
         return before.to(values.device)
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If the block, which holds no collective, fails on any rank, it raises on all."""
+        """If the block, which holds no collective, fails on any rank, it raises on all.
+
+        All raise OutOfMemoryError if one ran out, so that all can try again with less.
+        """
         try:
             yield
         except Exception as error:
-            self.gather_values(str(error) or type(error).__name__)
+            no_memory = is_out_of_memory(error)
+            self.gather_values([no_memory, str(error) or type(error).__name__])
+            if no_memory and not isinstance(error, torch.OutOfMemoryError):
+                raise torch.OutOfMemoryError(str(error) or "out of memory") from error
             raise
-        for rank, message in enumerate(self.gather_values(None)):
-            if message is not None:
-                raise ValueError(f"rank {rank} failed: {message}")
+        for rank, failure in enumerate(self.gather_values(None)):
+            if failure is not None:
+                kind = torch.OutOfMemoryError if failure[0] else ValueError
+                raise kind(f"rank {rank} failed: {failure[1]}")
 
     def agree(self, **values: object) -> None:
         everyone = self.gather_values(values)

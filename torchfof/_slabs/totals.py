@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,9 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
 from torchfof._finders.measure import catalog_of
-from torchfof._ops.lists import pick
-from torchfof._ops.moments import Moments
+from torchfof._ops.derivatives import refusal, refusing
+from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.moments import Moments, moments
 from torchfof._slabs.joining import Mapping
 from torchfof._slabs.team import Team
 
@@ -46,6 +48,29 @@ class Part:
 Parts = Callable[[], Iterable[Part]]
 
 
+class _OverRanks(torch.autograd.Function):
+    """The sum of all ranks' shares, whose gradient passes to this rank's."""
+
+    @staticmethod
+    def forward(own: Tensor, team: Team) -> Tensor:
+        return team.total(own)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.error = refusal(
+            "take forward-mode or second derivatives across ranks",
+            "use backward, or torchfof.find_halos in one process",
+        )
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return refusing(ctx.error, torch.clone, gradient), None
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Tensor:
+        raise ctx.error
+
+
 class Totals:
     """Sums about an anchor in each halo, which `anchor` must have found before `add` needs it."""
 
@@ -71,6 +96,13 @@ class Totals:
         self.anchors = self.team.reduce(self.anchors, "MAX")
 
     def add(self, part: Part) -> None:
+        with self.team.together():
+            self._add(part)
+
+    def _add(self, part: Part) -> None:
+        sizes = part.rows.bincount(minlength=len(self.size))
+        present = sizes.nonzero()[:, 0]
+        lists = Lists(part.rows.argsort(stable=True), offsets_of(sizes := pick(sizes, present)))
         masses = part.particles.masses
         mass = (
             torch.ones_like(part.rows).double()
@@ -79,7 +111,10 @@ class Totals:
         )
 
         def add_to(place: int, values: Tensor) -> None:
-            self.sums[place] = self.sums[place].index_add(0, part.rows, values)
+            # In a fixed order, which index_add does not keep on a GPU.
+            means = moments(values[:, None], None, lists, (0.0,), "masses or velocities").mean
+            sums = pick(self.sums[place], present) + means[:, 0] * sizes
+            self.sums[place] = self.sums[place].index_copy(0, present, sums)
 
         add_to(0, mass)
         for axis, period in enumerate(self.periods):
@@ -92,7 +127,8 @@ class Totals:
 
     def _anchor_by_widest_gap(self, parts: Parts, axis: int, halos: Tensor) -> None:
         """Exact from each bin's first and last member, once the widest gap is as wide as a bin."""
-        period, bins = self.periods[axis], 64
+        # CUDA divides by a number through its reciprocal, and by a tensor exactly.
+        period, bins = self.anchors.new_tensor(self.periods[axis]), 64
         while len(halos):
             number = torch.full_like(self.size, -1)
             number[halos] = torch.arange(len(halos), device=halos.device)
@@ -125,17 +161,16 @@ class Totals:
             for part in parts():
                 self.add(part)
         own = torch.stack(self.sums)
-        # The value is the whole sum, and the gradient passes to this rank's share.
-        sums = self.team.reduce(own.detach()) + (own - own.detach())
-        if not (sums.isfinite().all() and (sums[0] > 0).all()):
-            raise ValueError("a halo's masses or velocities are NaN, or its mass is not positive")
+        sums = own if self.team.size == 1 else _OverRanks.apply(own, self.team)
+        if not (sums[0] > 0).all():
+            raise ValueError("a halo's mass is not positive; remove the massless particles")
         dims, mass = len(self.like.box), sums[0]
 
-        def moments(block: int) -> Moments:
+        def of_block(block: int) -> Moments:
             shift = sums[1 + block * dims : 1 + (block + 1) * dims] / mass
             variance = (sums[-2 + block] / mass - shift.square().sum(0)).clamp(min=0)
             mean = self.anchors[block * dims : (block + 1) * dims] + shift
             return Moments(mass, mean.T.contiguous(), variance)
 
-        in_velocity = None if self.like.velocities is None else moments(1)
-        return catalog_of(self.like, self.size, moments(0), in_velocity, settings)
+        in_velocity = None if self.like.velocities is None else of_block(1)
+        return catalog_of(self.like, self.size, of_block(0), in_velocity, settings)
