@@ -1,6 +1,8 @@
 """Several ranks, and slabs from disk, give what one process gives in memory."""
 
+import functools
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -10,27 +12,46 @@ import h5py
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from oracles import clumps
+from torch.overrides import TorchFunctionMode
 
+import torchfof
 from torchfof._cli.main import main
 from torchfof._io.sample import SAMPLE
 from torchfof._slabs import from_disk
 from torchfof._slabs.plan import Slabs
+from torchfof._slabs.team import Team
 
 HERE = Path(__file__).parent
 
 
-def on_ranks(count, *arguments, folder=None):
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    for backend in ("GLOO", "NCCL"):
+        monkeypatch.setenv(f"{backend}_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+
+
+def rank_count(device, most):
+    if device.type == "cuda" and torch.cuda.device_count() < 2:
+        pytest.skip("NCCL needs a GPU for each of two ranks")
+    return min(most, torch.cuda.device_count()) if device.type == "cuda" else most
+
+
+def on_ranks(count, *arguments, folder=None, first_folder=None):
     """Each one's output and status. Not by torchrun, which would stop the others itself."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count)}
     shared |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": folder}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     ranks = [
         subprocess.Popen(
-            [sys.executable, *arguments], env=os.environ | shared | {"RANK": str(rank)}, **pipes
+            [sys.executable, *arguments],
+            env=os.environ | shared | {"RANK": str(rank)},
+            cwd=first_folder if first_folder and rank == 0 else folder,
+            **pipes,
         )
         for rank in range(count)
     ]
@@ -56,19 +77,82 @@ def assert_same_file(found, expected):
 
 
 @pytest.mark.slow
-def test_the_functions_on_one_to_four_ranks():
-    for output, status in on_ranks(4, HERE / "on_each_rank.py"):
+def test_the_functions_on_one_to_four_ranks(device):
+    for output, status in on_ranks(rank_count(device, 4), HERE / "on_each_rank.py", device.type):
         assert (status, "checked" in output) == (0, True), output
 
 
-def test_torchrun_writes_the_same_catalog(tmp_path):
-    find = ["find", str(SAMPLE), "-b", "0.6", "-o"]  # at which one halo winds through the box
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=3", "--standalone"]
-    subprocess.run(
-        [*torchrun, "--local-addr=127.0.0.1", "-m", "torchfof", *find, tmp_path / "3"], check=True
+def test_torchrun_writes_the_same_catalog(tmp_path, device, capsys):
+    # At this b one halo winds through the box.
+    find = ["find", str(SAMPLE), "--device", device.type, "-b", "0.6", "-o"]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--local-addr=127.0.0.1"]
+    torchrun += [f"--nproc-per-node={rank_count(device, 3)}", "--standalone"]
+    printed = subprocess.check_output(
+        [*torchrun, "-m", "torchfof", *find, tmp_path / "3"], text=True
     )
     assert main([*find, str(tmp_path / "1")]) == 0
     assert_same_file(tmp_path / "3", tmp_path / "1")
+    assert printed.count(capsys.readouterr().out.splitlines()[0]) == 1  # the linking length
+
+
+@pytest.mark.slow
+def test_only_the_first_rank_needs_the_folder_of_the_output(tmp_path):
+    (tmp_path / "node/out").mkdir(parents=True)
+    find = ["-m", "torchfof", "find", SAMPLE, "-o", "out/halos"]
+    for output, status in on_ranks(2, *find, folder=tmp_path, first_folder=tmp_path / "node"):
+        assert status == 0, output
+    assert len(torchfof.load_catalog(tmp_path / "node/out/halos")) > 0
+
+
+@pytest.fixture
+def one_rank(device):
+    """With PyTorch's default backend, unless that is NCCL and there is none."""
+    backend = "gloo" if torch.cuda.is_available() and not dist.is_nccl_available() else None
+    dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+class NoAtomicSums(TorchFunctionMode):
+    """Fails on what a GPU would add up in any order."""
+
+    def __torch_function__(self, operator, types, arguments=(), options=None):
+        if re.search("index_add|scatter_add", str(operator)) and arguments[0].is_floating_point():
+            assert len(arguments[2].unique()) == len(arguments[2])
+        return operator(*arguments, **options or {})
+
+
+def test_one_rank_sums_in_a_fixed_order(one_rank, sample):
+    x = sample.positions.detach().double().requires_grad_()
+    length = torch.tensor(0.2, requires_grad=True)  # on which no column depends between jumps
+    given = {"box_size": sample.box_size, "velocities": sample.velocities, "masses": sample.masses}
+    with NoAtomicSums():
+        found = torchfof.distributed.find_halos(x, sample.ids, length, **given)
+    expected = torchfof.find_halos(x, length.item(), **given)
+    radii = [catalog.rms_radius.sort().values for catalog in (found, expected)]
+    torch.testing.assert_close(*radii, rtol=1e-12, atol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(radius.sum(), x) for radius in radii))
+
+
+@pytest.mark.parametrize(
+    ("backend", "particles", "wire"),
+    [
+        ("gloo", "cuda:1", "cpu"),
+        ("mpi", "cuda:1", "cpu"),
+        ("nccl", "cuda:1", "cuda:1"),
+        ("nccl", "cpu", "cuda"),
+        ("cuda:gloo", "cuda:1", "cuda:1"),
+        ("cpu:gloo", "cuda:1", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cuda:1"),
+        ("cuda:nccl,cpu:gloo", "cpu", "cpu"),
+    ],
+)
+def test_ranks_send_from_the_device_of_their_particles(
+    one_rank, monkeypatch, backend, particles, wire
+):
+    reported = str(dist.BackendConfig(backend))
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: reported)
+    assert Team(device=torch.device(particles)).wire == torch.device(wire)
 
 
 DYING = """
@@ -86,6 +170,18 @@ def test_when_the_writing_rank_dies_the_others_stop_and_clean_up(tmp_path):
     assert (first[1], second[1]) == (-9, 1)
     assert "another may have died" in second[0]
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("halos", "old")]
+
+
+def test_a_rank_out_of_memory_blames_no_other(monkeypatch, capsys, tmp_path):
+    start = functools.partial(dist.init_process_group, store=dist.HashStore(), rank=0, world_size=1)
+    monkeypatch.setattr(dist, "init_process_group", start)
+    for name, value in {"MASTER_ADDR": "127.0.0.1", "WORLD_SIZE": "2", "RANK": "0"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(Slabs, "balanced", lambda *_: torch.empty(2**58))
+    assert main(["find", str(SAMPLE), "-o", str(tmp_path / "a")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("torchfof: error: out of memory")
+    assert "another" not in line
 
 
 def test_bad_input_on_one_rank_stops_all(tmp_path):
@@ -118,7 +214,8 @@ def small_memory(monkeypatch):
 
 
 @pytest.mark.parametrize("flags", [[], ["-b", "0.6"], ["--min-members", "1"]])
-def test_from_disk(tmp_path, small_memory, flags):
+def test_from_disk(tmp_path, small_memory, device, flags):
+    flags = [*flags, "--device", str(device)]
     assert main(["find", str(SAMPLE), *flags, "-o", str(tmp_path / "whole")]) == 0
     assert main(["find", str(SAMPLE), *flags, *small_memory, "-o", str(tmp_path / "slabs")]) == 0
     assert_same_file(tmp_path / "slabs", tmp_path / "whole")

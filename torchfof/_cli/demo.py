@@ -3,7 +3,6 @@
 from argparse import Namespace
 
 from torchfof._cli.common import check_outputs, check_picture, device_named, print_largest
-from torchfof._data.catalog import with_snapshot
 from torchfof._finders.friends import find_halos
 from torchfof._io.catalog_file import save_catalog
 from torchfof._io.picture import draw_catalog
@@ -13,18 +12,10 @@ from torchfof._io.sample import SAMPLE, sample_snapshot
 def run(options: Namespace) -> None:
     check_outputs([options.output, options.plot], [SAMPLE])
     snapshot = sample_snapshot(device=device_named(options.device))
-    assert snapshot.spacing is not None
     print(f"A GADGET-4 snapshot at z = 0: {len(snapshot)} particles in {snapshot.box_size} Mpc/h")
 
     positions = snapshot.positions.requires_grad_()
-    catalog = find_halos(
-        positions,
-        0.2 * snapshot.spacing,
-        box_size=snapshot.box_size,
-        velocities=snapshot.velocities,
-        masses=snapshot.masses,
-    )
-    catalog = with_snapshot(catalog, snapshot)
+    catalog = find_halos(snapshot)
     print(f"\n{len(catalog)} haloes of 20 members or more at b = 0.2. The largest:")
     print_largest(catalog)
 

@@ -1,6 +1,5 @@
 """`torchfof find`."""
 
-import dataclasses
 import os
 import re
 import sys
@@ -21,8 +20,7 @@ from torchfof._cli.common import (
     open_snapshot,
     print_largest,
 )
-from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
-from torchfof._data.snapshot import Snapshot
+from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._finders.friends import find_halos
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._io.catalog_file import check_catalog_name, save_catalog
@@ -59,15 +57,23 @@ def _check_flags(options: Namespace, ranks: int) -> None:
         raise ValueError("--plot and --attach need the whole snapshot in one process's memory")
 
 
-def _prepare(options: Namespace) -> tuple[SnapshotFile, Path]:
-    """Everything that can be checked before the work starts."""
+def _open(options: Namespace, in_parts: bool, writes: bool = True) -> tuple[SnapshotFile, Path]:
+    """Checks all that can be checked before the work starts."""
     source = open_snapshot(options.snapshot, options, options.attach)
-    name = re.sub(r"(\.\d{1,4})?(\.[a-z]\w*)?$", "", source.contents.inputs[0].resolve().name)
+    # A symbolic link gives its own name, not its target's.
+    name = Path(os.path.normpath(source.contents.inputs[0].absolute())).name
+    name = re.sub(r"(\.\d{1,4})?(\.[a-z]\w*)?$", "", name)
     output = options.output or Path(f"{name}_halos.hdf5")
-    weights = [Path(options.weights)] if options.weights else []
-    check_outputs([output, options.plot], source.contents.inputs + weights)
+    if writes:
+        weights = [Path(options.weights).expanduser()] if options.weights else []
+        check_outputs([output, options.plot], source.contents.inputs + weights)
     check_catalog_name(output)
     check_picture(options.plot)
+    if in_parts and source.read(0, 0).primary is not None:
+        raise ValueError(
+            f"{source.path} has attached particles, which need the whole snapshot in one "
+            "process's memory; use one process, without --memory"
+        )
     return source, output
 
 
@@ -84,23 +90,6 @@ def _fof_search(source: SnapshotFile, options: Namespace) -> tuple[float, int, d
     return b * source.spacing, least, {"b": b}
 
 
-def _find_fof(
-    snapshot: Snapshot, length: float, least: int, settings: dict[str, Setting]
-) -> HaloCatalog:
-    catalog = find_halos(
-        snapshot.positions,
-        length,
-        box_size=snapshot.box_size,
-        velocities=snapshot.velocities,
-        masses=snapshot.masses,
-        primary=snapshot.primary,
-        min_members=least,
-    )
-    return with_snapshot(
-        dataclasses.replace(catalog, settings=catalog.settings | settings), snapshot
-    )
-
-
 def _find_in_memory(
     source: SnapshotFile, output: Path, device: torch.device, options: Namespace
 ) -> HaloCatalog:
@@ -112,7 +101,9 @@ def _find_in_memory(
         print(f"Finding haloes among {len(snapshot)} particles", file=sys.stderr)
     least = options.min_members or 25
     if search is not None:
-        catalog = _find_fof(snapshot, *search)
+        catalog = find_halos(
+            snapshot, linking_length=options.linking_length, b=options.b, min_members=search[1]
+        )
     elif classifier is not None:
         catalog = find_halos_cnn(snapshot, classifier, b=options.b or 0.17, min_members=least)
     else:
@@ -124,43 +115,71 @@ def _find_in_memory(
     return catalog
 
 
+def _linking(catalog: HaloCatalog) -> str:
+    """From the settings, so that what is printed is what was stored."""
+    known = catalog.settings
+    unit = f" {catalog.units.length}" if catalog.units else ""
+    length = f"a length of {known['linking_length']:.6g}{unit}"
+    if "spacing" not in known:
+        return f"Linked at {length}; without a periodic box there is no spacing, and no b"
+    return (
+        f"Linked at b = {known['b']:.6g}, {length}; the spacing of {known['spacing']:.6g}{unit} "
+        f"is from {known['spacing_from']}"
+    )
+
+
 def _report(catalog: HaloCatalog, source: SnapshotFile, output: Path) -> None:
+    print(_linking(catalog))
     print(f"Wrote {len(catalog)} haloes, found among {source.count} particles, to {output}")
     print_largest(catalog)
 
 
 def _run_on_ranks(device: torch.device, options: Namespace) -> None:
     if device.type == "cuda":
-        device = device_named(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        # A scheduler may show each rank its own GPU alone.
+        local = os.environ.get("LOCAL_RANK", 0) if torch.cuda.device_count() > 1 else 0
+        torch.cuda.set_device(device := device_named(f"cuda:{local}"))
     try:
-        team = Team()
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        team = Team(device=device)
         if team.rank > 0:
             warnings.simplefilter("ignore")
         with team.together():
-            source, output = _prepare(options)
+            source, output = _open(options, in_parts=True, writes=team.rank == 0)
             search = _fof_search(source, options)
         team.agree(particle_count=source.count)
-        catalog = find_in_parallel(source, output, *search, device)
-    except RuntimeError as error:  # which is how a collective reports a lost peer
+        catalog = find_in_parallel(team, source, output, *search, device)
+    except dist.DistError as error:
+        reason = str(error).partition("\n")[0]
         raise OSError(
-            f"rank {os.environ['RANK']} stopped; another may have died: {error}"
+            f"rank {os.environ['RANK']} lost touch with the others; another may have died: {reason}"
         ) from error
     finally:
-        dist.destroy_process_group()
+        if dist.is_initialized():
+            dist.destroy_process_group()
     if team.rank == 0:
         _report(catalog, source, output)
 
 
+def _rank_count() -> int:
+    if {"MASTER_ADDR", "WORLD_SIZE"} <= os.environ.keys():
+        return int(os.environ["WORLD_SIZE"])
+    if (tasks := os.environ.get("SLURM_STEP_NUM_TASKS", "1")) != "1":
+        warnings.warn(
+            f"each of srun's {tasks} tasks does the whole search; start ranks with torchrun",
+            stacklevel=1,
+        )
+    return 1
+
+
 def run(options: Namespace) -> None:
-    ranks = int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+    ranks = _rank_count()
     _check_flags(options, ranks)
     device = device_named(options.device)
     if ranks > 1:
         _run_on_ranks(device, options)
         return
-    source, output = _prepare(options)
+    source, output = _open(options, in_parts=bool(options.memory))
     if options.memory:
         catalog = find_from_disk(
             source, output, *_fof_search(source, options), device, options.memory

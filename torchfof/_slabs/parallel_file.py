@@ -22,6 +22,7 @@ WINDOW = 1 << 22
 
 
 def find_in_parallel(
+    team: Team,
     source: SnapshotFile,
     output: Path,
     length: float,
@@ -29,7 +30,7 @@ def find_in_parallel(
     settings: dict[str, Setting],
     device: torch.device,
 ) -> HaloCatalog:
-    team = Team()
+    """Only the first rank needs to see the folder of `output`."""
     start, stop = (source.count * rank // team.size for rank in (team.rank, team.rank + 1))
     with team.together(), progress_bar("Reading", stop - start, shown=team.rank == 0) as bar:
         own = source.read(start, stop, progress=bar.update).to(device)
@@ -64,5 +65,6 @@ def find_in_parallel(
                 stack.close()
     finally:
         # The first rank may have been killed, and could not do this itself.
-        temporary_name(output, token).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary_name(output, token).unlink()
     return catalog
