@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -22,6 +23,31 @@ def test_find_writes_the_catalog_of_the_library(command, sample, device):
     assert "Msun/h" in printed
 
 
+@pytest.mark.parametrize(
+    ("flags", "b"),
+    [
+        ([], 0.2),
+        (["--linking-length", 0.25 * 33.5 / 32], 0.25),
+        (["--memory", "64GiB", "-b", 0.15], 0.15),
+        (["--method", "so", "--definition", "m200m"], 0.28),
+        (["--method", "cnn", "--weights", "M200m"], 0.17),
+    ],
+)
+def test_the_linking_length_is_printed_and_stored(command, flags, b):
+    printed, spacing = command("find", SAMPLE, *flags, "-o", "a"), 33.5 / 32
+    settings = torchfof.load_catalog("a").settings
+    expected = {"b": b, "linking_length": b * spacing, "spacing": spacing}
+    assert {name: settings[name] for name in expected} == pytest.approx(expected)
+    assert f"b = {b}, a length of {b * spacing:.6g} Mpc/h" in printed
+    assert f"{spacing:.6g} Mpc/h is from {settings['spacing_from']}" in printed
+    assert settings.get("definition", "m200b") == "m200b"
+
+
+def test_open_space_has_no_b(command):
+    np.save("x.npy", np.zeros((30, 3)))
+    assert "no spacing, and no b" in command("find", "x.npy", "--linking-length", 1)
+
+
 def test_demo(command, tmp_path):
     printed = command("demo")
     assert f"{len(torchfof.load_catalog('demo_halos.hdf5'))} haloes" in printed
@@ -34,6 +60,7 @@ def test_demo(command, tmp_path):
         (["nothing.hdf5"], 1, "does not exist"),
         ([SAMPLE, "-o", "no/folder.hdf5"], 1, "create the folder"),
         ([SAMPLE, "-b", "-1"], 2, "must be positive"),
+        ([SAMPLE, "--method", "so", "--definition", "m300"], 2, "one of m200b"),
         ([SAMPLE, "--device", "gpu"], 1, "cpu, cuda or cuda:N"),
         ([SAMPLE, "--plot", "picture.doc"], 1, ".png"),
     ],
@@ -69,7 +96,7 @@ def test_importing_the_package_loads_no_extra():
 
 
 def test_overdensity_haloes(command, sample):
-    command("find", SAMPLE, "--method", "so", "--definition", "m200c", "-o", "so.hdf5")
+    command("find", SAMPLE, "--method", "so", "--definition", "M200c", "-o", "so.hdf5")
     catalog, expected = (
         torchfof.load_catalog("so.hdf5"),
         torchfof.find_halos_so(sample, definition="m200c"),

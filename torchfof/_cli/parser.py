@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from torchfof._data.definitions import DEFINITIONS, as_definition
 from torchfof._version import __version__
 
 
@@ -43,6 +44,13 @@ def size(text: str) -> int:
     )
 
 
+def definition(text: str) -> str:
+    try:
+        return as_definition(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _command(
     commands: Any, name: str, summary: str, device: bool = True
 ) -> argparse.ArgumentParser:
@@ -77,8 +85,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_classifier(parser: argparse.ArgumentParser) -> None:
-    definitions = ["m200b", "mvir", "m200c", "m500c"]
-    parser.add_argument("--definition", choices=definitions, help="of a halo's mass (m200b)")
+    parser.add_argument(
+        "--definition",
+        type=definition,
+        choices=DEFINITIONS,
+        help="of a halo's mass (m200b); spellings such as M200c and m200m work too",
+    )
     parser.add_argument("--weights", metavar="W", help="a classifier: m200b, mvir or a file")
 
 
