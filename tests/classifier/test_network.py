@@ -53,6 +53,25 @@ def test_tiles_give_the_whole_box(untrained, simulated, side, tile, shape):
     torch.testing.assert_close(tiled, whole, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("precision", ["highest", "medium"])
+def test_no_tile_runs_in_reduced_precision(untrained, simulated, precision):
+    backends, classifier, seen = torch.backends, untrained(levels=2), set()
+    switches = backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.matmul
+    classifier.network.register_forward_hook(
+        lambda *_: seen.update(s.fp32_precision for s in switches)
+    )
+    snapshot = simulated(8)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        before = [switch.fp32_precision for switch in switches]
+        classifier.predict(snapshot)
+        assert [switch.fp32_precision for switch in switches] == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert "tf32" in before
+    assert "ieee" in seen <= {"ieee", "none"}
+
+
 def numbered(side, tile, x_fastest):
     """The ID of each site, with sites in z-fastest order."""
     tiles = side // tile

@@ -2,6 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +16,26 @@ from torchfof._classifier.network import Network
 BUDGET = 15_000_000
 
 
+@contextmanager
+def _in_full_precision() -> Iterator[None]:
+    """TF32, the default of convolutions on a GPU, keeps 10 bits, and only for some shapes."""
+    backends: Any = torch.backends
+    switches = (
+        backends.cudnn.conv,
+        backends.cuda.matmul,
+        backends.mkldnn.conv,
+        backends.mkldnn.matmul,
+    )
+    reduced = [(s, s.fp32_precision) for s in switches if s.fp32_precision not in ("ieee", "none")]
+    for switch, _ in reduced:
+        switch.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        for switch, before in reduced:
+            switch.fp32_precision = before
+
+
 def _stretches(side: int, stride: int, margin: int, tile: int) -> list[tuple[int, int, int]]:
     """Along one axis: where each tile's own sites begin and end, and the margin that it needs."""
     if side % stride == 0 and side <= tile + 2 * margin:
@@ -21,6 +44,7 @@ def _stretches(side: int, stride: int, margin: int, tile: int) -> list[tuple[int
     return [(begin, min(begin + step, side), margin) for begin in range(0, side, step)]
 
 
+@_in_full_precision()
 def logits_on_lattice(network: Network, channels: Channels, tile: int | None = None) -> Tensor:
     """[n, n, n], the same for any `tile`.
 
