@@ -1,6 +1,7 @@
 """The shipped classifiers, their files, and CNN+FoF."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import h5py
@@ -70,6 +71,49 @@ def test_a_warning_outside_the_training_range(sample):
         classifier.predict(
             dataclasses.replace(sample, positions=10 * sample.positions, box_size=335.0)
         )
+
+
+@pytest.mark.parametrize(("name", "value"), [("w0", -0.9), ("wa", 0.1), ("omega_neutrino", 0.002)])
+def test_a_warning_for_a_cosmology_that_the_weights_do_not_know(untrained, simulated, name, value):
+    classifier, snapshot = untrained(levels=1), simulated(8)
+    cosmology = dataclasses.replace(snapshot.cosmology, **{name: value})
+    other = dataclasses.replace(snapshot, cosmology=cosmology)
+    with pytest.warns(UserWarning, match=f"{name} of {value}"):
+        classifier.predict(other)
+    classifier.info[name] = [value, value]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        classifier.predict(other)
+
+
+@pytest.mark.parametrize("method", ["logits", "predict"])
+def test_a_derivative_by_the_particles_raises(untrained, simulated, method):
+    classifier, snapshot = untrained(levels=1), simulated(8)
+
+    def total(x):
+        return getattr(classifier, method)(dataclasses.replace(snapshot, positions=x)).sum()
+
+    x = snapshot.positions
+    for route in (
+        lambda: torch.autograd.functional.jvp(total, x, x),
+        lambda: torch.func.jvp(total, (x,), (x,)),
+        lambda: torch.func.grad(total)(x),
+    ):
+        with pytest.raises(NotImplementedError, match="classifier by the snapshot's positions"):
+            route()
+    if method == "logits":
+        bias = classifier.network.output.bias
+        assert torch.autograd.grad(total(x.requires_grad_()), bias)[0].item() == 8**3
+
+
+def test_haloes_differentiate_inside_torch_func(sample):
+    def radius(x):
+        catalog = torchfof.find_halos_cnn(dataclasses.replace(sample, positions=x), "m200b")
+        return catalog.rms_radius.sum()
+
+    expected = torch.autograd.functional.jacobian(radius, sample.positions)
+    assert expected.any()
+    torch.testing.assert_close(torch.func.grad(radius)(sample.positions), expected)
 
 
 def test_a_loss_on_the_catalog_reaches_every_weight(sample):

@@ -1,7 +1,9 @@
 """A trained network, what it was trained for, and its file."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,42 @@ from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.network import Network
 from torchfof._classifier.tiles import logits_on_lattice
+from torchfof._data.cosmology import Cosmology
+from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._io.atomic import PathLike
 from torchfof._io.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
+from torchfof._ops.derivatives import carries_derivative, live, refusal, refuse_batch, refusing
 
 FORMAT_VERSION = 1
 SHIPPED = ("m200b", "mvir")
+# Weights that give no range for one of these were trained at this value.
+EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neutrino")}
+
+
+@contextlib.contextmanager
+def _outside_transforms() -> Iterator[None]:
+    """A module that is made or moved inside torch.func keeps its wrappers, and later crashes."""
+    with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]
+        yield
+
+
+def _guard(snapshot: Snapshot) -> Tensor | int:
+    """Zero, which raises when a derivative by anything in the snapshot passes through it."""
+    given = vars(snapshot) | (vars(snapshot.cosmology) if snapshot.cosmology else {})
+    for name, value in given.items():
+        refuse_batch(value, name)
+    followed = {name: live(value) for name, value in given.items() if carries_derivative(value)}
+    if not followed:
+        return 0
+    error = refusal(
+        f"differentiate a classifier by the snapshot's {', '.join(followed)}",
+        "give it snapshot.detach()",
+    )
+    zero: Tensor = refusing(error, lambda *_: torch.zeros(()), *followed.values())
+    return zero
 
 
 class Classifier(nn.Module):
@@ -28,23 +58,30 @@ class Classifier(nn.Module):
 
     Attributes:
         definition: the mass definition of its labels.
-        info: its name, training config, fitted threshold, and the ranges of `spacing` and
-            `scale_factor` that it was trained on.
+        info: its name, training config, fitted threshold, and the ranges of `spacing`,
+            `scale_factor`, `w0`, `wa` and `omega_neutrino` that it was trained on.
     """
 
     def __init__(self, network: Network, definition: str, info: dict[str, Any]) -> None:
         super().__init__()
-        self.network, self.definition, self.info = network, definition, info
+        self.network, self.definition, self.info = network, as_definition(definition), info
 
-    def _warn_outside_training(self, spacing: float, scale_factor: float | None) -> None:
-        for name, value in (("spacing", spacing), ("scale_factor", scale_factor)):
-            low, high = self.info.get(name, (0, torch.inf))
-            if value is not None and not 0.95 * low <= value <= 1.05 * high:
+    def _warn_outside_training(self, spacing: float, snapshot: Snapshot) -> None:
+        values = {"spacing": spacing, "scale_factor": snapshot.scale_factor}
+        values |= {name: getattr(snapshot.cosmology, name, None) for name in EXTENSIONS}
+        ranges = {name: (usual, usual) for name, usual in EXTENSIONS.items()} | self.info
+        for name, value in values.items():
+            low, high = ranges.get(name, (0, torch.inf))
+            slack = 1e-6 if name in EXTENSIONS else 0.05
+            if value is not None and not low - slack * abs(low) <= value <= high + slack * abs(
+                high
+            ):
                 as_z = f" (redshift {1 / value - 1:.3g})" if name == "scale_factor" else ""
+                known = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
                 warnings.warn(
-                    f"this snapshot's {name} of {value:.3g}{as_z} is outside the {low:.3g} to "
-                    f"{high:.3g} that the classifier was trained on; rely on it only if it scores "
-                    "well in `torchfof evaluate`, or train one for this snapshot",
+                    f"this snapshot's {name} of {value:.3g}{as_z} is outside the {known} that the "
+                    "classifier was trained on; rely on it only if it scores well in "
+                    "`torchfof evaluate`, or train one for this snapshot",
                     stacklevel=3,
                 )
 
@@ -60,19 +97,24 @@ class Classifier(nn.Module):
 
         Raises:
             ValueError: the IDs form no lattice, or the snapshot lacks an input.
+            NotImplementedError: later, if a derivative by the snapshot is asked for.
         """
         device = particles_of(snapshot).positions.device
+        zero, snapshot = _guard(snapshot), snapshot.detach()
         lattice = find_lattice(snapshot)
-        self._warn_outside_training(lattice.spacing, snapshot.scale_factor)
+        self._warn_outside_training(lattice.spacing, snapshot)
         channels = channels_of(snapshot, lattice, self.network.architecture, self.definition)
         size = None if tile is None else as_count(tile, "tile")
-        logits = logits_on_lattice(self.network.to(device), channels, size).flatten()
-        return torch.empty_like(logits).index_copy_(0, lattice.order, logits)
+        with _outside_transforms():
+            self.network.to(device)
+        logits = logits_on_lattice(self.network, channels, size).flatten()
+        return torch.empty_like(logits).index_copy_(0, lattice.order, logits) + zero
 
-    @torch.no_grad()
     def predict(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
-        """[N], probabilities, with members above 0.5; see `logits`."""
-        return self.logits(snapshot, tile=tile).sigmoid()
+        """[N], probabilities, with members above 0.5; as `logits`, but without gradients."""
+        with torch.no_grad():
+            logits = self.logits(snapshot, tile=tile)
+        return logits.sigmoid() + _guard(snapshot)
 
     def save(self, path: PathLike) -> None:
         """As safetensors, which `load_classifier` reads."""
@@ -81,10 +123,14 @@ class Classifier(nn.Module):
         write_tensors(path, "weights", FORMAT_VERSION, self.network.state_dict(), record)
 
 
+@_outside_transforms()
 def load_classifier(
     source: PathLike = "m200b", *, device: torch.device | str | None = None
 ) -> Classifier:
     """A shipped classifier, "m200b" or "mvir", or a file of weights; in evaluation mode."""
+    if isinstance(source, str) and not Path(source).exists():
+        with contextlib.suppress(ValueError):
+            source = as_definition(source)
     path = DATA / f"{source}.safetensors" if source in SHIPPED else Path(source).expanduser()
     if path.is_dir() or path.suffix == ".ckpt":
         raise ValueError(f"{source} is no file of weights; a run keeps them in weights.safetensors")

@@ -13,6 +13,7 @@ from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_of, group_moments, measure
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
+from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
@@ -62,8 +63,8 @@ def halos_among(
     assert snapshot.spacing is not None
     particles, chosen = particles_of(snapshot), candidate.nonzero()[:, 0]
     positions, box = pick(particles.positions.detach(), chosen), particles.box
-    overdensity = overdensity_of(snapshot, definition)
-    linked = _linked_halos(positions, box, snapshot.spacing, b, least, overdensity)
+    overdensity = float(overdensity_of(snapshot.detach(), definition))
+    linked = _linked_halos(positions, box, float(detached(snapshot.spacing)), b, least, overdensity)
     found = linked.labels(len(chosen))
     if len(linked):
         left = (found < 0).nonzero()[:, 0]
@@ -96,9 +97,11 @@ def find_halos_cnn(
     Args:
         classifier: from `load_classifier`, or what that takes.
     """
-    b, least = as_positive(b, "b"), as_count(min_members, "min_members")
+    b, least = as_positive(detached(b), "b"), as_count(min_members, "min_members")
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
-    catalog = halos_among(snapshot, model.predict(snapshot) > 0.5, b, least, model.definition)
+    particles_of(snapshot)  # names a wrong type
+    candidate = model.predict(snapshot.detach()) > 0.5
+    catalog = halos_among(snapshot, candidate, b, least, model.definition)
     return dataclasses.replace(
         catalog, settings={**catalog.settings, "weights": model.info.get("name", "")}
     )
