@@ -11,13 +11,20 @@
 
 namespace torchfof {
 
+// Lets a kernel take the address of an argument without a copy for each thread.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#define TORCHFOF_IN_PLACE
+#else
+#define TORCHFOF_IN_PLACE __grid_constant__
+#endif
+
 inline constexpr int kBlock = 256;
 inline constexpr int kWarp = 32;
 
 __device__ inline int64_t thread_index() { return int64_t{blockIdx.x} * kBlock + threadIdx.x; }
 
 template <class F>
-__global__ void __launch_bounds__(kBlock) each_kernel(int64_t count, const F f) {
+__global__ void __launch_bounds__(kBlock) each_kernel(int64_t count, const TORCHFOF_IN_PLACE F f) {
   if (thread_index() < count) {
     f(thread_index());
   }
@@ -25,7 +32,8 @@ __global__ void __launch_bounds__(kBlock) each_kernel(int64_t count, const F f) 
 
 template <class T, class F, class Combine>
 __global__ void __launch_bounds__(kBlock)
-    reduce_kernel(int64_t count, T sum, const F f, const Combine combine, T* per_block) {
+    reduce_kernel(int64_t count, T sum, const TORCHFOF_IN_PLACE F f, const Combine combine,
+                  T* per_block) {
   __shared__ T sums[kBlock];
 #pragma unroll 1
   for (int64_t i = thread_index(); i < count; i += int64_t{gridDim.x} * kBlock) {
@@ -47,7 +55,7 @@ __global__ void __launch_bounds__(kBlock)
 // A bit for each index, and the number of bits in each word.
 template <class Keep>
 __global__ void __launch_bounds__(kBlock)
-    mark_kernel(int64_t count, const Keep keep, uint32_t* marks, Index* counts) {
+    mark_kernel(int64_t count, const TORCHFOF_IN_PLACE Keep keep, uint32_t* marks, Index* counts) {
   const int64_t i = thread_index();
   const uint32_t word = __ballot_sync(~0U, i < count && keep(i));
   if (i < count && i % kWarp == 0) {
