@@ -26,10 +26,11 @@ inline bool suits_float(double length) { return length > 1e-15 && length < 1e15;
 template <class T, int D>
 struct Metric {
   Box box;
-  double limit;    // the linking length squared
-  T inner;         // a squared distance in T at or below this is a link
-  T outer;         // and above this is none
-  T no_wrap[D]{};  // a difference in T up to this needs no minimum image
+  double limit;         // the linking length squared
+  T inner;              // a squared distance in T at or below this is a link
+  T outer;              // and above this is none
+  T no_wrap[D]{};       // a difference in T up to this needs no minimum image
+  T short_period[D]{};  // below the period by more than a difference in T can be off
   T surely_unwrapped =
       std::numeric_limits<T>::infinity();  // nor does a squared distance below this
 
@@ -43,6 +44,8 @@ struct Metric {
       no_wrap[axis] = box.length[axis] > 0
                           ? static_cast<T>(lesser(0.499 * box.length[axis], largest))
                           : std::numeric_limits<T>::infinity();
+      const double period = box.length[axis] * (1 - 4 * double{std::numeric_limits<T>::epsilon()});
+      short_period[axis] = period > 0 ? static_cast<T>(lesser(period, largest)) : no_wrap[axis];
       surely_unwrapped = lesser(surely_unwrapped, no_wrap[axis] * no_wrap[axis]);
     }
   }
@@ -55,6 +58,15 @@ struct Metric {
       sum += nearest * nearest;
     }
     return sum;
+  }
+
+  // The squared distance in T, or zero where it may be shorter across a face.
+  TORCHFOF_HD T least_squared(const T* a, const T* b) const {
+    T sum = 0;
+    for (int axis = 0; axis < D; ++axis) {
+      sum += (a[axis] - b[axis]) * (a[axis] - b[axis]);
+    }
+    return sum < surely_unwrapped ? sum : 0;
   }
 
   TORCHFOF_HD bool linked(const T* a, const T* b) const {

@@ -1,10 +1,10 @@
-// A balanced k-d tree without pointers: node 1 is the root, and node n has children 2n and 2n + 1.
+// A balanced tree of boxes without pointers: node 1 is the root, and node n has children 2n and
+// 2n + 1. The host splits nodes at medians, as a k-d tree; a device cuts up a Hilbert curve.
 #pragma once
 
 #include <cstring>
 
-#include "core/metric.h"
-#include "core/particles.h"
+#include "finder/curve_order.h"
 
 namespace torchfof {
 
@@ -61,6 +61,23 @@ TORCHFOF_HD TORCHFOF_COLD Separation<T> separation_across_faces(const Box& box,
   return sum;
 }
 
+// For boxes more than half a period apart somewhere. Unless they nearly meet across a face, a
+// slightly low bound in T will do, which spares a device nearly all work in float64.
+template <class T, int D>
+TORCHFOF_HD Separation<T> separation_far_apart(const Metric<T, D>& metric, const NodeBox<T, D>& a,
+                                               const NodeBox<T, D>& b, T farthest) {
+  T nearest = 0;
+  bool in_doubt = false;
+  for (int axis = 0; axis < D; ++axis) {
+    const T gap = greater(greater(a.low[axis] - b.high[axis], b.low[axis] - a.high[axis]), T{0});
+    const T reach = greater(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]);
+    const T across = greater(metric.short_period[axis] - reach, T{0});
+    in_doubt |= across < gap && across < metric.short_period[axis] / 1024;
+    nearest += lesser(gap, across) * lesser(gap, across);
+  }
+  return in_doubt ? separation_across_faces(metric.box, a, b) : Separation<T>{nearest, farthest};
+}
+
 template <class T, int D>
 TORCHFOF_HD TORCHFOF_INLINE Separation<T> separation(const Metric<T, D>& metric,
                                                      const NodeBox<T, D>& a,
@@ -76,7 +93,7 @@ TORCHFOF_HD TORCHFOF_INLINE Separation<T> separation(const Metric<T, D>& metric,
     sum.nearest += (above + below) * (above + below);
     sum.farthest += reach * reach;
   }
-  return wraps ? separation_across_faces(metric.box, a, b) : sum;
+  return wraps ? separation_far_apart(metric, a, b, sum.farthest) : sum;
 }
 
 template <class T, int D>
@@ -92,6 +109,12 @@ struct KdTree {
   TORCHFOF_HD Index first_leaf() const { return Index{1} << depth; }
   TORCHFOF_HD bool is_leaf(Index node) const { return node >= first_leaf(); }
 
+  // The next node of a walk from left to right that leaves out all below this one; 0 at the end.
+  TORCHFOF_HD static Index after(Index node) {
+    const Index next = (node + 1) >> lowest_bit(node + 1);
+    return next == 1 ? 0 : next;
+  }
+
   TORCHFOF_HD int64_t begin(Index node) const {
     const int shift = level(node);
     return ((node - (int64_t{1} << shift)) * count) >> shift;
@@ -103,7 +126,7 @@ struct KdTree {
   }
 
   // The widest axis of a sample of the node. Any axis would be correct.
-  TORCHFOF_HD int split_axis(Index node) const {
+  int split_axis(Index node) const {
     const int64_t first = begin(node);
     const int64_t size = end(node) - first;
     auto box = NodeBox<T, D>::around(points[first].x);
@@ -121,7 +144,7 @@ struct KdTree {
 
   // Moves the points of [from, to) that pass `goes_left` to the front, testing 64 at a time.
   template <class Test>
-  TORCHFOF_HD int64_t partition(int64_t from, int64_t to, int axis, Test goes_left) const {
+  int64_t partition(int64_t from, int64_t to, int axis, Test goes_left) const {
     int64_t border = from;
     for (int64_t first = from; first < to; first += 64) {
       uint64_t left = 0;
@@ -143,7 +166,7 @@ struct KdTree {
 
   // The value that sorting [from, to) would put at `middle`, judging by a random sample.
   template <int Size>
-  TORCHFOF_HD T estimate(int64_t from, int64_t middle, int64_t to, int axis, uint64_t& draw) const {
+  T estimate(int64_t from, int64_t middle, int64_t to, int axis, uint64_t& draw) const {
     T sample[Size];
     for (T& value : sample) {
       draw = draw * 6364136223846793005ULL + 1442695040888963407ULL;
@@ -161,7 +184,7 @@ struct KdTree {
   }
 
   // Quickselect about the border between the node's children.
-  TORCHFOF_HD void split(Index node) const {
+  void split(Index node) const {
     const int axis = split_axis(node);
     const int64_t middle = end(2 * node);
     int64_t from = begin(node);
@@ -195,56 +218,39 @@ struct KdTree {
   }
 };
 
-// An unsigned key with the order of the float.
-TORCHFOF_HD inline uint32_t sortable_bits(float value) {
-  uint32_t bits = 0;
-  memcpy(&bits, &value, sizeof bits);
-  return (bits >> 31) != 0 ? ~bits : bits | 0x80000000U;
+// Moves a point to its image nearest the origin, on the axes that have a period.
+template <class T, int D>
+TORCHFOF_HD Point<T, D> fold(Point<T, D> point, const Box& periods) {
+  for (int axis = 0; axis < D; ++axis) {
+    if (periods.length[axis] > 0) {
+      point.x[axis] = static_cast<T>(minimum_image(point.x[axis], periods.length[axis]));
+    }
+  }
+  return point;
 }
 
-// Splits every node of a level with one sort, for nodes too large for one device thread each.
+// Over at least one particle, each folded. `points` and `boxes` will own the tree's memory.
 template <class T, int D, class Backend>
-void split_by_sorting(Backend& backend, KdTree<T, D> tree, int level, Buffer<Point<T, D>>& points) {
-  const int64_t nodes = int64_t{1} << level;
-  auto axes = backend.template allocate<int>(nodes);
-  auto keys = backend.template allocate<uint64_t>(tree.count);
-  int* axis_of = axes.data();
-  uint64_t* key = keys.data();
-  backend.for_each(nodes, [=] TORCHFOF_HD(int64_t k) {
-    axis_of[k] = tree.split_axis(static_cast<Index>(nodes + k));
-  });
-  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) {
-    const int64_t k = ((i + 1) * nodes - 1) / tree.count;
-    const int axis = axis_of[k];
-    const T base = tree.points[tree.begin(static_cast<Index>(nodes + k))].x[axis];
-    const T offset = lesser(greater(tree.points[i].x[axis] - base, T{-FLT_MAX}), T{FLT_MAX});
-    key[i] = (static_cast<uint64_t>(k) << 32) | sortable_bits(static_cast<float>(offset));
-  });
-  auto order = sequence(backend, tree.count);
-  backend.sort_pairs(keys, order, 32 + level);
-  keys.release();
-
-  auto moved = backend.template allocate<Point<T, D>>(tree.count);
-  Point<T, D>* target = moved.data();
-  const Index* source = order.data();
-  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { target[i] = tree.points[source[i]]; });
-  points = std::move(moved);
-}
-
-// Reorders `points`, of which there is at least one, and fills `boxes`; both own the tree's memory.
-template <class T, int D, class Backend>
-KdTree<T, D> build_kd_tree(Backend& backend, Buffer<Point<T, D>>& points,
-                           Buffer<NodeBox<T, D>>& boxes) {
-  const int64_t count = points.size();
+KdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const Box& folded,
+                           Buffer<Point<T, D>>& points, Buffer<NodeBox<T, D>>& boxes) {
+  const int64_t count = particles.count;
+  Particles ordered = particles;
+  Buffer<Index> order;
+  if constexpr (Backend::kDevice) {
+    order = curve_order(backend, particles, folded);
+    ordered.subset = order.data();
+  }
+  points = backend.template allocate<Point<T, D>>(count);
   KdTree<T, D> tree{points.data(), nullptr, count,
                     bit_width((count - 1) / KdTree<T, D>::kLeafSize)};
-  for (int level = 0; level < tree.depth; ++level) {
-    const int64_t nodes = int64_t{1} << level;
-    if (Backend::kDevice && (count >> level) > 128) {
-      split_by_sorting(backend, tree, level, points);
-      tree.points = points.data();
-    } else {
-      const auto split = [=] TORCHFOF_HD(int64_t k) { tree.split(static_cast<Index>(nodes + k)); };
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+    tree.points[i] = fold(ordered.template point<T, D>(ordered.id_at(i)), folded);
+  });
+  order.release();
+  if constexpr (!Backend::kDevice) {
+    for (int level = 0; level < tree.depth; ++level) {
+      const int64_t nodes = int64_t{1} << level;
+      const auto split = [=](int64_t k) { tree.split(static_cast<Index>(nodes + k)); };
       backend.for_each(nodes, split, divide_up(4096, count >> level));
     }
   }

@@ -23,18 +23,9 @@ struct DualWalk {
   T outer;
   uint8_t* clique;  // per node: all of its points are friends of one another
 
-  TORCHFOF_HD Point<T, D> fold(Point<T, D> point) const {
-    for (int axis = 0; axis < D; ++axis) {
-      if (folded.length[axis] > 0) {
-        point.x[axis] = static_cast<T>(minimum_image(point.x[axis], folded.length[axis]));
-      }
-    }
-    return point;
-  }
-
   TORCHFOF_HD TORCHFOF_INLINE Separation<T> from_point(const Point<T, D>& point, Index node) const {
     // Only float64 trees are ever wrapped.
-    const Point<T, D> placed = std::is_same_v<T, double> ? fold(point) : point;
+    const Point<T, D> placed = std::is_same_v<T, double> ? fold(point, folded) : point;
     return separation(metric, Extent::around(placed.x), tree.boxes[node]);
   }
 
@@ -55,7 +46,7 @@ struct DualWalk {
     }
   }
 
-  TORCHFOF_HD void link_leaves(Index a, Index b) const {
+  void link_leaves(Index a, Index b) const {
     const int64_t b_begin = tree.begin(b);
     const int64_t b_end = tree.end(b);
     const Point<T, D>* own = tree.points + tree.begin(a);
@@ -86,7 +77,7 @@ struct DualWalk {
   }
 
   // Settles a leaf against a clique point by point, if no point needs a look inside the clique.
-  TORCHFOF_HD bool settle_against_clique(Index leaf, Index node) const {
+  bool settle_against_clique(Index leaf, Index node) const {
     const Index member = first_id(node);
     for (int64_t i = tree.begin(leaf), last = tree.end(leaf); i < last; ++i) {
       const Point<T, D> point = tree.points[i];
@@ -101,7 +92,7 @@ struct DualWalk {
   }
 
   // True if two different nodes need no further look.
-  TORCHFOF_HD bool settle(Index a, Index b) const {
+  bool settle(Index a, Index b) const {
     const Separation<T> apart = separation(metric, tree.boxes[a], tree.boxes[b]);
     if (apart.nearest > outer) {
       return true;
@@ -118,7 +109,7 @@ struct DualWalk {
     return clique[b] != 0 && tree.is_leaf(a) && settle_against_clique(a, b);
   }
 
-  TORCHFOF_HD void link_nodes(Index first, Index second) const {
+  void link_nodes(Index first, Index second) const {
     struct Pair {
       Index a;
       Index b;
@@ -154,12 +145,35 @@ struct DualWalk {
   }
 
   // A node with itself and with everything to its left: over one level, that is each pair once.
-  TORCHFOF_HD void link_leftward(Index node) const {
+  void link_leftward(Index node) const {
     link_nodes(node, node);
     for (Index above = node; above > 1; above /= 2) {
       if (above % 2 == 1) {
         link_nodes(node, above - 1);
       }
+    }
+  }
+
+  // A point with all to its left. For a device, where a leaf would be too much for one thread.
+  TORCHFOF_HD void link_point(int64_t i) const {
+    const Point<T, D> point = tree.points[i];
+    Index root = point.id;
+    for (Index node = 1; node != 0 && tree.begin(node) < i;) {
+      const Separation<T> apart = from_point(point, node);
+      bool open = apart.nearest <= outer;
+      if (open && clique[node] != 0) {
+        root = apart.farthest <= inner ? forest.unite(root, first_id(node)) : forest.find(root);
+        open = forest.find(first_id(node)) != root;
+      }
+      if (open && tree.is_leaf(node)) {
+        for (int64_t j = tree.begin(node), end = lesser(tree.end(node), i); j < end; ++j) {
+          const Point<T, D> other = tree.points[j];
+          if (metric.linked(point.x, other.x) && atomic_load(forest.parent[other.id]) != root) {
+            root = forest.unite(root, other.id);
+          }
+        }
+      }
+      node = open && !tree.is_leaf(node) ? 2 * node : Tree::after(node);
     }
   }
 };
@@ -175,13 +189,9 @@ void walk_tree(Backend& backend, const Problem& problem, const Box& folded, doub
                        Metric<T, D>(problem.box, problem.length - slack).inner,
                        Metric<T, D>(problem.box, problem.length + slack).outer,
                        nullptr};
-  auto points = backend.template allocate<Point<T, D>>(particles.count);
-  Point<T, D>* unsorted = points.data();
-  backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) {
-    unsorted[i] = setup.fold(particles.template point<T, D>(particles.id_at(i)));
-  });
+  Buffer<Point<T, D>> points;
   Buffer<NodeBox<T, D>> boxes;
-  setup.tree = build_kd_tree(backend, points, boxes);
+  setup.tree = build_kd_tree(backend, particles, folded, points, boxes);
   auto cliques = backend.template allocate<uint8_t>(boxes.size());
   setup.clique = cliques.data();
   const DualWalk<T, D> walk = setup;
@@ -200,10 +210,13 @@ void walk_tree(Backend& backend, const Problem& problem, const Box& folded, doub
   backend.for_each(
       leaves, [=] TORCHFOF_HD(int64_t k) { walk.join_clique(static_cast<Index>(leaves + k)); });
 
-  // A device thread takes one leaf, a host thread a subtree that fits in its cache.
-  const int64_t tasks = Backend::kDevice ? leaves : divide_up(leaves, 256);
-  backend.for_each(
-      tasks, [=] TORCHFOF_HD(int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
+  if constexpr (Backend::kDevice) {
+    backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) { walk.link_point(i); });
+  } else {
+    const int64_t tasks = divide_up(leaves, 256);  // subtrees that fit in a thread's cache
+    backend.for_each(
+        tasks, [=](int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
+  }
 }
 
 template <class Backend>

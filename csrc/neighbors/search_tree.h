@@ -47,8 +47,8 @@ struct SearchIndex {
 
   template <class Backend>
   SearchIndex(Backend& backend, const Particles& particles, const Box& box, double length)
-      : points(gather_points<T, D>(backend, particles, sequence(backend, particles.count))),
-        search{build_kd_tree(backend, points, boxes), Metric<T, D>(box, length)} {}
+      : search{build_kd_tree(backend, particles, Box{}, points, boxes), Metric<T, D>(box, length)} {
+  }
 };
 
 }  // namespace torchfof

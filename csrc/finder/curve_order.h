@@ -1,0 +1,137 @@
+// Orders particles along a Hilbert curve, on which any stretch of them is compact. That gives a
+// device its tree from one sort, where splitting at medians would take one a level.
+#pragma once
+
+#include <cstring>
+
+#include "core/atomics.h"
+#include "core/metric.h"
+#include "core/particles.h"
+
+namespace torchfof {
+
+// The place of a cell on the curve, by the reflections and exchanges of Skilling 2004.
+TORCHFOF_HD inline uint64_t hilbert_index(uint32_t* cell, int dims, int bits) {
+  uint64_t index = 0;
+  for (int level = bits - 1; level >= 0; --level) {
+    const uint32_t finer = (1U << level) - 1;
+    for (int axis = 0; axis < kMaxDims; ++axis) {
+      if (axis < dims) {
+        const uint32_t bit = (cell[axis] >> level) & 1;
+        const uint32_t exchanged = bit != 0 ? 0 : (cell[0] ^ cell[axis]) & finer;
+        index = 2 * index + ((index ^ bit) & 1);
+        cell[0] ^= bit != 0 ? finer : exchanged;
+        cell[axis] ^= exchanged;
+      }
+    }
+  }
+  return index;
+}
+
+// Particles in order of their keys. A long run of one key is a place that the curve has not
+// resolved, and gets a curve of its own through its bounding cube.
+struct CurveRuns {
+  static constexpr int64_t kLong = 64;
+  static constexpr uint64_t kSign = uint64_t{1} << 63;
+
+  Particles particles;
+  Box folded;
+  const uint64_t* key;
+  uint64_t* ends;  // per long run and axis: the greatest x and the greatest -x, as ordered bits
+
+  // Halved, so that no difference overflows.
+  TORCHFOF_HD double coordinate(int64_t i, int axis) const {
+    return 0.5 * minimum_image(particles.coordinate(particles.id_at(i), axis), folded.length[axis]);
+  }
+
+  TORCHFOF_HD int64_t start_of(int64_t i) const {
+    const bool is_first = i == 0 || key[i - 1] != key[i];
+    return is_first ? i : partition_point(0, i, [&](int64_t j) { return key[j] < key[i]; });
+  }
+
+  // Null for a short run.
+  TORCHFOF_HD uint64_t* ends_of(int64_t start) const {
+    const bool is_long = start + kLong < particles.count && key[start + kLong] == key[start];
+    return is_long ? ends + start / kLong * 2 * particles.dims : nullptr;
+  }
+
+  TORCHFOF_HD static uint64_t ordered(double value) {
+    uint64_t bits = 0;
+    memcpy(&bits, &value, sizeof bits);
+    return (bits & kSign) != 0 ? ~bits : bits | kSign;
+  }
+
+  TORCHFOF_HD static double value_of(uint64_t ordered) {
+    const uint64_t bits = (ordered & kSign) != 0 ? ordered ^ kSign : ~ordered;
+    double value = 0;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+  }
+
+  TORCHFOF_HD void include(int64_t i) const {
+    uint64_t* end = ends_of(start_of(i));
+    for (int64_t axis = 0; end != nullptr && axis < particles.dims; ++axis) {
+      const double x = coordinate(i, static_cast<int>(axis));
+      atomic_max(end[2 * axis], ordered(x));
+      atomic_max(end[2 * axis + 1], ordered(-x));
+    }
+  }
+
+  // Zero for a short run, and for particles that coincide.
+  TORCHFOF_HD double side(const uint64_t* end) const {
+    double widest = 0;
+    for (int64_t axis = 0; end != nullptr && end[0] != 0 && axis < particles.dims; ++axis) {
+      widest = greater(widest, value_of(end[2 * axis]) + value_of(end[2 * axis + 1]));
+    }
+    return widest;
+  }
+
+  TORCHFOF_HD uint64_t finer_key(int64_t i, int bits) const {
+    const int64_t start = start_of(i);
+    const uint64_t* end = ends_of(start);
+    const double width = side(end);
+    uint32_t cell[kMaxDims] = {};
+    for (int axis = 0; axis < kMaxDims; ++axis) {
+      if (axis < particles.dims && width > 0) {
+        const double part = (coordinate(i, axis) + value_of(end[2 * axis + 1])) / width;
+        cell[axis] = lesser(static_cast<uint32_t>(part * (1 << bits)), (1U << bits) - 1);
+      }
+    }
+    return (static_cast<uint64_t>(start) << (bits * particles.dims)) |
+           hilbert_index(cell, particles.dims, bits);
+  }
+};
+
+// The particles' IDs. A further sort is needed only where a cell of the curve holds a long run, as
+// it does when an outlier stretches the first cube.
+template <class Backend>
+Buffer<Index> curve_order(Backend& backend, const Particles& particles, const Box& folded) {
+  const int64_t count = particles.count;
+  const int64_t per_run = int64_t{2} * particles.dims;
+  const int64_t most_runs = divide_up(count, CurveRuns::kLong);
+  auto keys = filled(backend, count, uint64_t{0});
+  auto ids = backend.template allocate<Index>(count);
+  Index* id = ids.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { id[i] = particles.id_at(i); });
+  for (int start_bits = 0;; start_bits = bit_width(count)) {
+    const auto ends = filled(backend, most_runs * per_run, uint64_t{0});
+    Particles sorted = particles;
+    sorted.subset = ids.data();
+    const CurveRuns runs{sorted, folded, keys.data(), ends.data()};
+    backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { runs.include(i); });
+    const auto is_wide = [=] TORCHFOF_HD(int64_t k) {
+      return runs.side(runs.ends + k * per_run) > 0;
+    };
+    if (start_bits > 0 && !any_of(backend, most_runs, is_wide)) {
+      return ids;
+    }
+    const int bits = lesser((63 - start_bits) / particles.dims, 16);
+    auto finer = backend.template allocate<uint64_t>(count);
+    uint64_t* key = finer.data();
+    backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { key[i] = runs.finer_key(i, bits); });
+    keys = std::move(finer);
+    backend.sort_pairs(keys, ids, start_bits + bits * particles.dims);
+  }
+}
+
+}  // namespace torchfof
