@@ -54,7 +54,7 @@ std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<d
   auto& backend = device.backend();
   const PairSet pairs = make_pair_set(backend, inputs, positions, box, cut);
   if (pairs.particles.count > 0) {
-    const SearchIndex<double, 3> index(backend, pairs.particles, pairs.box, cut);
+    const PairIndex index(backend, pairs);
     const Tensor offsets = device.output({pairs.particles.count + 1}, ScalarType::Long);
     const int64_t total = count_pairs(backend, index.search, data_of<int64_t>(offsets));
     if (total <= most) {

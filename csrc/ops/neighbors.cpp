@@ -16,11 +16,7 @@ Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vecto
   require_finite(backend, among, "positions");
   require_finite(backend, from, "positions");
   Tensor nearest = device.output({from.count}, ScalarType::Long);
-  if (among.dims <= 3) {
-    find_nearest<3>(backend, among, from, make_box(box, among.dims), data_of<int64_t>(nearest));
-  } else {
-    find_nearest<6>(backend, among, from, make_box(box, among.dims), data_of<int64_t>(nearest));
-  }
+  find_nearest(backend, among, from, make_box(box, among.dims), data_of<int64_t>(nearest));
   return nearest;
 }
 

@@ -1,7 +1,7 @@
 # `make -C tests/native -j2` runs the kernels under the sanitizers; `make arm` compiles them for ARM.
 ROOT := ../..
 OUT := $(ROOT)/build/native
-KERNELS := $(wildcard $(ROOT)/csrc/cpu/cells/*.cpp) $(ROOT)/csrc/cpu/instruction_set.cpp
+KERNELS := $(wildcard $(ROOT)/csrc/cpu/cells/*.cpp) $(ROOT)/csrc/cpu/instruction_set.cpp $(ROOT)/csrc/cpu/host_backend.cpp
 HEADERS := $(shell find $(ROOT)/csrc -name '*.h')
 FLAGS := -std=c++20 -ffp-contract=off -Wall -Wextra -Werror -I$(ROOT)/csrc
 ARM_CXX ?= aarch64-linux-gnu-g++
@@ -18,13 +18,6 @@ address thread: %: $(OUT)/%
 $(OUT)/address $(OUT)/thread: $(OUT)/%: sanitize.cpp $(KERNELS) $(HEADERS)
 	mkdir -p $(OUT)
 	$(CXX) $(FLAGS) -O1 -g1 -fsanitize=$(SANITIZE_$*) -fno-sanitize-recover=all $< $(KERNELS) -o $@
-
-# tests/openmp_pipeline.py gives PyTorch's folder and Thrust's.
-$(OUT)/thrust_omp.so: thrust_omp.cpp $(HEADERS)
-	mkdir -p $(OUT)
-	$(CXX) $(FLAGS) -O1 -fopenmp -shared -fPIC -fvisibility=hidden -DTORCHFOF_THRUST \
-	  -DTHRUST_DEVICE_SYSTEM=THRUST_DEVICE_SYSTEM_OMP -DTORCH_TARGET_VERSION=0x020a000000000000 \
-	  -isystem $(TORCH)/include $(THRUST:%=-isystem %) $< -L$(TORCH)/lib -ltorch_cpu -o $@
 
 arm:
 	mkdir -p $(OUT)

@@ -24,6 +24,11 @@ void run_workers(int workers, const std::function<void(int)>& work) {
 
 namespace {
 
+// Takes the paths that a GPU does, on the host's threads.
+struct DeviceShaped : HostBackend {
+  static constexpr bool kDevice = true;
+};
+
 void expect(bool condition, const std::string& what) {
   if (!condition) {
     throw std::runtime_error(what);
@@ -43,9 +48,10 @@ std::vector<T> make_positions(int64_t count, int dims) {
   return positions;
 }
 
+template <class Backend = HostBackend>
 std::vector<int64_t> find_groups(const Particles& particles, const Box& box, double length,
                                  const std::string& algorithm) {
-  HostBackend backend;
+  Backend backend;
   std::vector<int64_t> labels(particles.count);
   write_labels(backend, link_friends(backend, particles, box, length, algorithm), labels.data());
   return labels;
@@ -87,7 +93,10 @@ void check(int64_t count, int dims, double b, Box box) {
   const std::vector<int64_t> labels = find_groups(particles, box, length, "tree");
   const std::string differs = " differs from tree on " + std::to_string(count) + " particles in " +
                               std::to_string(dims) + "D at b = " + std::to_string(b);
+  expect(find_groups<DeviceShaped>(particles, box, length, "tree") == labels, "a curve" + differs);
   if (dims <= 3) {
+    expect(find_groups<DeviceShaped>(particles, box, length, "cells") == labels,
+           "a device" + differs);
     expect(find_groups(particles, box, length, "hash") == labels, "hash" + differs);
     for (const std::string& name : instruction_sets()) {
       use_instruction_set(name);
@@ -113,7 +122,7 @@ void check_links(const Particles& particles, const Box& box) {
                  result.data());
   score_gradient(backend, model, groups.data(), ones.data(), result.data());
 
-  const SearchIndex<double, 3> index(backend, particles, box, model.pairs.cut);
+  const PairIndex index(backend, model.pairs);
   std::vector<int64_t> offsets(particles.count + 1);
   std::vector<int32_t> partners(count_pairs(backend, index.search, offsets.data()));
   list_pairs(backend, index.search, offsets.data(), partners.data());
@@ -128,7 +137,7 @@ void check_links(const Particles& particles, const Box& box) {
 void check_neighbors(const Particles& particles, const Box& box) {
   HostBackend backend;
   std::vector<int64_t> nearest(particles.count);
-  find_nearest<3>(backend, particles, particles, box, nearest.data());
+  find_nearest(backend, particles, particles, box, nearest.data());
   expect(std::is_sorted(nearest.begin(), nearest.end()), "a particle is not its own nearest");
   std::vector<float> sums(particles.count * kSums);
   for (const std::string& name : instruction_sets()) {
