@@ -21,7 +21,11 @@ def arguments(device):
     drawn = native._sample_links(*model, None)
     pivots = (*model, drawn, drawn.bincount(minlength=400), 3, True, False)
     keys = native._pivots(*pivots)
+    cells = 4 * positions.T
     return {
+        "_paint": (cells, cells, [4, 3, 5], 3, 1, False),
+        "_read": (cells, positions[:20].view(4, 3, 5), [4, 3, 5], 2, 1, True),
+        "_packed_poisson": (masses[:64].view(4, 4, 2, 2), masses[:4], masses[4:8], 1.0),
         "_surroundings": (positions, positions[:9], 1.0, 3),
         "_pairs": (positions, BOX, 0.2, 10**6),
         "_sample_links": (*model, masses.double()),
