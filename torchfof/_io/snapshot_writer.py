@@ -74,6 +74,8 @@ def _header(snapshot: Snapshot, mass: float) -> dict[str, Any]:
     }
     if snapshot.spacing is not None:
         header["Spacing"] = as_positive(snapshot.spacing, "spacing")
+    if snapshot._origin is not None and snapshot._origin.fine_mass_ratio != 1:
+        header["FineMassRatio"] = snapshot._origin.fine_mass_ratio
     return header
 
 

@@ -53,5 +53,6 @@ def read_contents(path: Path) -> Contents:
         units=units,
         scale_factor=header.get("Time"),
         cosmology=cosmology_in(header),
-        spacing=header.get("Spacing"),
+        spacing=header.get("Spacing", 0.0),
+        fine_mass_ratio=header.get("FineMassRatio", 1.0),
     )
