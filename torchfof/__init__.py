@@ -27,7 +27,9 @@ if not _startup.running_as_command():
     from torchfof._simulation.power import linear_power
     from torchfof._simulation.simulate import evolve, simulate
     from torchfof._statistics.mass_function import MassFunction, mass_function
+    from torchfof._statistics.multipoles import Multipoles, power_multipoles
     from torchfof._statistics.painting import paint
+    from torchfof._statistics.redshift_space import redshift_space
     from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "Cosmology",
     "HaloCatalog",
     "MassFunction",
+    "Multipoles",
     "Snapshot",
     "Spectrum",
     "Units",
@@ -57,8 +60,10 @@ __all__ = [
     "load_classifier",
     "mass_function",
     "paint",
+    "power_multipoles",
     "power_spectrum",
     "read_snapshot",
+    "redshift_space",
     "reinforce",
     "sample_halos",
     "sample_snapshot",
