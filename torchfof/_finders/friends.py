@@ -6,7 +6,7 @@ from collections.abc import Sized
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog, with_snapshot
+from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import (
     Array,
     BoxSize,
@@ -99,15 +99,15 @@ def _groups(
 def _in_snapshot(
     snapshot: Snapshot, length: float | None, b: float | None, mask: Array | None, least: int
 ) -> HaloCatalog:
-    settings = {}
+    settings: dict[str, Setting] = {}
     if length is None:
-        settings["b"] = as_positive(DEFAULT_B if b is None else detached(b), "b")
+        settings["b"] = b = as_positive(DEFAULT_B if b is None else detached(b), "b")
         if snapshot.spacing is None:
             raise ValueError(
                 "this snapshot has no spacing for b to refer to; give linking_length, or give the "
                 "snapshot a box_size or a spacing"
             )
-        length = settings["b"] * as_positive(detached(snapshot.spacing), "spacing")
+        length = b * as_positive(detached(snapshot.spacing), "spacing")
     elif b is not None:
         raise ValueError("b and linking_length set the same thing; give one of them")
     catalog = find_halos(
