@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 MAGIC = 0xFADEDACEC0C0D0D0
 HEADER = np.dtype(
     {
-        "names": ["magic", "scale_factor", "halos", "ids", "box_size"],
-        "formats": ["u8", "f4", "i8", "i8", "f4"],
-        "offsets": [0, 24, 64, 72, 80],
+        "names": ["magic", "scale_factor", "bounds", "halos", "ids", "box_size"],
+        "formats": ["u8", "f4", "6f4", "i8", "i8", "f4"],
+        "offsets": [0, 24, 40, 64, 72, 80],
         "itemsize": 256,
     }
 )
@@ -64,6 +64,20 @@ def _read_chunk(path: Path, box_size: float, scale_factor: float) -> list[NDArra
     return [rows["position"], rows["mass"], rows["radius"] / 1000, counts, members]
 
 
+def _check_coverage(files: list[Path]) -> None:
+    """No header counts the chunks, but those of a parallel run fill the box between them."""
+    headers = np.concatenate([np.fromfile(file, HEADER, 1) for file in files])
+    low, high = np.hsplit(headers["bounds"].astype(float) / headers["box_size"][0], 2)
+    # A serial run writes one file, with the bounds of its haloes, not a corner of the box.
+    if len(files) == 1 and not ((low == 0) | (high == 1)).all():
+        return
+    if 0 < (covered := (high - low).prod(1).sum()) < 1 - 1e-5:
+        raise FileNotFoundError(
+            f"{files[0]} and its fellows cover {covered:.1%} of the box, so the chunks from number "
+            f"{len(files)} on are missing; copy all of ROCKSTAR's chunks"
+        )
+
+
 def read_rockstar(path: Path, box_size: float, scale_factor: float) -> RockstarHalos:
     """`path` is any chunk of one output, or a folder that holds one output."""
     pattern = "halos_*.bin" if path.is_dir() else f"{path.name.rsplit('.', 2)[0]}.*.bin"
@@ -75,4 +89,5 @@ def read_rockstar(path: Path, box_size: float, scale_factor: float) -> RockstarH
         if not (expected := files[0].with_name(f"{min(stems)}.{chunk}.bin")).is_file():
             raise FileNotFoundError(f"{expected} is missing; copy all of ROCKSTAR's chunks")
     chunks = [_read_chunk(file, box_size, scale_factor) for file in files]
+    _check_coverage(files)
     return RockstarHalos(*(np.concatenate(column) for column in zip(*chunks, strict=True)))
