@@ -4,13 +4,14 @@ import difflib
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
 import yaml
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from torchfof._classifier.architecture import Architecture
+from torchfof._data.definitions import as_definition
 from torchfof._io.atomic import PathLike
 
 FORMAT_VERSION = 1
@@ -71,7 +72,7 @@ class Training(_Section):
 class Config(_Section):
     version: int = FORMAT_VERSION
     output: str
-    definition: Literal["m200b", "mvir", "m200c", "m500c"] = "m200b"
+    definition: Annotated[str, pydantic.BeforeValidator(as_definition)] = "m200b"
     seed: NonNegativeInt = 0
     start_from: str | None = None
     model: Architecture = Architecture()
