@@ -15,13 +15,15 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import EarlyStopping, TQDMProgressBar
 
-from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.classifier import EXTENSIONS, Classifier, load_classifier
 from torchfof._classifier.network import Network
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.picture import new_figure, save_figure
 
 from ._checkpoints import SafeCheckpoints
+from ._cluster import cluster_plugins
 from ._config import Config, load_config
+from ._resuming import checkpoint_in, is_finished
 from ._task import Task
 from ._training_set import header_of, prepare
 
@@ -92,18 +94,6 @@ class _Stopping(EarlyStopping):
         super().load_state_dict(state_dict | {"patience": self.patience})
 
 
-def _is_finished(config: Config, last: Path) -> bool:
-    """Also raises unless the run in the folder is this one."""
-    checkpoint = SafeCheckpoints().load_checkpoint(last)
-    before = Config.model_validate(checkpoint["config"])
-    for key in ("model", "definition", "seed"):
-        if getattr(before, key) != getattr(config, key):
-            raise ValueError(f"{last.parent} holds a run with another `{key}`; set output=FOLDER")
-    losses = [row["validation_loss"] for row in checkpoint["history"]]
-    waited = len(losses) - 1 - int(np.argmin(losses))
-    return len(losses) >= config.training.epochs or waited >= config.training.patience
-
-
 def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     """Trains a classifier, or resumes the run in the config's `output`. Returns the weights' path.
 
@@ -113,14 +103,13 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     """
     settings = load_config(config, overrides)
     folder, plan = Path(settings.output).expanduser(), settings.training
-    last, weights = folder / "last.ckpt", folder / "weights.safetensors"
-    if last.exists() and _is_finished(settings, last):
+    weights, checkpoint = folder / "weights.safetensors", checkpoint_in(folder)
+    if checkpoint is not None and is_finished(settings, checkpoint):
         warnings.warn(
             f"the run in {folder} is complete; set output=FOLDER for a new one", stacklevel=2
         )
         return weights
-    if weights.exists() and not last.exists() and not (folder / "best.ckpt").exists():
-        raise FileExistsError(f"{weights} exists and has no checkpoint; set output=FOLDER")
+    cluster = cluster_plugins(plan)
     if plan.accelerator == "cuda" and torch.cuda.device_count() < plan.devices:
         raise ValueError(
             f"PyTorch sees {torch.cuda.device_count()} GPUs; set training.accelerator=cpu"
@@ -134,6 +123,9 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     for name, key in (("spacing", "Spacing"), ("scale_factor", "Time")):
         if values := [header[key] for header in headers if math.isfinite(header[key])]:
             info[name] = min(values), max(values)
+    for name, usual in EXTENSIONS.items():
+        values = [header.get(name, usual) for header in headers]
+        info[name] = min(values), max(values)
 
     torch.manual_seed(settings.seed)
     task = Task(_first_network(settings, headers), settings, *files)
@@ -151,7 +143,9 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
             stopping,
             _Results(folder, info),
         ],
-        plugins=[SafeCheckpoints()],
+        plugins=[SafeCheckpoints(), *cluster],
+        # Under SLURM, Lightning would resume from any hpc_ckpt_N.ckpt in this folder.
+        default_root_dir=folder / "data",
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
@@ -162,5 +156,5 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
         print(f"Training {sum(p.numel() for p in task.parameters()):,} parameters in {folder}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(many workers|LeafSpec).*")
-        trainer.fit(task, ckpt_path=last if last.exists() else None)
+        trainer.fit(task, ckpt_path=checkpoint)
     return weights
