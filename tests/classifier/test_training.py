@@ -1,8 +1,10 @@
 """`torchfof train` and `torchfof evaluate`, on tiny simulations."""
 
 import csv
+import dataclasses
 import json
 import shutil
+import struct
 import subprocess
 import sys
 import time
@@ -12,9 +14,12 @@ import numpy as np
 import pytest
 import torch
 from sklearn import metrics
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torchfof.training._checkpoints import SafeCheckpoints
 from torchfof.training._config import load_config
 from torchfof.training._crops import CoveringCrops
 from torchfof.training._labels import read_labels
+from torchfof.training._rockstar import MAGIC, read_rockstar
 
 import torchfof
 from torchfof import training
@@ -24,14 +29,14 @@ STORED = Path(__file__).parents[1] / "data"
 TINY = [
     "data.train=[{simulate: {particles: 16, box_size: 12, seeds: [1, 2], steps: 6}}]",
     "data.validation=[{simulate: {particles: 16, box_size: 12, seeds: [3], steps: 6}}]",
-    *[
-        "data.crop=12",
-        "training.crops_per_epoch=40",
-        "training.epochs=4",
-        "training.accelerator=cpu",
-    ],
+    *["data.crop=12", "training.crops_per_epoch=40", "training.epochs=4"],
 ]
-COMMAND = [sys.executable, "-m", "torchfof", "train", "quick", *TINY]
+COMMAND = [sys.executable, "-m", "torchfof", "train", "quick"]
+
+
+@pytest.fixture(scope="module")
+def tiny(device):
+    return [*TINY, f"training.accelerator={device.type}"]
 
 
 def log_of(folder):
@@ -40,9 +45,9 @@ def log_of(folder):
 
 
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory):
+def finished(tmp_path_factory, tiny):
     folder = tmp_path_factory.mktemp("run")
-    training.train("quick", [*TINY, f"output={folder}"])
+    training.train("quick", [*tiny, f"output={folder}"])
     return folder
 
 
@@ -73,13 +78,15 @@ def test_validation_counts_each_site_once(finished):
 
 
 @pytest.mark.slow
-def test_a_killed_run_resumes_to_the_same_result(finished, tmp_path):
-    with subprocess.Popen([*COMMAND, "output=run"], cwd=tmp_path, stdout=subprocess.DEVNULL) as run:
+def test_a_killed_run_resumes_to_the_same_result(finished, tiny, tmp_path):
+    with subprocess.Popen(
+        [*COMMAND, *tiny, "output=run"], cwd=tmp_path, stdout=subprocess.DEVNULL
+    ) as run:
         while run.poll() is None and not (tmp_path / "run/last.ckpt").exists():
             time.sleep(0.01)
         run.kill()
     assert len(log_of(tmp_path / "run")) < 4
-    training.train("quick", [*TINY, f"output={tmp_path / 'run'}"])
+    training.train("quick", [*tiny, f"output={tmp_path / 'run'}"])
     losses = (
         [row["validation_loss"] for row in log_of(folder)]
         for folder in (tmp_path / "run", finished)
@@ -88,10 +95,23 @@ def test_a_killed_run_resumes_to_the_same_result(finished, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_train_as_one_with_twice_the_batch(finished, tmp_path):
+def test_two_processes_train_as_one_with_twice_the_batch(
+    finished, tiny, device, tmp_path, monkeypatch
+):
+    if device.type == "cuda" and torch.cuda.device_count() < 2:
+        pytest.skip("needs two GPUs")
+    # A batch script that has two tasks allotted, and does not call srun.
+    variables = {"SLURM_NTASKS": "2", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "0"}
+    variables |= {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "NCCL_SOCKET_IFNAME": "lo",
+    }
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
     two = ["training.devices=2", "training.batch_size=2", "output=run"]
     subprocess.run(
-        [*COMMAND, *two], cwd=tmp_path, check=True, timeout=240, stdout=subprocess.DEVNULL
+        [*COMMAND, *tiny, *two], cwd=tmp_path, check=True, timeout=240, stdout=subprocess.DEVNULL
     )
     losses = (
         [row["validation_loss"] for row in log_of(folder)]
@@ -100,24 +120,79 @@ def test_two_processes_train_as_one_with_twice_the_batch(finished, tmp_path):
     np.testing.assert_allclose(*losses, rtol=1e-2)
 
 
-def test_mixed_precision_and_early_stopping(finished, tmp_path):
+def test_mixed_precision_and_early_stopping(finished, tiny, tmp_path):
     shutil.copytree(finished / "data", tmp_path / "data")
     still = ["training.learning_rate=1e-30", "training.patience=1", "training.crops_per_epoch=4"]
-    training.train("quick", [*TINY, *still, "training.precision=bf16-mixed", f"output={tmp_path}"])
+    training.train("quick", [*tiny, *still, "training.precision=bf16-mixed", f"output={tmp_path}"])
     assert len(log_of(tmp_path)) == 2
 
 
-def test_a_folder_holds_one_run(finished):
+def test_a_folder_holds_one_run(finished, tiny):
     with pytest.warns(UserWarning, match="is complete"):
-        training.train("quick", [*TINY, f"output={finished}"])
+        training.train("quick", [*tiny, f"output={finished}"])
     with pytest.raises(ValueError, match="another `model`"):
-        training.train("quick", [*TINY, f"output={finished}", "model.width=4"])
+        training.train("quick", [*tiny, f"output={finished}", "model.width=4"])
+    for key, value in {"data.validation": "[a.hdf5]", "start_from": "m200b"}.items():
+        with pytest.raises(ValueError, match=f"another `{key}`"):
+            training.train("quick", [*tiny, f"output={finished}", f"{key}={value}"])
 
 
-def test_a_run_of_format_1_goes_on(tmp_path):
+@pytest.fixture
+def short_run(finished, tiny, tmp_path):
+    """Trains in a new folder for two steps an epoch, and returns the last checkpoint."""
+    shutil.copytree(finished / "data", tmp_path / "data")
+
+    def run(*changes):
+        training.train(
+            "quick", [*tiny, "training.crops_per_epoch=8", f"output={tmp_path}", *changes]
+        )
+        return SafeCheckpoints().load_checkpoint(tmp_path / "last.ckpt")
+
+    return run
+
+
+def test_a_resumed_run_follows_its_new_settings(short_run, tmp_path):
+    short_run("training.epochs=1")
+    (tmp_path / "last.ckpt").unlink()  # best.ckpt will do
+    rates = []
+    hook = register_optimizer_step_pre_hook(
+        lambda adam, *_: rates.append(adam.param_groups[0]["lr"])
+    )
+    with hook, pytest.warns(UserWarning, match="new training.batch_size, training.learning_rate"):
+        short_run("training.epochs=2", "training.learning_rate=1e-5", "training.batch_size=2")
+    second_half = 1e-5 * (1 + np.cos(np.pi * np.arange(4, 8) / 8)) / 2
+    np.testing.assert_allclose(rates, second_half)
+
+
+def test_slurm_brings_no_other_run_in(short_run, finished, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(finished / "last.ckpt", "hpc_ckpt_1.ckpt")  # as Lightning leaves on a requeue
+    for name, value in {"JOB_NAME": "job", "NTASKS": "4", "STEP_NUM_TASKS": "4"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    with pytest.raises(ValueError, match="SLURM has started 4"):
+        short_run()
+    monkeypatch.delenv("SLURM_STEP_NUM_TASKS")
+    with pytest.raises(ValueError, match="srun --nodes=2"):
+        short_run("training.nodes=2")
+    assert short_run("training.epochs=1")["global_step"] == 2
+
+
+def test_weights_know_the_dark_energy_that_they_were_trained_on(short_run, tmp_path):
+    snapshot = torchfof.simulate(torch.randn(16, 16, 16), 12, steps=3)
+    cosmology = dataclasses.replace(snapshot.cosmology, w0=-0.8)
+    torchfof.save_snapshot(dataclasses.replace(snapshot, cosmology=cosmology), tmp_path / "s.hdf5")
+    data = [f"data.root={tmp_path}", "data.train=[{snapshot: s.hdf5, labels: so}]"]
+    short_run("training.epochs=1", "definition=M200m", *data)
+    classifier = torchfof.load_classifier(tmp_path / "weights.safetensors")
+    assert (classifier.info["w0"], classifier.info["wa"]) == ([-0.8, -0.8], [0, 0])
+    assert classifier.definition == "m200b"
+
+
+def test_a_run_of_format_1_goes_on(tmp_path, device):
     folder = shutil.copytree(STORED / "run_v1", tmp_path / "run")
     before = sorted((folder / "data").iterdir())
-    training.train(folder / "config.yaml", [f"output={folder}", "training.epochs=2"])
+    changes = [f"output={folder}", "training.epochs=2", f"training.accelerator={device.type}"]
+    training.train(folder / "config.yaml", changes)
     assert log_of(folder)[0] == log_of(STORED / "run_v1")[0]
     assert (len(log_of(folder)), sorted((folder / "data").iterdir())) == (2, before)
 
@@ -151,15 +226,31 @@ def test_labels_from_rockstars_own_files(reference):
     )
 
 
-def test_evaluation(tmp_path):
-    results = training.evaluate(SAMPLE, "m200b", tmp_path, labels="so")
+def test_every_chunk_of_rockstar_must_be_there(tmp_path):
+    def write(chunk, low, high):
+        fields = MAGIC, 0, chunk, 1, 0.3, 0.7, 0.7, *low, *high, 1, 0, 50
+        header = struct.pack("=Q2q10f2qf", *fields).ljust(256, b"\0")
+        (tmp_path / f"halos_0.{chunk}.bin").write_bytes(header + bytes(264))
+
+    write(0, (3, 4, 5), (40, 41, 42))  # a serial run gives the bounds of its haloes
+    assert len(read_rockstar(tmp_path, 50, 1).mass) == 1
+    for chunk, (begin, end) in enumerate([(0, 20.1), (20.1, 49.9), (49.9, 50)]):
+        write(chunk, (begin, 0, 0), (end, 50, 50))
+        if end < 50:
+            with pytest.raises(FileNotFoundError, match=f"{end / 50:.1%} .* number {chunk + 1} on"):
+                read_rockstar(tmp_path, 50, 1)
+    assert len(read_rockstar(tmp_path, 50, 1).mass) == 3
+
+
+def test_evaluation(tmp_path, device):
+    results = training.evaluate(SAMPLE, "m200b", tmp_path, labels="so", device=device)
     assert json.loads((tmp_path / "metrics.json").read_text()) == results
     assert (tmp_path / "report.pdf").read_bytes().count(b"/Type /Page ") == 8
-    snapshot, scores = torchfof.sample_snapshot(), results["all"]
+    snapshot, scores = torchfof.sample_snapshot(device=device), results["all"]
     assert scores["so"]["particles"]["f1"] == scores["so"]["hosts"]["purity"] == 1
     truth, score = (
-        torchfof.find_halos_so(snapshot).labels >= 0,
-        torchfof.load_classifier().predict(snapshot),
+        torchfof.find_halos_so(snapshot).labels.cpu() >= 0,
+        torchfof.load_classifier().predict(snapshot).cpu(),
     )
     expected = {
         "f1": metrics.f1_score(truth, score > 0.5),
