@@ -83,5 +83,7 @@ def test_no_particles_and_bad_input():
         torchfof.fof(x, 1.0, batch=batch.float())
     with pytest.raises(ValueError, match=r"batch must have shape \[4\]"):
         torchfof.fof(x, 1.0, batch=batch[:3])
+    with pytest.raises(NotImplementedError, match="vmap over positions"):
+        torch.vmap(lambda cloud: torchfof.fof(cloud, 1.0, batch=batch))(x[None])
     with pytest.raises(ValueError, match="NaN"):
         torchfof.fof(x * torch.nan, 1.0, batch=batch)

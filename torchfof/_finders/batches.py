@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import as_tensor, beside
+from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box
 from torchfof._ops.lists import pick
 
@@ -46,6 +47,8 @@ def in_each_cloud(
 
     With `share`, small clouds are searched together, in one more dimension.
     """
+    refuse_batch(positions, "positions that have a batch vector")
+    refuse_batch(batch, "a batch vector")
     if not len(positions):
         return search(positions, box, batch)
     numbers, order = batch.sort(stable=True)
