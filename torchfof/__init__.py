@@ -13,6 +13,7 @@ if not _startup.running_as_command():
     from torchfof._data.snapshot import Snapshot, Units
     from torchfof._finders.friends import find_halos, fof, linking_length_from_b
     from torchfof._finders.overdensity import find_halos_so
+    from torchfof._finders.soft import find_halos_soft
     from torchfof._finders.subhalos import find_subhalos
     from torchfof._gradients.decorated import decorate_masses
     from torchfof._gradients.pivotal import sample_halos
@@ -51,6 +52,7 @@ __all__ = [
     "find_halos",
     "find_halos_cnn",
     "find_halos_so",
+    "find_halos_soft",
     "find_subhalos",
     "fof",
     "growth_factor",

@@ -37,7 +37,7 @@ class HaloCatalog(Record):
         rms_radius: [H], the mass-weighted RMS distance of members from the center of mass.
         velocity_dispersion: [H], likewise for velocities, summed over all D axes.
         weight: [H], what a row counts for in a sum over haloes.
-        radius: [H], of the overdensity sphere; from `find_halos_so` only.
+        radius: [H], of the overdensity sphere; from `find_halos_so` and `find_halos_soft`.
         parent: int64 [H], a subhalo's halo, as a row of the catalog given to `find_subhalos`.
         sample: int64 [H], the draw that a row belongs to; from `sample_halos` only.
         batch: int64 [H], the cloud that a halo lies in, if `find_halos` was given a `batch`.
