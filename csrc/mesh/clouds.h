@@ -40,12 +40,13 @@ struct Column {
 
 // In integers, since a float division may round to either side of a whole number.
 TORCHFOF_HD TORCHFOF_INLINE int64_t wrap_node(int64_t node, int64_t size) {
-  node += node < 0 ? size : (node >= size ? -size : 0);
-  if (node < 0 || node >= size) {
-    node %= size;
-    node += node < 0 ? size : 0;
+  if (__builtin_expect(static_cast<uint64_t>(node) < static_cast<uint64_t>(size), 1)) {
+    return node;
   }
-  return node;
+  if (node < -size || node >= 2 * size) {
+    node %= size;
+  }
+  return node < 0 ? node + size : (node < size ? node : node - size);
 }
 
 TORCHFOF_HD TORCHFOF_INLINE int64_t next_node(int64_t node, int64_t size) {
@@ -60,7 +61,7 @@ struct Place {
 
   // A position that no integer holds reaches node 0, with shares that are NaN.
   TORCHFOF_HD TORCHFOF_INLINE Place(T x, int64_t size, int width) : part(static_cast<T>(NAN)) {
-    if (std::fabs(x) < static_cast<T>(0x1p62)) {
+    if (__builtin_expect(std::fabs(x) < static_cast<T>(0x1p62), 1)) {
       first = static_cast<int64_t>(x);
       first -= static_cast<int64_t>(x < static_cast<T>(first));
       part = x - static_cast<T>(first);

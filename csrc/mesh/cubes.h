@@ -3,64 +3,109 @@
 // It can read the field's slopes in place of the field. These are fourth-order differences, since
 // an exact gradient would ring around each particle, and are taken only at the particle's eight
 // corners, which saves three meshes and the passes over them.
+//
+// It works on a copy of the mesh whose rows go on for a few ghost nodes at either end. So the nodes
+// along z are always adjacent, and planes do not lie a power of two apart, which a cache dislikes.
 #pragma once
 
 #include "mesh/clouds.h"
+#include "mesh/rows.h"
 
 namespace torchfof {
+
+inline constexpr int kGhostsBefore = 2;
+inline constexpr int kGhosts = 5;
+
+inline int64_t nodes_with_ghosts(const Mesh& mesh) {
+  return mesh.size[0] * mesh.size[1] * (mesh.size[2] + kGhosts);
+}
+
+// Between a field and its copy with ghosts, for a range of the field's nodes.
+template <class T>
+struct GhostCopy {
+  const T* source;
+  T* target;
+  int64_t length;  // of a row without ghosts
+  bool folding;    // the target is the field, and each ghost is added to the node that it repeats
+
+  TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
+    for_row_pieces(begin, end, length, [&](int64_t row, int64_t from, int64_t to) {
+      const int64_t plain = row * length;
+      const int64_t padded = row * (length + kGhosts) + kGhostsBefore;
+      const T* __restrict in = source + (folding ? padded : plain);
+      T* __restrict out = target + (folding ? plain : padded);
+      for (int64_t z = from; z < to; ++z) {
+        out[z] = in[z];
+      }
+      for (int i = 0; i < kGhosts; ++i) {
+        const int64_t ghost = i - kGhostsBefore + (i < kGhostsBefore ? 0 : length);
+        const int64_t z = wrap_node(ghost, length);
+        if (z >= from && z < to) {
+          out[folding ? z : ghost] = folding ? out[z] + in[ghost] : in[z];
+        }
+      }
+    });
+  }
+};
 
 template <class T>
 class Cube {
  public:
   TORCHFOF_HD TORCHFOF_INLINE Cube(const Mesh& mesh, Column<const T> position)
       : order_(mesh.order), partials_(mesh.partials), slopes_(mesh.slopes) {
-    int64_t stride = 1;
-    for (int axis = 2; axis >= 0; --axis) {
-      const int64_t size = mesh.size[axis];
-      const Place<T> place(position[axis], size, 2);
-      part_[axis] = place.part;
-      int64_t* offset = offset_[axis];
-      const int64_t span = size * stride;
-      const auto after = [=](int64_t at) { return at + stride == span ? 0 : at + stride; };
-      const auto before = [=](int64_t at) { return (at == 0 ? span : at) - stride; };
-      offset[2] = place.first * stride;
-      offset[3] = after(offset[2]);
-      if (slopes_) {
-        offset[1] = before(offset[2]);
-        offset[0] = before(offset[1]);
-        offset[4] = after(offset[3]);
-        offset[5] = after(offset[4]);
-      }
-      stride = span;
-    }
+    const int64_t length = mesh.size[2] + kGhosts;
+    const Place<T> x(position[0], mesh.size[0], 2);
+    const Place<T> y(position[1], mesh.size[1], 2);
+    const Place<T> z(position[2], mesh.size[2], 2);
+    x_ = x.part;
+    y_ = y.part;
+    z_ = z.part;
+    set_offsets(planes_, x.first, mesh.size[0], mesh.size[1] * length, 0);
+    set_offsets(rows_, y.first, mesh.size[1], length, z.first + kGhostsBefore);
   }
 
   template <class Sink>
   TORCHFOF_HD TORCHFOF_INLINE void spread(Column<const T> weights, const Sink& sink) const {
-    if (slopes_) {
-      spread_slope<0>(weights, sink);
-      spread_slope<1>(weights, sink);
-      spread_slope<2>(weights, sink);
+    const auto add = [&](int i, int j, int k, Duo<T> values) {
+      sink.add_duo(planes_[2 + i], rows_[2 + j] + k, values);
+    };
+    if (!slopes_) {
+      const Corners corners = shared_out(weights);
+      for (int edge = 0; edge < 4; ++edge) {
+        add(edge / 2, edge % 2, 0, corners.at[edge]);
+      }
       return;
     }
-    const Corners corners = shared_out(weights);
+    const Corners x = shared_out(every_third(weights, 0));
+    const Corners y = shared_out(every_third(weights, 1));
+    for (int side = 0; side < 2; ++side) {
+      const Line along_x(x.at[side], x.at[2 + side]);
+      const Line along_y(y.at[2 * side], y.at[2 * side + 1]);
+      for (int step = 0; step < 6; ++step) {
+        add(step - 2, side, 0, along_x.at[step]);
+        add(side, step - 2, 0, along_y.at[step]);
+      }
+    }
+    const Corners z = shared_out(every_third(weights, 2));
     for (int edge = 0; edge < 4; ++edge) {
-      sink.add(line<2>(edge) + offset_[2][2], corners.at[corner<2>(edge, 0)]);
-      sink.add(line<2>(edge) + offset_[2][3], corners.at[corner<2>(edge, 1)]);
+      const T low = z.at[edge][0];
+      const T high = z.at[edge][1];
+      add(edge / 2, edge % 2, -2, low * Duo<T>{-kFar, -kNear} + high * Duo<T>{0, -kFar});
+      add(edge / 2, edge % 2, 0, kNear * Duo<T>{-high, low});
+      add(edge / 2, edge % 2, 2, low * Duo<T>{kFar, 0} + high * Duo<T>{kNear, kFar});
     }
   }
 
   TORCHFOF_HD TORCHFOF_INLINE void read(const T* field, Column<T> values) const {
     if (slopes_) {
-      read_slope<0>(field, values);
-      read_slope<1>(field, values);
-      read_slope<2>(field, values);
+      read_slope<1, 0, 0>(field, every_third(values, 0));
+      read_slope<0, 1, 0>(field, every_third(values, 1));
+      read_slope<0, 0, 1>(field, every_third(values, 2));
       return;
     }
     Corners corners;
     for (int edge = 0; edge < 4; ++edge) {
-      corners.at[corner<2>(edge, 0)] = field[line<2>(edge) + offset_[2][2]];
-      corners.at[corner<2>(edge, 1)] = field[line<2>(edge) + offset_[2][3]];
+      corners.at[edge] = load(field, edge / 2, edge % 2, 0);
     }
     interpolate(corners, values);
   }
@@ -70,21 +115,38 @@ class Cube {
   static constexpr T kNear = static_cast<T>(2.0 / 3);
   static constexpr T kFar = static_cast<T>(-1.0 / 12);
 
-  // By the bits x, y, z.
+  // The ends of the four edges along z, at 2 x + y.
   struct Corners {
-    T at[8] = {};
+    Duo<T> at[4] = {};
   };
 
-  // Either end of one of the four edges along an axis.
-  template <int kAxis>
-  TORCHFOF_HD static constexpr int corner(int edge, int end) {
-    return end * (4 >> kAxis) + edge / 2 * (kAxis == 0 ? 2 : 4) + edge % 2 * (kAxis == 2 ? 2 : 1);
+  // What six nodes in a line count for in a weighted sum of the slopes at the middle two.
+  struct Line {
+    Duo<T> at[6];
+
+    TORCHFOF_HD TORCHFOF_INLINE Line(Duo<T> low, Duo<T> high)
+        : at{-kFar * low, -kNear * low - kFar * high, -kNear * high,
+             kNear * low, kFar * low + kNear * high,  kFar * high} {}
+  };
+
+  TORCHFOF_HD TORCHFOF_INLINE void set_offsets(int64_t (&offsets)[6], int64_t first, int64_t size,
+                                               int64_t stride, int64_t origin) const {
+    const int64_t last = origin + (size - 1) * stride;
+    const auto after = [=](int64_t at) { return at == last ? origin : at + stride; };
+    const auto before = [=](int64_t at) { return at == origin ? last : at - stride; };
+    offsets[2] = origin + first * stride;
+    offsets[3] = after(offsets[2]);
+    if (slopes_) {
+      offsets[1] = before(offsets[2]);
+      offsets[0] = before(offsets[1]);
+      offsets[4] = after(offsets[3]);
+      offsets[5] = after(offsets[4]);
+    }
   }
 
-  // The offset that the nodes in line with that edge share.
-  template <int kAxis>
-  TORCHFOF_HD TORCHFOF_INLINE int64_t line(int edge) const {
-    return offset_[kAxis == 0 ? 1 : 0][2 + edge / 2] + offset_[kAxis == 2 ? 1 : 2][2 + edge % 2];
+  // At a distance in nodes from the first corner.
+  TORCHFOF_HD TORCHFOF_INLINE Duo<T> load(const T* field, int i, int j, int k) const {
+    return load_duo(field + planes_[2 + i] + rows_[2 + j] + k);
   }
 
   // The rows that concern the slope along one axis.
@@ -93,23 +155,25 @@ class Cube {
     return {&column[axis], 3 * column.count};
   }
 
+  TORCHFOF_HD TORCHFOF_COLD static Shares<T> higher(T part, int axis, int partial, int order) {
+    return {part, 2, times_along(axis, partial, order, 3)};
+  }
+
   // f(partial, x, y, z) with the shares along each axis. The first two orders, on which a
   // simulation spends its time, are spelled out so that their shares are known to the compiler.
   template <class F>
   TORCHFOF_HD TORCHFOF_INLINE void for_partials(const F& f) const {
-    const auto along = [&](int axis, int times) { return Shares<T>(part_[axis], 2, times); };
+    const auto of = [](T part, int times) { return Shares<T>(part, 2, times); };
     if (order_ == 0) {
-      f(0, along(0, 0), along(1, 0), along(2, 0));
+      f(0, of(x_, 0), of(y_, 0), of(z_, 0));
     } else if (order_ == 1) {
-      f(0, along(0, 1), along(1, 0), along(2, 0));
-      f(1, along(0, 0), along(1, 1), along(2, 0));
-      f(2, along(0, 0), along(1, 0), along(2, 1));
+      f(0, of(x_, 1), of(y_, 0), of(z_, 0));
+      f(1, of(x_, 0), of(y_, 1), of(z_, 0));
+      f(2, of(x_, 0), of(y_, 0), of(z_, 1));
     } else {
       for (int partial = 0; partial < partials_; ++partial) {
-        const auto at = [&](int axis) {
-          return along(axis, times_along(axis, partial, order_, 3));
-        };
-        f(partial, at(0), at(1), at(2));
+        f(partial, higher(x_, 0, partial, order_), higher(y_, 1, partial, order_),
+          higher(z_, 2, partial, order_));
       }
     }
   }
@@ -117,9 +181,10 @@ class Cube {
   TORCHFOF_HD TORCHFOF_INLINE Corners shared_out(Column<const T> weights) const {
     Corners corners;
     for_partials([&](int partial, Shares<T> x, Shares<T> y, Shares<T> z) {
-      const T weight = weights[partial];
-      for (int i = 0; i < 8; ++i) {
-        corners.at[i] += weight * x.of[i / 4] * y.of[i / 2 % 2] * z.of[i % 2];
+      const Duo<T> ends = weights[partial] * Duo<T>{z.of[0], z.of[1]};
+      for (int edge = 0; edge < 4; ++edge) {
+        const Duo<T> part = x.of[edge / 2] * (y.of[edge % 2] * ends);
+        corners.at[edge] = partial == 0 ? part : corners.at[edge] + part;
       }
     });
     return corners;
@@ -127,45 +192,32 @@ class Cube {
 
   TORCHFOF_HD TORCHFOF_INLINE void interpolate(const Corners& corners, Column<T> values) const {
     for_partials([&](int partial, Shares<T> x, Shares<T> y, Shares<T> z) {
-      T face[4];
-      for (int i = 0; i < 4; ++i) {
-        face[i] = x.of[0] * corners.at[i] + x.of[1] * corners.at[4 + i];
-      }
-      values[partial] = z.of[0] * (y.of[0] * face[0] + y.of[1] * face[2]) +
-                        z.of[1] * (y.of[0] * face[1] + y.of[1] * face[3]);
+      const Duo<T> ends = y.of[0] * (x.of[0] * corners.at[0] + x.of[1] * corners.at[2]) +
+                          y.of[1] * (x.of[0] * corners.at[1] + x.of[1] * corners.at[3]);
+      values[partial] = z.of[0] * ends[0] + z.of[1] * ends[1];
     });
   }
 
-  template <int kAxis, class Sink>
-  TORCHFOF_HD TORCHFOF_INLINE void spread_slope(Column<const T> weights, const Sink& sink) const {
-    const Corners corners = shared_out(every_third(weights, kAxis));
-    for (int edge = 0; edge < 4; ++edge) {
-      const T low = corners.at[corner<kAxis>(edge, 0)];
-      const T high = corners.at[corner<kAxis>(edge, 1)];
-      const T parts[6] = {-kFar * low, -kNear * low - kFar * high, -kNear * high,
-                          kNear * low, kFar * low + kNear * high,  kFar * high};
-      for (int step = 0; step < 6; ++step) {
-        sink.add(line<kAxis>(edge) + offset_[kAxis][step], parts[step]);
-      }
-    }
-  }
-
-  template <int kAxis>
+  // Along the unit vector (kX, kY, kZ).
+  template <int kX, int kY, int kZ>
   TORCHFOF_HD TORCHFOF_INLINE void read_slope(const T* field, Column<T> values) const {
     Corners corners;
     for (int edge = 0; edge < 4; ++edge) {
-      const auto at = [&](int step) { return field[line<kAxis>(edge) + offset_[kAxis][step]]; };
-      corners.at[corner<kAxis>(edge, 0)] = kNear * (at(3) - at(1)) + kFar * (at(4) - at(0));
-      corners.at[corner<kAxis>(edge, 1)] = kNear * (at(4) - at(2)) + kFar * (at(5) - at(1));
+      const auto at = [&](int step) {
+        return load(field, edge / 2 + step * kX, edge % 2 + step * kY, step * kZ);
+      };
+      corners.at[edge] = kNear * (at(1) - at(-1)) + kFar * (at(2) - at(-2));
     }
-    interpolate(corners, every_third(values, kAxis));
+    interpolate(corners, values);
   }
 
   int order_;
   int partials_;
   bool slopes_;
-  int64_t offset_[3][6] = {};  // the corners are entries 2 and 3
-  T part_[3] = {};
+  T x_, y_, z_;  // within the cell
+  // Offsets from two nodes before the first corner to three after it. Those of the rows include z.
+  int64_t planes_[6] = {};
+  int64_t rows_[6] = {};
 };
 
 }  // namespace torchfof

@@ -26,19 +26,30 @@ struct SlabSums {
   int64_t begin;
   int64_t size;
 
+  TORCHFOF_HD bool owns(int64_t node) const {
+    return static_cast<uint64_t>(node - begin) < static_cast<uint64_t>(size);
+  }
+
   TORCHFOF_HD TORCHFOF_INLINE void add(int64_t node, T value) const {
-    if (static_cast<uint64_t>(node - begin) < static_cast<uint64_t>(size)) {
+    if (owns(node)) {
       field[node] += value;
+    }
+  }
+
+  TORCHFOF_HD TORCHFOF_INLINE void add_duo(int64_t plane, int64_t within, Duo<T> values) const {
+    if (__builtin_expect(owns(plane), 1)) {
+      const Duo<T> sums = load_duo(field + plane + within) + values;
+      memcpy(field + plane + within, &sums, sizeof sums);
     }
   }
 };
 
 // A thread paints one slab of the mesh, so each node adds its terms in the order of the particles.
 template <class Form, class Backend, class T>
-void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field, int64_t nodes) {
   const int64_t planes = mesh.size[0];
-  const int64_t area = mesh.nodes() / planes;
-  const int64_t slabs = lesser(backend.parts(points.count + mesh.nodes() / 32), planes);
+  const int64_t area = nodes / planes;
+  const int64_t slabs = lesser(backend.parts(points.count + nodes / 32), planes);
   const int margin = mesh.slopes ? 2 : 0;
   backend.for_tasks(slabs, [&](int64_t slab, int /*worker*/) {
     const int64_t begin = planes * slab / slabs;
@@ -48,12 +59,14 @@ void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field)
     const int64_t reach = begin + depth + margin - earliest;
     const SlabSums<T> sums{field, begin * area, depth * area};
     std::fill_n(field + sums.begin, sums.size, T{0});
+    // Copies, which the compiler knows that the sums leave alone.
     const Mesh local = mesh;
-    for (int64_t i = 0; i < points.count; ++i) {
+    const Points<T> own = points;
+    for (int64_t i = 0; i < own.count; ++i) {
       if (reach >= planes ||
-          wrap_node(Place<T>(points.positions[i], planes, local.width).first - earliest, planes) <
+          wrap_node(Place<T>(own.positions[i], planes, local.width).first - earliest, planes) <
               reach) {
-        Form(local, points.position(i)).spread(points.weight(i), sums);
+        Form(local, own.position(i)).spread(own.weight(i), sums);
       }
     }
   });
@@ -89,6 +102,11 @@ struct FixedPointSums {
     atomic_add(sums[node], term);
   }
 
+  TORCHFOF_HD void add_duo(int64_t plane, int64_t within, Duo<T> values) const {
+    add(plane + within, values[0]);
+    add(plane + within + 1, values[1]);
+  }
+
   TORCHFOF_HD void end_survey(int64_t node) const {
     exponents[node] += bit_width(sums[node]);
     sums[node] = 0;
@@ -114,8 +132,8 @@ void finish_pass(Backend& backend, int64_t nodes, FixedPointSums<T> sums, T* fie
 
 // A thread per particle.
 template <class Form, class Backend, class T>
-void paint_atomically(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
-  const int64_t nodes = mesh.nodes();
+void paint_atomically(Backend& backend, const Mesh& mesh, Points<T> points, T* field,
+                      int64_t nodes) {
   const auto exponents = filled(backend, nodes, int{FixedPointSums<T>::kEmpty});
   const auto integers = filled(backend, nodes, int64_t{0});
   for (const bool surveying : {true, false}) {
@@ -128,11 +146,11 @@ void paint_atomically(Backend& backend, const Mesh& mesh, Points<T> points, T* f
 }
 
 template <class Form, class Backend, class T>
-void paint_clouds(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
+void paint_clouds(Backend& backend, const Mesh& mesh, Points<T> points, T* field, int64_t nodes) {
   if constexpr (Backend::kDevice) {
-    paint_atomically<Form>(backend, mesh, points, field);
+    paint_atomically<Form>(backend, mesh, points, field, nodes);
   } else {
-    paint_slabs<Form>(backend, mesh, points, field);
+    paint_slabs<Form>(backend, mesh, points, field, nodes);
   }
 }
 
@@ -146,21 +164,25 @@ void read_clouds(Backend& backend, const Mesh& mesh, Points<T> points, const T* 
 // Sets every node of `field`.
 template <class Backend, class T>
 void paint_mesh(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
-  if (mesh.has_cubes()) {
-    paint_clouds<Cube<T>>(backend, mesh, points, field);
-  } else {
-    paint_clouds<Cloud<T>>(backend, mesh, points, field);
+  if (!mesh.has_cubes()) {
+    paint_clouds<Cloud<T>>(backend, mesh, points, field, mesh.nodes());
+    return;
   }
+  const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
+  paint_clouds<Cube<T>>(backend, mesh, points, padded.data(), padded.size());
+  backend.for_ranges(mesh.nodes(), GhostCopy<T>{padded.data(), field, mesh.size[2], true});
 }
 
 // `values` is [rows, count].
 template <class Backend, class T>
 void read_mesh(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
-  if (mesh.has_cubes()) {
-    read_clouds<Cube<T>>(backend, mesh, points, field, values);
-  } else {
+  if (!mesh.has_cubes()) {
     read_clouds<Cloud<T>>(backend, mesh, points, field, values);
+    return;
   }
+  const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
+  backend.for_ranges(mesh.nodes(), GhostCopy<T>{field, padded.data(), mesh.size[2], false});
+  read_clouds<Cube<T>>(backend, mesh, points, static_cast<const T*>(padded.data()), values);
 }
 
 }  // namespace torchfof

@@ -8,7 +8,7 @@
 //   ((g + h) Z(k) + (g - h) (i cos(theta) conj(Z(-k)) - sin(theta) Z(k))) / 2.
 #pragma once
 
-#include "core/portable.h"
+#include "mesh/rows.h"
 
 namespace torchfof {
 
@@ -25,15 +25,14 @@ struct PackedPoisson {
   TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
     const int64_t half = size / 2;
     const T half_scale = scale * T{0.5};
-    for (int64_t row = begin / half; row * half < end; ++row) {
+    for_row_pieces(begin, end, half, [&](int64_t row, int64_t from, int64_t to) {
       const int64_t x = row / size;
       const int64_t y = row - x * size;
       const T across = squares[x] + squares[y];
       const T* own = modes + row * size;
       const T* mirror = modes + ((x == 0 ? 0 : size - x) * size + (y == 0 ? 0 : size - y)) * size;
       T* out = result + row * size;
-      const int64_t stop = lesser(half, end - row * half);
-      for (int64_t z = greater<int64_t>(0, begin - row * half); z < stop; ++z) {
+      for (int64_t z = from; z < to; ++z) {
         const T square = across + squares[z];
         const T g = square > 0 ? half_scale / square : 0;
         const T h = half_scale / (across + squares[z + half]);
@@ -45,7 +44,7 @@ struct PackedPoisson {
         out[2 * z] = real;
         out[2 * z + 1] = imaginary;
       }
-    }
+    });
   }
 };
 
