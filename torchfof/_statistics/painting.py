@@ -18,6 +18,7 @@ from torchfof._data.inputs import (
 from torchfof._ops.clouds import Clouds
 from torchfof._ops.derivatives import holds
 from torchfof._ops.geometry import Box
+from torchfof._statistics.one_box import require_one_box
 
 WIDTHS = {"cic": 2, "tsc": 3}
 """The nodes that a point reaches along each axis."""
@@ -53,6 +54,7 @@ def paint(
         raise ValueError(f"scheme must be 'cic' or 'tsc', not {scheme!r}")
     scale = None
     if isinstance(points, HaloCatalog):
+        require_one_box(points)
         box_size = points.box_size if box_size is None else box_size
         scale, points = points.weight, points.position
     positions = as_positions(points)
