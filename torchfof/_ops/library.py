@@ -1,7 +1,6 @@
 """Loads the native libraries."""
 
 import functools
-import importlib.util
 import json
 import os
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchfof._ops import compiler
 from torchfof._ops.shapes import register_shapes
 from torchfof._version import __version__
 
@@ -22,35 +22,59 @@ except ImportError as error:
         f"another folder, or build in place with `pip install -e .` ({error})"
     ) from error
 
-_BUILD: dict[str, str] = json.loads(Path(_C.__file__).with_name("_build.json").read_text())
+_BUILD: dict[str, Any] = json.loads(Path(_C.__file__).with_name("_build.json").read_text())
 
 
-def _load_cuda() -> str | None:
-    """Returns why the CUDA kernels are not there, if they are not."""
-    path = os.environ.get("TORCHFOF_CUDA_LIBRARY")  # the tests' build for an emulated GPU
-    if path is None:
-        if "reason" in _BUILD:
-            return f"it was built for the CPU only, because {_BUILD['reason']}"
-        if (torch.version.cuda or "").split(".")[0] != (built := _BUILD["cuda"]).split(".")[0]:
-            return f"it was built for CUDA {built}, which PyTorch {torch.__version__} was not"
-        library = importlib.util.find_spec("torchfof._cuda")
-        path = library.origin if library else "torchfof._cuda"
+@dataclass(frozen=True)
+class _CudaLibrary:
+    path: Path
+    version: str | None
+    architectures: list[int]
+    toolkit: compiler.Toolkit | None = None
+    """What will build it, if it does not exist yet."""
+
+
+def _find_cuda() -> _CudaLibrary:
+    """The library that was installed, or else the one for these GPUs in the cache."""
+    if path := os.environ.get("TORCHFOF_CUDA_LIBRARY"):  # the tests' build for an emulated GPU
+        return _CudaLibrary(Path(path), None, [])
+    if _BUILD["skipped"]:
+        raise compiler.NoCudaError("it was built for the CPU only, because TORCHFOF_CUDA was 0")
+    if (version := torch.version.cuda) is None:
+        raise compiler.NoCudaError(f"PyTorch {torch.__version__} is not a CUDA build")
+    if _BUILD.get("cuda", "").split(".")[0] == version.split(".")[0]:
+        installed = Path(_C.__file__).with_name(Path(_C.__file__).name.replace("_C", "_cuda", 1))
+        return _CudaLibrary(installed, _BUILD["cuda"], _BUILD["architectures"])
+    gpus = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
+    wanted = compiler.architectures([10 * major + minor for major, minor in gpus])
+    if (cached := compiler.cached_cuda_library(version, wanted)).exists():
+        return _CudaLibrary(cached, version, wanted)
+    if os.environ.get("TORCHFOF_CUDA") == "0":
+        raise compiler.NoCudaError("its kernels are not built yet, and TORCHFOF_CUDA is 0")
+    toolkit = compiler.toolkit_for(version, _BUILD)
+    return _CudaLibrary(cached, toolkit.version, wanted, toolkit)
+
+
+@functools.cache
+def cuda_operators() -> Any:
+    """Loads them, and first builds them if need be."""
     try:
-        torch.ops.load_library(path)
-    except OSError as error:
-        return f"its CUDA library does not load ({error.__cause__ or error})"
-    return None
+        library = _find_cuda()
+    except compiler.NoCudaError as problem:
+        raise ValueError(
+            f"torchfof cannot run on CUDA: {problem}. Move the tensors to the CPU, or rebuild it "
+            "beside a CUDA build of PyTorch and an nvcc of the same major version, with "
+            "`TORCHFOF_CUDA=1 pip install .` in the torchfof folder"
+        ) from None
+    if library.toolkit is not None:
+        compiler.build_cuda_once(library.path, library.toolkit, library.architectures)
+    torch.ops.load_library(library.path)
+    return torch.ops.torchfof_cuda
 
 
 def _on_cuda(name: str, *arguments: object) -> Any:
-    if _CUDA_PROBLEM is not None:
-        raise ValueError(
-            f"torchfof cannot run on CUDA: {_CUDA_PROBLEM}. Move the tensors to the CPU, or "
-            "rebuild it beside a CUDA build of PyTorch and an nvcc of the same major version, with "
-            "`TORCHFOF_CUDA=1 pip install --no-build-isolation .` in the torchfof folder"
-        )
     try:
-        return getattr(torch.ops.torchfof_cuda, name)(*arguments)
+        return getattr(cuda_operators(), name)(*arguments)
     except RuntimeError as error:
         # No exception of PyTorch's own can be thrown through the stable ABI.
         if "out of memory" in str(error):
@@ -65,7 +89,6 @@ def operator_names() -> list[str]:
 
 register_shapes()
 native = torch.ops.torchfof
-_CUDA_PROBLEM = _load_cuda()
 for _name in operator_names():
     torch.library.impl(f"torchfof::{_name}", "CUDA", functools.partial(_on_cuda, _name))
 
@@ -77,13 +100,18 @@ class BuildInfo:
     instruction_set: str
     """The vector kernels in use: avx512, avx2 or portable."""
     cuda: str | None
-    """The version of nvcc, if the CUDA kernels were built."""
+    """The CUDA version of the kernels, which may be built only at the first call on a GPU."""
     cuda_architectures: str | None
     cuda_problem: str | None
-    """Why CUDA tensors are refused; None if the kernels are loaded."""
+    """Why CUDA tensors are refused; None if they are not."""
 
 
 def build_info() -> BuildInfo:
-    """What was compiled, and which of it runs on this machine."""
-    cuda = _BUILD.get("cuda"), _BUILD.get("architectures"), _CUDA_PROBLEM
-    return BuildInfo(__version__, _C.compiler, _C.instruction_set(), *cuda)
+    """What was compiled, and which of it runs on this machine. It builds nothing."""
+    cpu = __version__, _C.compiler, _C.instruction_set()
+    try:
+        library = _find_cuda()
+    except compiler.NoCudaError as problem:
+        return BuildInfo(*cpu, None, None, str(problem))
+    architectures = ";".join(f"{number / 10}" for number in library.architectures)
+    return BuildInfo(*cpu, library.version, f"{architectures}+PTX" if architectures else None, None)
