@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchfof
+from torchfof._finders.soft import find_halos_soft
 from torchfof._io.sample import SAMPLE
 
 
@@ -104,3 +105,19 @@ def test_overdensity_haloes(command, sample):
     torch.testing.assert_close(catalog.radius, expected.radius.cpu())
     assert catalog.settings["definition"] == "m200c"
     assert "--method so" in command("find", SAMPLE, "--definition", "mvir", status=1)
+
+
+def test_soft_haloes(command, sample, device):
+    flags = ["--method", "soft", "--definition", "M200c", "--device", device]
+    printed = command("find", SAMPLE, *flags, "-o", "a")
+    catalog = torchfof.load_catalog("a", device=device)
+    expected = find_halos_soft(sample, definition="m200c")
+    torch.testing.assert_close(catalog.weight, expected.weight)
+    assert f"add up to {expected.weight.sum():.1f}" in printed
+    assert f"b = {expected.settings['b']:.6g}" in printed
+
+
+def test_attached_particles_in_a_file_cannot_go_in_slabs(command):
+    snapshot = torchfof.Snapshot(torch.rand(50, 3), box_size=1.0, primary=torch.arange(50) < 30)
+    torchfof.save_snapshot(snapshot, "s.hdf5")
+    assert "attached particles" in command("find", "s.hdf5", "--memory", "64GiB", status=1)

@@ -23,6 +23,7 @@ from torchfof._cli.common import (
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._finders.friends import find_halos
 from torchfof._finders.overdensity import find_halos_so
+from torchfof._finders.soft import find_halos_soft
 from torchfof._io.catalog_file import check_catalog_name, save_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.progress import progress_bar
@@ -37,7 +38,7 @@ FLAGS = {
     "--linking-length": ["fof"],
     "--attach": ["fof"],
     "--memory": ["fof"],
-    "--definition": ["so", "cnn"],
+    "--definition": ["so", "soft", "cnn"],
     "--no-unbind": ["so"],
     "--weights": ["cnn"],
 }
@@ -99,15 +100,18 @@ def _find_in_memory(
         snapshot = source.read(progress=bar.update).to(device)
     if len(snapshot) > 10**7:
         print(f"Finding haloes among {len(snapshot)} particles", file=sys.stderr)
-    least = options.min_members or 25
+    least, definition = options.min_members or 25, options.definition or "m200b"
     if search is not None:
         catalog = find_halos(
             snapshot, linking_length=options.linking_length, b=options.b, min_members=search[1]
         )
     elif classifier is not None:
         catalog = find_halos_cnn(snapshot, classifier, b=options.b or 0.17, min_members=least)
+    elif options.method == "soft":
+        least = options.min_members or 10
+        catalog = find_halos_soft(snapshot, definition=definition, min_members=least)
     else:
-        definition, unbind = options.definition or "m200b", not options.no_unbind
+        unbind = not options.no_unbind
         catalog = find_halos_so(snapshot, definition=definition, min_members=least, unbind=unbind)
     save_catalog(catalog, output)
     if options.plot is not None:
@@ -131,6 +135,8 @@ def _linking(catalog: HaloCatalog) -> str:
 def _report(catalog: HaloCatalog, source: SnapshotFile, output: Path) -> None:
     print(_linking(catalog))
     print(f"Wrote {len(catalog)} haloes, found among {source.count} particles, to {output}")
+    if catalog.settings["method"] == "soft":
+        print(f"Count each with its weight; the weights add up to {catalog.weight.sum():.1f}")
     print_largest(catalog)
 
 
