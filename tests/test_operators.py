@@ -1,43 +1,24 @@
-"""Every operator passes PyTorch's checks of its schema and shape function."""
+"""Every operator passes PyTorch's checks of its schema and shape function, and `torchfof check`."""
 
 import pytest
 import torch
 
+from torchfof._cli import check
+from torchfof._cli.main import main
+from torchfof._cli.workload import operator_calls
 from torchfof._ops.library import native, operator_names
-
-BOX = [1.0, 1.0, 0.0]
 
 
 @pytest.fixture(scope="module")
-def arguments(device):
-    generator = torch.Generator().manual_seed(0)
-    positions = torch.rand(200, 3, generator=generator).to(device)
-    masses = 1 + positions[:, 0]
-    groups = native.fof(positions, 0.12, BOX, "auto")
-    _, members, offsets = native._group(groups, 3)
-    field = positions, masses, members, offsets, BOX
-    mass, anchor, shift, variance = native._moments(*field, "positions")
-    model = (positions, *native._pairs(positions, BOX, 0.2, 10**6), BOX, [0.12, 5.0, 0.2], 1, 2)
-    drawn = native._sample_links(*model, None)
-    pivots = (*model, drawn, drawn.bincount(minlength=400), 3, True, False)
-    keys = native._pivots(*pivots)
-    cells = 4 * positions.T
-    return {
-        "_paint": (cells, cells, [4, 3, 5], 3, 1, False),
-        "_read": (cells, positions[:20].view(4, 3, 5), [4, 3, 5], 2, 1, True),
-        "_packed_poisson": (masses[:64].view(4, 4, 2, 2), masses[:4], masses[4:8], 1.0),
-        "_surroundings": (positions, positions[:9], 1.0, 3),
-        "_pairs": (positions, BOX, 0.2, 10**6),
-        "_sample_links": (*model, masses.double()),
-        "_score_backward": (*model, drawn, masses[:2].double()),
-        "_pivots": pivots,
-        "_pivots_backward": (*model, drawn, keys, keys.double()),
-        "fof": (positions, 0.12, BOX, "auto"),
-        "_group": (groups, 3),
-        "_moments": (*field, "positions"),
-        "_moments_backward": (*field, mass, anchor, shift, variance, mass, shift, variance),
-        "_nearest": (positions[:50], positions, BOX),
-    }
+def calls():
+    return operator_calls()
+
+
+@pytest.fixture(scope="module")
+def arguments(calls):
+    """Those of each operator's smallest call."""
+    by_size = sorted(calls, key=lambda call: -call.arguments[0].numel())
+    return {call.name: call.arguments for call in by_size}
 
 
 @pytest.mark.parametrize("name", operator_names())
@@ -47,7 +28,39 @@ def test_opcheck(arguments, name):
 
 
 def test_member_lists_are_checked_before_they_are_used(arguments):
-    positions, masses, members, offsets, *rest = arguments["_moments"]
-    for lists in ((members + 200, offsets), (members, offsets.flip(0)), (members[:-1], offsets)):
+    values, masses, members, offsets, *rest = arguments["_moments"]
+    beyond = members + len(values)
+    for lists in ((beyond, offsets), (members, offsets.flip(0)), (members[:-1], offsets)):
         with pytest.raises(ValueError, match="do not fit"):
-            native._moments(positions, masses, *lists, *rest)
+            native._moments(values, masses, *lists, *rest)
+
+
+def test_the_check_command(device, capsys, monkeypatch, calls):
+    monkeypatch.setattr(check, "operator_calls", lambda: calls)
+    monkeypatch.setattr(check, "LONGEST_TIMING", 0.02)
+    assert main(["check", "--device", str(device)]) == 0
+    report = capsys.readouterr().out
+    assert report.count(" ok, ") == len(operator_names())
+    assert "fof on  32^3 particles" in report
+    assert torch.__version__ in report
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("_nearest", lambda found: found.roll(1)),
+        ("_surroundings", lambda found: found * 1.001),
+        ("_surroundings", lambda found: found * torch.nan),
+        ("_pivots", lambda found: found[1:]),
+    ],
+)
+def test_the_check_command_names_a_wrong_operator(capsys, monkeypatch, calls, name, spoil):
+    right, turns = getattr(native, name), iter(range(100))
+    monkeypatch.setattr(check, "operator_calls", lambda: calls)
+    monkeypatch.setattr(check, "operator_names", lambda: ["_group", name])
+    # The reference comes first.
+    monkeypatch.setattr(native, name, lambda *x: spoil(right(*x)) if next(turns) % 2 else right(*x))
+    assert main(["check"]) == 1
+    report = capsys.readouterr()
+    assert report.out.count("FAILED") == 1
+    assert f"error: {name} failed" in report.err

@@ -187,4 +187,5 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_add_find, _add_export, _add_demo, _add_simulate, _add_train, _add_evaluate):
         add(commands)
+    _command(commands, "check", "test every operator, time fof, and print a report")
     return parser
