@@ -195,9 +195,9 @@ def _compile(source: Path, command: list[str], cuda: Toolkit | None) -> Path:
         sys.stderr.write(f"Compiling {source.relative_to(ROOT)}{' for CUDA' if cuda else ''}\n")
         with tempfile.TemporaryDirectory(dir=cache()) as folder:
             made = Path(folder, "made.o")
-            rest = ["-isystem", _torch() / "include", "-c", source.relative_to(ROOT), "-o", made]
-            rest += ["-ccbin", cxx[-1], "--keep", "--keep-dir", folder] if cuda else []
-            sys.stderr.write(_run([*command, *rest]))
+            for_nvcc = ["-ccbin", cxx[-1], "--keep", "--keep-dir", folder] if cuda else []
+            files = ["-isystem", _torch() / "include", "-c", source.relative_to(ROOT), "-o", made]
+            sys.stderr.write(_run([*command, *for_nvcc, *files]))
             for ptx in Path(folder).glob("*.ptx"):
                 ptx.replace(target.with_suffix(".ptx"))
             made.replace(target)
