@@ -56,7 +56,7 @@ def naming_full_disk(what: object) -> Iterator[None]:
     except OSError as error:
         if error.errno not in NO_ROOM:
             raise
-        reason = os.strerror(error.errno) if error.errno else str(error)
+        reason = os.strerror(error.errno) if error.errno else str(error).partition(". ")[0]
         message = f"cannot write {what}: {reason}; free some space, or write to another disk"
         raise OSError(error.errno or errno.ENOSPC, message) from error
 
