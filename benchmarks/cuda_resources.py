@@ -8,8 +8,8 @@ from argparse import Namespace
 from collections import defaultdict
 from pathlib import Path
 
-import native_build
 from benchmarks.measure import print_table
+from torchfof._ops import compiler
 
 SOURCES = Path(__file__).parents[1] / "csrc"
 ENTRY = re.compile(
@@ -60,9 +60,9 @@ def report(log: str) -> None:
 def run(options: Namespace) -> None:
     """Assembles the PTX from which the library is made."""
     log = ""
-    for path in native_build.cuda_objects():
+    for path in compiler.cuda_objects(compiler.toolkit(), [75]):
         for number in (80, 90):
-            command = [native_build.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
+            command = [compiler.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
             command += ["-fmad=false", str(path.with_suffix(".ptx")), "-o", os.devnull]
             log += subprocess.run(command, check=True, capture_output=True, text=True).stderr
     report(log)

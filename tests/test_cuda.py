@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchfof
-from torchfof._ops.library import operator_names
+from torchfof._ops.library import cuda_operators, operator_names
 
 BUILD = torchfof.build_info()
 ALGORITHMS = ["cells", "hash", "tree"]
@@ -14,6 +14,7 @@ ALGORITHMS = ["cells", "hash", "tree"]
 @pytest.mark.parametrize("name", operator_names())
 @pytest.mark.usefixtures("device")
 def test_every_operator_has_a_cuda_kernel(name):
+    cuda_operators()
     assert torch._C._dispatch_has_kernel_for_dispatch_key(f"torchfof_cuda::{name}", "CUDA")
 
 

@@ -1,6 +1,6 @@
 """`python -m emulator SCRIPT ...` or `python -m emulator -m MODULE ...`, with emulated GPUs.
 
-The project's folder and its `tests` must be on Python's path.
+The folder `tests` must be on Python's path.
 """
 
 import runpy

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-import native_build
+from torchfof._ops import compiler
 
 NATIVE = Path(__file__).with_name("native")
 TORCH = Path(torch.__file__).parent
@@ -28,7 +28,7 @@ def _made(name: str, command: Sequence[object], *contents: str) -> Path:
     # An input's folder does not matter, since its content is among `contents`.
     places = "\0".join(words).replace(str(NATIVE.parent), "")
     digest = hashlib.sha256("\0".join([places, *contents]).encode()).hexdigest()[:20]
-    target = native_build.CACHE / "emulator" / f"{digest}-{name}"
+    target = compiler.cache() / "emulator" / f"{digest}-{name}"
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
@@ -44,14 +44,14 @@ def _with_headers(source: Path) -> str:
 
 
 def _cuda_headers() -> list[str]:
-    probe = [native_build.toolkit().nvcc, "--dryrun", "-E", "-x", "cu", os.devnull]
+    probe = [compiler.toolkit().nvcc, "--dryrun", "-E", "-x", "cu", os.devnull]
     report = subprocess.run(probe, capture_output=True, text=True, check=True).stderr
     return re.findall(r'INCLUDES="(-I[^"]+)"', report)
 
 
 @functools.cache
 def runtime() -> Path:
-    command = [*native_build.CXX, *FLAGS, f"-I{TORCH}/include", *_cuda_headers(), "-c"]
+    command = [*compiler.CXX, *FLAGS, f"-I{TORCH}/include", *_cuda_headers(), "-c"]
 
     def compile_one(source: Path) -> Path:
         level = "-O2" if source.stem in HOT else "-O0"
@@ -60,24 +60,24 @@ def runtime() -> Path:
 
     with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", os.cpu_count() or 1))) as pool:
         objects = list(pool.map(compile_one, sorted(NATIVE.glob("*.cpp"))))
-    return _made("runtime.so", [*native_build.CXX, "-shared", *objects, *TORCH_LIBRARIES])
+    return _made("runtime.so", [*compiler.CXX, "-shared", *objects, *TORCH_LIBRARIES])
 
 
 def link(objects: Sequence[Path]) -> Path:
     """The objects' names must depend on their content."""
     libraries = [runtime(), *TORCH_LIBRARIES, "-Wl,--no-undefined"]
-    return _made("kernels.so", [*native_build.CXX, "-shared", *objects, *libraries])
+    return _made("kernels.so", [*compiler.CXX, "-shared", *objects, *libraries])
 
 
 def library_objects() -> tuple[list[Path], list[Path]]:
     """The object files of torchfof's CUDA library, and their PTX."""
-    objects = native_build.cuda_objects()
-    return objects, [ptx for path in objects if (ptx := path.with_suffix(".ptx")).exists()]
+    objects = compiler.cuda_objects(compiler.toolkit(), [75])
+    return objects, [path.with_suffix(".ptx") for path in objects]
 
 
 def compile_cuda(source: Path) -> tuple[list[Path], list[Path]]:
     """The same of one file that includes nothing of the project."""
-    toolkit = native_build.toolkit()
+    toolkit = compiler.toolkit()
     command = [toolkit.nvcc, "-std=c++20", "-fmad=false", "-arch=compute_75", source]
     contents = source.read_text(), toolkit.version
     host = _made(f"{source.stem}.o", [*command, "-Xcompiler=-fPIC", "-c"], *contents)

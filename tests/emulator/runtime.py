@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 import torch
 
@@ -120,13 +119,11 @@ def _stand_in_for_torch_cuda() -> None:
     torch.UntypedStorage.clone = clone_storage
 
 
-def install(kernels: bool = True) -> None:
+def install() -> None:
     """Makes `cuda:0` and `cuda:1` exist, and has torchfof load its CUDA library onto them."""
     native().emulator_install_tensors()
     _stand_in_for_torch_cuda()
     arithmetic.install()
     nccl.install()
-    if kernels:
-        path = load_kernels(*build.library_objects())
-        with mock.patch.dict(os.environ, TORCHFOF_CUDA_LIBRARY=str(path)):
-            library._CUDA_PROBLEM = library._load_cuda()
+    os.environ["TORCHFOF_CUDA_LIBRARY"] = str(load_kernels(*build.library_objects()))
+    library.cuda_operators()
