@@ -1,0 +1,86 @@
+// Copies the members of many lists, and orders each list along a Hilbert curve of its own. Any
+// part of a list is then in such an order too, so that its tree needs no further sort.
+#pragma once
+
+#include "bound/list_trees.h"
+#include "catalog/grouping.h"
+#include "finder/curve_order.h"
+
+namespace torchfof {
+
+struct ListFrames {
+  Particles positions;
+  Particles masses;  // without data, each weighs 1
+  MemberLists lists;
+  const double* centers;
+  Box box;
+  double per_length;
+  double per_mass;
+
+  TORCHFOF_HD Body body(int64_t list, int64_t place) const {
+    const int64_t id = lists.members[place];
+    Body body{};
+    for (int axis = 0; axis < 3; ++axis) {
+      const double offset = positions.coordinate(id, axis) - centers[3 * list + axis];
+      body.x[axis] = static_cast<float>(minimum_image(offset, box.length[axis]) * per_length);
+    }
+    body.mass =
+        masses.data != nullptr ? static_cast<float>(masses.coordinate(id, 0) * per_mass) : 1;
+    return body;
+  }
+};
+
+// Writes the bodies and the place in `members` of each. False if a body is out of range.
+template <class Backend>
+bool order_along_curves(Backend& backend, const ListFrames& frames, Body* bodies, int64_t* places) {
+  // A list has this many bits of keys for each of its members, so its order is its own affair.
+  constexpr int kFineness = 18;
+  constexpr float kLargest = 1e9F;
+  const MemberLists lists = frames.lists;
+  const int64_t count = lists.member_count;
+  const auto copies = backend.template allocate<Body>(count);
+  const auto reaches = filled(backend, lists.count, int64_t{0});
+  Body* copy = copies.data();
+  int64_t* reach = reaches.data();
+  backend.for_ranges(count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    lists.visit(begin, end, [&](int64_t list, int64_t place) {
+      const Body body = copy[place] = frames.body(list, place);
+      float farthest = body.mass >= 0 && body.mass < kLargest ? 0 : kLargest;
+      for (const float x : body.x) {
+        farthest = std::fabs(x) < kLargest ? greater(farthest, std::fabs(x)) : kLargest;
+      }
+      atomic_max(reach[list], static_cast<int64_t>(farthest) + 1);
+    });
+  });
+  if (any_of(backend, lists.count,
+             [=] TORCHFOF_HD(int64_t h) { return reach[h] > static_cast<int64_t>(kLargest); })) {
+    return false;
+  }
+
+  auto keys = backend.template allocate<uint64_t>(count);
+  uint64_t* key = keys.data();
+  backend.for_ranges(count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    lists.visit(begin, end, [&](int64_t list, int64_t place) {
+      const int64_t first = lists.offsets[list];
+      const int bits = (kFineness + bit_width(lists.offsets[list + 1] - first) - 1) / 3;
+      const auto half = static_cast<float>(1 << (bits - 1));
+      const float scale = half / static_cast<float>(reach[list]);
+      uint32_t cell[kMaxDims] = {};
+      for (int axis = 0; axis < 3; ++axis) {
+        const float along = greater(copy[place].x[axis] * scale + half, 0.0F);
+        cell[axis] = lesser(static_cast<uint32_t>(along), (1U << bits) - 1);
+      }
+      key[place] = (static_cast<uint64_t>(first) << kFineness) + hilbert_index(cell, 3, bits);
+    });
+  });
+  auto order = sequence(backend, count);
+  backend.sort_pairs(keys, order, bit_width(count) + kFineness);
+  const Index* from = order.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+    bodies[i] = copy[from[i]];
+    places[i] = from[i];
+  });
+  return true;
+}
+
+}  // namespace torchfof

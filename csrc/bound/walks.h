@@ -1,0 +1,229 @@
+// Walks of a list's tree, for a packet of one leaf's bodies: a vector of them on the host, and one
+// on a device. No lane's result depends on another lane, and every step is rounded as IEEE 754
+// says, so all instruction sets and devices give the same bits.
+//
+// Everything here is a template over the packet, since it is compiled for several targets.
+#pragma once
+
+#include <cstring>
+
+#include "bound/list_trees.h"
+
+namespace torchfof {
+
+// P has the types Floats and Ints, and any(comparison).
+template <class P>
+class Packet {
+ public:
+  using Floats = typename P::Floats;
+  using Ints = typename P::Ints;
+  static constexpr int kLanes = sizeof(Floats) / sizeof(float);
+
+  TORCHFOF_HD static void run(const Walk& walk, int64_t leaf, int lane) {
+    const Packet packet(walk.trees, leaf, lane);
+    float* values = walk.values + leaf * kLeafSlots + lane;
+    if (walk.kind == Walk::kAscent) {
+      packet.ascend(walk.values, walk.links + 2 * leaf * kLeafSlots + lane);
+    } else {
+      const Floats result = walk.kind == Walk::kPotential ? packet.depth() : packet.smoothing();
+      memcpy(values, &result, sizeof result);
+    }
+  }
+
+  static void run_leaf(const Walk& walk, int64_t leaf) {
+    for (int lane = 0; lane < walk.trees.places[leaf].count; lane += kLanes) {
+      run(walk, leaf, lane);
+    }
+  }
+
+ private:
+  // A node counts as a point beyond its size over this angle.
+  static constexpr float kOpeningAngle = 0.7F;
+  // The Plummer length that gives the same depth at zero distance.
+  static constexpr float kPlummer = 1 / 2.8F;
+  // The sum of (1 - r^2 / h^2)^5 over 64 bodies that fill a sphere, less the one at its center.
+  static constexpr float kNeighborWeight = 4.45F;
+  // The square of the radius that holds 20 of those 64.
+  static constexpr float kLinkReach = 0.46F;
+
+  TORCHFOF_HD Packet(const ListTrees& trees, int64_t leaf, int lane)
+      : trees_(trees), leaf_(leaf), lane_(lane) {
+    for (int axis = 0; axis < 3; ++axis) {
+      memcpy(&x_[axis], trees.leaves[leaf].x[axis] + lane, sizeof(Floats));
+    }
+  }
+
+  TORCHFOF_HD static Floats all(float value) { return value - Floats{}; }
+  TORCHFOF_HD static Floats least(Floats a, Floats b) { return a < b ? a : b; }
+  TORCHFOF_HD static Floats most(Floats a, Floats b) { return a > b ? a : b; }
+
+  TORCHFOF_HD Floats squared_distance(float x, float y, float z) const {
+    return (x_[0] - x) * (x_[0] - x) + (x_[1] - y) * (x_[1] - y) + (x_[2] - z) * (x_[2] - z);
+  }
+
+  TORCHFOF_HD Floats squared_distance(const Leaf& leaf, int slot) const {
+    return squared_distance(leaf.x[0][slot], leaf.x[1][slot], leaf.x[2][slot]);
+  }
+
+  // Rounding is monotonic, so this is at most the squared distance to any body in the node.
+  TORCHFOF_HD Floats squared_distance(const Node& node) const {
+    Floats sum{};
+    for (int axis = 0; axis < 3; ++axis) {
+      const Floats gap =
+          x_[axis] - least(most(x_[axis], all(node.low[axis])), all(node.high[axis]));
+      sum += gap * gap;
+    }
+    return sum;
+  }
+
+  // visit(leaf) from left to right, for the leaves that `opens` lets it reach.
+  template <class Opens, class Visit>
+  TORCHFOF_HD TORCHFOF_INLINE void traverse(Opens opens, Visit visit) const {
+    const int64_t first = trees_.places[leaf_].first_leaf;
+    const int64_t end = trees_.places[leaf_].end_leaf;
+    int level = bit_width(end - first);
+    for (int64_t leaf = first; leaf < end;) {
+      if (opens(trees_.node(leaf, level, end))) {
+        if (level > 0) {
+          --level;
+          continue;
+        }
+        visit(leaf);
+      }
+      leaf += int64_t{1} << level;
+      level = lowest_bit(leaf - first);
+    }
+  }
+
+  // 1 / r beyond r = 1, and within it the potential of GADGET's cubic spline, both to 0.2 %. The
+  // inverse root is a guess from the bits and one step of Newton's kind (Moroz et al. 2018): the
+  // processors' own estimates differ from each other.
+  TORCHFOF_HD static Floats softened_inverse(Floats squared) {
+    const Floats inside = least(squared, all(1));
+    const Floats twice = (1 - inside) * (1 - inside);
+    constexpr float kCore = kPlummer * kPlummer;
+    const Floats padded = squared + twice * twice * (kCore - 1.2F * kCore * inside * inside);
+    Ints bits;
+    memcpy(&bits, &padded, sizeof bits);
+    bits = 0x5F1FFFF9 - (bits >> 1);
+    Floats guess;
+    memcpy(&guess, &bits, sizeof guess);
+    return 0.703952253F * guess * (2.38924456F - padded * guess * guess);
+  }
+
+  // The sum of m / r over the list's other bodies. The whole leaf opens the same nodes.
+  TORCHFOF_HD Floats depth() const {
+    const Node own = trees_.nodes[2 * leaf_];
+    Floats sum{};
+    const auto opens = [&](const Node& node) {
+      const Body& center = node.center;
+      // Deep inside the softening, a node is a point however near it is.
+      float distance = kPlummer * kPlummer / 16;
+      for (int axis = 0; axis < 3; ++axis) {
+        const float x = center.x[axis];
+        const float gap = x - lesser(greater(x, own.low[axis]), own.high[axis]);
+        distance += gap * gap;
+      }
+      if (node.size_squared > kOpeningAngle * kOpeningAngle * distance) {
+        return true;
+      }
+      sum +=
+          center.mass * softened_inverse(squared_distance(center.x[0], center.x[1], center.x[2]));
+      return false;
+    };
+    traverse(opens, [&](int64_t j) {
+      const Leaf& leaf = trees_.leaves[j];
+      Floats part{};
+      for (int slot = 0; slot < trees_.places[j].count; ++slot) {
+        part += leaf.mass[slot] * softened_inverse(squared_distance(leaf, slot));
+      }
+      sum += part;
+    });
+    Floats mass;
+    memcpy(&mass, trees_.leaves[leaf_].mass + lane_, sizeof mass);
+    return most(sum - mass * softened_inverse(Floats{}), Floats{});
+  }
+
+  // The square of the h at which the kernel holds kNeighborWeight: the less, the denser. Newton's
+  // method in log h, with steps that are halved whenever they turn back.
+  TORCHFOF_HD Floats smoothing() const {
+    constexpr float kSmallest = 1e-8F;
+    constexpr float kCrowded = 8 * kNeighborWeight;
+    const int count = trees_.places[leaf_].count;
+    Floats squared{};
+    for (int slot = 0; slot < count; ++slot) {
+      squared += squared_distance(trees_.leaves[leaf_], slot);
+    }
+    squared = most(squared * (1.4F / static_cast<float>(count)), all(kSmallest));
+    Floats reach = squared;  // zero once a lane has settled
+    Floats limit = all(0.5F);
+    Floats last{};
+    for (int turn = 0; turn < 32 && P::any(reach > 0); ++turn) {
+      const Floats scale = 1 / squared;
+      Floats fourth{};
+      Floats fifth{};
+      Floats wanted = reach;
+      traverse([&](const Node& node) { return P::any(squared_distance(node) < wanted); },
+               [&](int64_t j) {
+                 for (int slot = 0; slot < trees_.places[j].count; ++slot) {
+                   const Floats distance = squared_distance(trees_.leaves[j], slot);
+                   const Floats t = most(squared - distance, Floats{}) * scale;
+                   const Floats power = (t * t) * (t * t);
+                   fourth += power;
+                   fifth += power * t;
+                 }
+                 wanted = fifth > kCrowded ? Floats{} : wanted;
+               });
+      const Floats weight = most(fifth - 1, all(1e-3F));
+      const Floats slope = least(most(10 * (fourth - fifth) / weight, all(1)), all(8));
+      Floats step = 2 * (kNeighborWeight - weight) / ((kNeighborWeight + weight) * slope);
+      step = fifth > kCrowded ? all(-1) : step;
+      limit = step * last < 0 ? 0.5F * limit : limit;
+      last = step = least(most(step, -limit), limit);
+      const Floats next =
+          most(squared * (1 + step * (1 + step / 3)) / (1 - step * (1 - step / 3)), all(kSmallest));
+      const Floats change = most(next - squared, squared - next) * scale;
+      squared = reach > 0 ? next : squared;
+      reach = reach > 0 ? (change > 0.1F ? next : Floats{}) : reach;
+    }
+    return squared;
+  }
+
+  // The nearest two denser bodies within kLinkReach, or -1. Of equally dense, the earlier counts.
+  TORCHFOF_HD void ascend(const float* smoothings, int32_t* links) const {
+    const int32_t numbers[kLeafSlots] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    Ints entry;
+    memcpy(&entry, numbers + lane_, sizeof entry);
+    const LeafPlace here = trees_.places[leaf_];
+    Floats own;
+    memcpy(&own, smoothings + leaf_ * kLeafSlots + lane_, sizeof own);
+    Floats nearest = entry < here.count ? kLinkReach * own : Floats{};
+    Floats second = nearest;
+    entry += static_cast<int32_t>(here.first_entry);
+    Ints found[2] = {Ints{} - 1, Ints{} - 1};
+    traverse([&](const Node& node) { return P::any(squared_distance(node) < second); },
+             [&](int64_t j) {
+               const LeafPlace place = trees_.places[j];
+               for (int slot = 0; slot < place.count; ++slot) {
+                 const Ints other = static_cast<int32_t>(place.first_entry + slot) - Ints{};
+                 const Floats theirs = all(smoothings[j * kLeafSlots + slot]);
+                 const Floats apart = squared_distance(trees_.leaves[j], slot);
+                 const Floats if_tied = other < entry ? apart : second;
+                 const Floats distance = theirs < own ? apart : (theirs > own ? second : if_tied);
+                 found[1] = distance < nearest ? found[0] : (distance < second ? other : found[1]);
+                 found[0] = distance < nearest ? other : found[0];
+                 second = least(second, most(nearest, distance));
+                 nearest = least(nearest, distance);
+               }
+             });
+    memcpy(links, &found[0], sizeof(Ints));
+    memcpy(links + kLeafSlots, &found[1], sizeof(Ints));
+  }
+
+  const ListTrees& trees_;
+  int64_t leaf_;
+  int lane_;
+  Floats x_[3];
+};
+
+}  // namespace torchfof

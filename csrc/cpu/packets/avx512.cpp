@@ -1,0 +1,45 @@
+// The walks of bound/walks.h for AVX-512.
+#ifdef __x86_64__
+
+#include <immintrin.h>
+
+#include <cstring>
+
+// Before the target is raised, as in cpu/cells.
+#include "bound/list_trees.h"
+
+#ifdef __clang__
+#pragma clang attribute push( \
+    __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,bmi,bmi2"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,bmi,bmi2")
+#endif
+
+#include "bound/walks.h"
+
+namespace torchfof {
+namespace {
+
+struct Lanes {
+  using Floats = float __attribute__((vector_size(64)));
+  using Ints = int32_t __attribute__((vector_size(64)));
+  static bool any(Ints holds) {
+    return _mm512_movepi32_mask(reinterpret_cast<__m512i>(holds)) != 0;
+  }
+};
+
+void run(const Walk& walk, int64_t leaf) { Packet<Lanes>::run_leaf(walk, leaf); }
+
+}  // namespace
+}  // namespace torchfof
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+void torchfof::walk_leaf_avx512(const Walk& walk, int64_t leaf) { run(walk, leaf); }
+
+#endif

@@ -1,0 +1,25 @@
+// The walks of bound/walks.h for any CPU, and the choice among the instruction sets.
+#include "bound/walks.h"
+#include "cpu/instruction_set.h"
+
+namespace torchfof {
+namespace {
+
+struct Lanes {
+  using Floats = float __attribute__((vector_size(16)));
+  using Ints = int32_t __attribute__((vector_size(16)));
+  static bool any(Ints holds) { return (holds[0] | holds[1] | holds[2] | holds[3]) != 0; }
+};
+
+}  // namespace
+
+LeafWalk leaf_walk() {
+#ifdef __x86_64__
+  if (const std::string name = instruction_set(); name != "portable") {
+    return name == "avx512" ? walk_leaf_avx512 : walk_leaf_avx2;
+  }
+#endif
+  return Packet<Lanes>::run_leaf;
+}
+
+}  // namespace torchfof
