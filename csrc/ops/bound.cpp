@@ -1,0 +1,173 @@
+// The operators on many member lists at once: their potential, and their bound parts.
+#include "bound/branches.h"
+#include "bound/curves.h"
+#include "bound/unbinding.h"
+#include "ops/tensors.h"
+
+namespace torchfof {
+namespace {
+
+const Body* bodies_of(Inputs& inputs, const Tensor& bodies) {
+  return reinterpret_cast<const Body*>(inputs.array<float>(bodies, "bodies", {kAny, 4}));
+}
+
+const int64_t* offsets_of(Device& device, Inputs& inputs, const Tensor& offsets, int64_t count) {
+  const auto* offset = inputs.array<int64_t>(offsets, "offsets", {kAny});
+  const int64_t lists = offsets.numel() - 1;
+  const auto is_bad = [=] TORCHFOF_HD(int64_t h) {
+    return (h == 0 ? offset[0] != 0 : offset[h] <= offset[h - 1]) ||
+           (h == lists && offset[h] != count);
+  };
+  require(lists >= 0 && !any_of(device.backend(), lists + 1, is_bad),
+          "offsets must rise from zero to the number of bodies");
+  return offset;
+}
+
+ListTreeMemory trees_of(Device& device, Inputs& inputs, const Tensor& bodies,
+                        const Tensor& offsets) {
+  const Body* body = bodies_of(inputs, bodies);
+  const int64_t* offset = offsets_of(device, inputs, offsets, bodies.size(0));
+  return build_list_trees(device.backend(), body, nullptr, offset, offsets.numel() - 1);
+}
+
+std::tuple<Tensor, Tensor> bodies_op(const Tensor& positions, const std::optional<Tensor>& masses,
+                                     const Tensor& members, const Tensor& offsets,
+                                     const Tensor& centers, const std::vector<double>& box,
+                                     double length_unit, double mass_unit) {
+  Device device(positions);
+  Inputs inputs(positions);
+  const Particles particles = inputs.particles(positions, "positions", {kAny, 3});
+  const MemberLists lists = inputs.lists(members, offsets);
+  const ListFrames frames{
+      particles,
+      masses ? inputs.particles(*masses, "masses", {particles.count}) : Particles{},
+      lists,
+      inputs.array<double>(centers, "centers", {lists.count, 3}),
+      make_box(box, 3),
+      1 / length_unit,
+      1 / mass_unit};
+  check_lists(device.backend(), lists, particles.count);
+  Tensor bodies = device.output({lists.member_count, 4}, ScalarType::Float);
+  Tensor places = device.output({lists.member_count}, ScalarType::Long);
+  require(
+      order_along_curves(device.backend(), frames, data_of<Body>(bodies), data_of<int64_t>(places)),
+      "the potential needs finite masses that are not negative, and finite positions within 10^9 "
+      "softening lengths of their halo; remove the other particles, or raise the softening");
+  return {bodies, places};
+}
+
+Tensor depths_op(const Tensor& bodies, const Tensor& offsets) {
+  Device device(bodies);
+  Inputs inputs(bodies);
+  const ListTreeMemory memory = trees_of(device, inputs, bodies, offsets);
+  Tensor depths = device.output({bodies.size(0)}, ScalarType::Float);
+  find_depths(device.backend(), memory.trees, data_of<float>(depths));
+  return depths;
+}
+
+std::tuple<Tensor, Tensor> ascents_op(const Tensor& bodies, const Tensor& offsets) {
+  Device device(bodies);
+  Inputs inputs(bodies);
+  const ListTreeMemory memory = trees_of(device, inputs, bodies, offsets);
+  Tensor order = device.output({bodies.size(0)}, ScalarType::Int);
+  Tensor links = device.output({bodies.size(0), 2}, ScalarType::Int);
+  find_ascents(device.backend(), memory.trees, bodies.size(0), data_of<int32_t>(order),
+               data_of<int32_t>(links));
+  return {order, links};
+}
+
+// Rows: `candidate`, `parent` and `height` of Regions. A group gets one thread, which suits a CPU.
+Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& offsets,
+                     int64_t least) {
+  Device device(order);
+  Inputs inputs(order);
+  auto& backend = device.backend();
+  const int64_t count = order.numel();
+  const int64_t* offset = offsets_of(device, inputs, offsets, count);
+  Tensor table = device.output({3, count}, ScalarType::Int);
+  auto* row = data_of<int32_t>(table);
+  const auto scratch = backend.allocate<int32_t>(2 * count);
+  const Regions regions{inputs.array<int32_t>(order, "order", {count}),
+                        inputs.array<int32_t>(links, "links", {count, 2}),
+                        static_cast<int32_t>(lesser(greater<int64_t>(least, 1), kMaxParticles)),
+                        row,
+                        row + count,
+                        row + 2 * count,
+                        scratch.data(),
+                        scratch.data() + count};
+  const auto flag = filled(backend, 1, uint8_t{0});
+  uint8_t* failed = flag.data();
+  const auto grow = [=] TORCHFOF_HD(int64_t h) {
+    if (!regions.grow(static_cast<int32_t>(offset[h]), static_cast<int32_t>(offset[h + 1]))) {
+      raise_flag(*failed);
+    }
+  };
+  backend.for_each(offsets.numel() - 1, grow, 1);
+  require(backend.read(failed) == 0, "each link must lead to an earlier entry of the same list");
+  return table;
+}
+
+// A body's velocity is `scale` times that of its member, plus `flow` times its position.
+std::tuple<Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
+                                     const Tensor& members, const Tensor& candidates, double scale,
+                                     double flow, int64_t least) {
+  Device device(bodies);
+  Inputs inputs(bodies);
+  auto& backend = device.backend();
+  const Body* body = bodies_of(inputs, bodies);
+  const int64_t count = bodies.size(0);
+  const Particles given = inputs.particles(velocities, "velocities", {kAny, 3});
+  const auto* member = inputs.array<int64_t>(members, "members", {count});
+  const auto* first = inputs.array<int32_t>(candidates, "candidates", {3, count});
+  const int32_t* parent = first + count;
+  const int32_t* height = parent + count;
+  const auto is_bad = [=] TORCHFOF_HD(int64_t i) {
+    return member[i] < 0 || member[i] >= given.count || first[i] < 0 || first[i] >= count ||
+           parent[i] < -1 || parent[i] >= count || height[i] > 32;
+  };
+  require(!any_of(backend, count, is_bad), "the members or candidates do not fit these bodies");
+
+  Tensor owners = device.output({count}, ScalarType::Int);
+  Tensor energies = device.output({count}, ScalarType::Float);
+  const auto moving = backend.allocate<Velocity>(count);
+  Velocity* velocity = moving.data();
+  const Candidates all{body,
+                       velocity,
+                       parent,
+                       height,
+                       count,
+                       least,
+                       data_of<int32_t>(owners),
+                       data_of<float>(energies)};
+  const auto start = [=] TORCHFOF_HD(int64_t i) {
+    all.owner[i] = first[i];
+    all.energy[i] = 0;
+    bool finite = true;
+    for (int axis = 0; axis < 3; ++axis) {
+      const double u = scale * given.coordinate(member[i], axis) + flow * body[i].x[axis];
+      velocity[i].u[axis] = static_cast<float>(u);
+      finite = finite && std::fabs(u) < 1e18;
+    }
+    return !finite;
+  };
+  require(!any_of(backend, count, start),
+          "velocities contain NaN or infinity; remove those particles, or mask them out");
+  unbind(backend, all);
+  return {owners, energies};
+}
+
+}  // namespace
+
+TORCHFOF_OPERATORS(
+    {"_bodies(Tensor positions, Tensor? masses, Tensor members, Tensor offsets, Tensor centers, "
+     "float[] box, float length_unit, float mass_unit) -> (Tensor, Tensor)",
+     TORCH_BOX(&bodies_op)},
+    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCH_BOX(&depths_op)},
+    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)", TORCH_BOX(&ascents_op)},
+    {"_candidates(Tensor order, Tensor links, Tensor offsets, int least) -> Tensor",
+     TORCH_BOX(&candidates_op)},
+    {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, float scale, "
+     "float flow, int least) -> (Tensor, Tensor)",
+     TORCH_BOX(&unbind_op)})
+
+}  // namespace torchfof
