@@ -19,6 +19,8 @@ from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, offsets_of, pick
 
 Setting = str | int | float | bool
+# Of the measured columns, also in a catalog whose `mass` counts particles.
+SOLAR, ACTION = "Msun/h", "Msun Mpc km/(s h^2)"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +43,8 @@ class HaloCatalog(Record):
         parent: int64 [H], a subhalo's halo, as a row of the catalog given to `find_subhalos`.
         sample: int64 [H], the draw that a row belongs to; from `sample_halos` only.
         batch: int64 [H], the cloud that a halo lies in, if `find_halos` was given a `batch`.
+        host: int64 [H], the row of a satellite's central, or -1; from `find_halos_bound`.
+        center, m200c, vmax, spin and so on: from `measure_halos`; docs/properties.md defines them.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
         member_offset: int64 [H + 1], where each halo begins in `member_index`.
@@ -60,6 +64,30 @@ class HaloCatalog(Record):
     parent: Annotated[Tensor | None, Column("GroupParent")] = None
     sample: Annotated[Tensor | None, Column("GroupSample")] = None
     batch: Annotated[Tensor | None, Column("GroupBatch", since=2)] = None
+    host: Annotated[Tensor | None, Column("GroupHost", own_rows=True, since=2)] = None
+    center: Annotated[Tensor | None, Column("GroupCenter", "length", axes="center_", since=2)] = (
+        None
+    )
+    m200b: Annotated[Tensor | None, Column("GroupM200b", SOLAR, since=2)] = None
+    r200b: Annotated[Tensor | None, Column("GroupR200b", "length", since=2)] = None
+    mvir: Annotated[Tensor | None, Column("GroupMvir", SOLAR, since=2)] = None
+    rvir: Annotated[Tensor | None, Column("GroupRvir", "length", since=2)] = None
+    m200c: Annotated[Tensor | None, Column("GroupM200c", SOLAR, since=2)] = None
+    r200c: Annotated[Tensor | None, Column("GroupR200c", "length", since=2)] = None
+    m500c: Annotated[Tensor | None, Column("GroupM500c", SOLAR, since=2)] = None
+    r500c: Annotated[Tensor | None, Column("GroupR500c", "length", since=2)] = None
+    vmax: Annotated[Tensor | None, Column("GroupVmax", "velocity", since=2)] = None
+    rmax: Annotated[Tensor | None, Column("GroupRmax", "length", since=2)] = None
+    half_mass_radius: Annotated[Tensor | None, Column("GroupHalfMassRadius", "length", since=2)] = (
+        None
+    )
+    angular_momentum: Annotated[Tensor | None, Column("GroupJ", ACTION, axes="j", since=2)] = None
+    spin: Annotated[Tensor | None, Column("GroupSpin", since=2)] = None
+    concentration: Annotated[Tensor | None, Column("GroupConcentration", since=2)] = None
+    scale_radius: Annotated[Tensor | None, Column("GroupScaleRadius", "length", since=2)] = None
+    b_to_a: Annotated[Tensor | None, Column("GroupBToA", since=2)] = None
+    c_to_a: Annotated[Tensor | None, Column("GroupCToA", since=2)] = None
+    major_axis: Annotated[Tensor | None, Column("GroupMajorAxis", axes="major_", since=2)] = None
 
     labels: Tensor | None = None
     member_index: Tensor | None = None
@@ -172,11 +200,11 @@ COLUMNS: dict[str, Column] = {
 
 def unit_of(catalog: HaloCatalog, name: str) -> str:
     """Of a column; empty for a pure number."""
-    if (kind := COLUMNS[name].unit) is None:
-        return ""
+    if (kind := COLUMNS[name].unit) not in ("length", "velocity", "mass"):
+        return kind
     if catalog.units is None:
         return COUNTED if kind == "mass" and catalog._counted else AS_GIVEN
-    return getattr(catalog.units, kind)
+    return str(getattr(catalog.units, kind))
 
 
 def flat_columns(catalog: HaloCatalog) -> list[FlatColumn]:
@@ -263,3 +291,23 @@ def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
         if snapshot.ids is not None:
             ids = pick(snapshot.ids, members.to(snapshot.ids.device)).to(members.device)
     return dataclasses.replace(described_by(catalog, snapshot), member_ids=ids)
+
+
+def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
+    """False if the finder was plainly given other masses, whose unit nobody knows."""
+    if snapshot.masses is None or catalog.member_index is None:
+        return snapshot.masses is not None
+    lists = catalog._lists(len(snapshot))
+    if not torch.equal(lists.sizes, catalog.size):
+        return True  # rows that were picked by hand, for a table
+    masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
+    sums = masses.new_zeros(len(catalog)).index_add_(0, lists.rows(), masses)
+    return torch.allclose(catalog.mass.detach().double(), sums, rtol=1e-4, atol=0)
+
+
+def found_in(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+    """`with_snapshot` for a user's catalog, which may have been found with other masses."""
+    unstated = catalog.units is None and not catalog._counted
+    if unstated and not _has_masses_of(catalog, snapshot):
+        catalog = dataclasses.replace(catalog, units=Units(mass=AS_GIVEN))
+    return with_snapshot(catalog, snapshot)

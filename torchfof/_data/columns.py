@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -16,8 +16,8 @@ AS_GIVEN, COUNTED = "as given", "particles"
 class Column:
     dataset: str
     """Its name in the /Group of a catalog file."""
-    unit: Literal["length", "velocity", "mass"] | None = None
-    """The field of `Units` that it is measured in."""
+    unit: str = ""
+    """The field of `Units` that it is measured in, or else the unit itself."""
     _: KW_ONLY
     axes: str | None = None
     """For a vector, what precedes x, y and z in a flat table. A vector of lengths is a place."""

@@ -12,10 +12,10 @@ from torchfof._data.catalog import (
     HaloCatalog,
     check_members,
     check_rows,
+    found_in,
     unit_of,
-    with_snapshot,
 )
-from torchfof._data.columns import AS_GIVEN, COUNTED
+from torchfof._data.columns import COUNTED
 from torchfof._data.cosmology import Cosmology, extensions, with_floats
 from torchfof._data.inputs import as_box, box_size_of
 from torchfof._data.rows import labels_of
@@ -24,10 +24,10 @@ from torchfof._io.atomic import PathLike, check_target
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.pieces import files_beside
 from torchfof._ops.derivatives import detached
-from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
-# Version 2 adds the column `batch`, and w0, wa and neutrinos.
+# Version 2 adds the columns from `batch` on, and w0, wa and neutrinos.
 FORMAT_VERSION = 2
 
 REQUIRED = {
@@ -132,18 +132,6 @@ def check_catalog_name(path: PathLike) -> None:
         )
 
 
-def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
-    """False if the finder was plainly given other masses, whose unit nobody knows."""
-    if snapshot.masses is None or catalog.member_index is None:
-        return snapshot.masses is not None
-    lists = catalog._lists(len(snapshot))
-    if not torch.equal(lists.sizes, catalog.size):
-        return True  # rows that were picked by hand, for a table
-    masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
-    sums = masses.new_zeros(len(catalog)).index_add_(0, lists.rows(), masses)
-    return torch.allclose(catalog.mass.detach().double(), sums, rtol=1e-4, atol=0)
-
-
 def for_writing(
     catalog: HaloCatalog, path: PathLike, snapshot: Snapshot | None, *, members: bool = True
 ) -> HaloCatalog:
@@ -159,10 +147,7 @@ def for_writing(
     if members:
         check_members(catalog)
     if snapshot is not None:
-        unstated = catalog.units is None and not catalog._counted
-        if unstated and not _has_masses_of(catalog, snapshot):
-            catalog = dataclasses.replace(catalog, units=Units(mass=AS_GIVEN))
-        catalog = with_snapshot(catalog, snapshot)
+        catalog = found_in(catalog, snapshot)
     check_target(path, _snapshot_files(catalog))
     return catalog
 
