@@ -49,6 +49,7 @@ class HaloCatalog(Record):
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
         member_offset: int64 [H + 1], where each halo begins in `member_index`.
         member_ids: the particle IDs of `member_index`, if the snapshot is known.
+        member_rank: int64 like `member_index`, 0 for a halo's most bound member, 1 for the next.
         settings: the method and its arguments.
     """
 
@@ -93,6 +94,7 @@ class HaloCatalog(Record):
     member_index: Tensor | None = None
     member_offset: Tensor | None = None
     member_ids: Tensor | None = None
+    member_rank: Tensor | None = None
     box_size: float | tuple[float | None, ...] | None = None
     scale_factor: float | None = None
     cosmology: Cosmology | None = None
@@ -165,7 +167,7 @@ class HaloCatalog(Record):
                 taken[name] = renumbered(taken[name], rows, len(self))
         if self.labels is not None:
             taken["labels"] = renumbered(self.labels, rows, len(self))
-        for name in ("member_index", "member_ids"):
+        for name in ("member_index", "member_ids", "member_rank"):
             if (values := getattr(self, name)) is not None and self.member_offset is not None:
                 lists = Lists(values, self.member_offset).take(rows)
                 taken |= {name: lists.members, "member_offset": lists.offsets}
@@ -233,8 +235,8 @@ def check_members(catalog: HaloCatalog) -> None:
     """That the sizes, the member lists, their IDs and the labels tell one story."""
     labels, index, offsets = catalog.labels, catalog.member_index, catalog.member_offset
     if index is None:
-        if catalog.member_ids is not None:
-            raise _disagreement("it has member_ids without member_index")
+        if catalog.member_ids is not None or catalog.member_rank is not None:
+            raise _disagreement("it has member_ids or member_rank without member_index")
         if labels is not None and ((labels < -1) | (labels >= len(catalog))).any():
             raise _disagreement("its labels name rows that it does not have")
         return
@@ -242,8 +244,9 @@ def check_members(catalog: HaloCatalog) -> None:
         raise _disagreement("it has member_index without labels or member_offset")
     if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(index):
         raise _disagreement("its member lists are not as long as `size` says")
-    if catalog.member_ids is not None and len(catalog.member_ids) != len(index):
-        raise _disagreement("it has not one ID for each member")
+    for name, values in {"ID": catalog.member_ids, "rank": catalog.member_rank}.items():
+        if values is not None and len(values) != len(index):
+            raise _disagreement(f"it has not one {name} for each member")
     outside = ((index < 0) | (index >= len(labels))).any()
     if outside or (labels_of(Lists(index, offsets), len(labels)) != labels).any():
         raise _disagreement("its labels are not those of its member lists")
