@@ -21,7 +21,7 @@ struct DualWalk {
   Box folded;  // the periods by which boxes, but not points, were wrapped
   T inner;     // the metric's thresholds, widened by the error of that wrapping
   T outer;
-  uint8_t* clique;  // per node: all of its points are friends of one another
+  uint8_t* clique;  // per node: its points are all friends, or on a device at least in one group
 
   TORCHFOF_HD TORCHFOF_INLINE Separation<T> from_point(const Point<T, D>& point, Index node) const {
     // Only float64 trees are ever wrapped.
@@ -32,7 +32,7 @@ struct DualWalk {
   TORCHFOF_HD Index first_id(Index node) const { return tree.points[tree.begin(node)].id; }
 
   // Joins a leaf's points to the largest clique that holds the leaf.
-  TORCHFOF_HD void join_clique(Index leaf) const {
+  void join_clique(Index leaf) const {
     if (clique[leaf] == 0) {
       return;
     }
@@ -154,6 +154,16 @@ struct DualWalk {
     }
   }
 
+  // A point with the few before it, which joins all of a clique and most of a halo's core.
+  TORCHFOF_HD void glance(int64_t i) const {
+    const Point<T, D> point = tree.points[i];
+    for (int64_t j = greater<int64_t>(i - 8, 0); j < i; ++j) {
+      if (const Point<T, D> other = tree.points[j]; metric.linked(point.x, other.x)) {
+        forest.unite(point.id, other.id);
+      }
+    }
+  }
+
   // A point with all to its left. For a device, where a leaf would be too much for one thread.
   TORCHFOF_HD void link_point(int64_t i) const {
     const Point<T, D> point = tree.points[i];
@@ -168,8 +178,14 @@ struct DualWalk {
       if (open && tree.is_leaf(node)) {
         for (int64_t j = tree.begin(node), end = lesser(tree.end(node), i); j < end; ++j) {
           const Point<T, D> other = tree.points[j];
-          if (metric.linked(point.x, other.x) && atomic_load(forest.parent[other.id]) != root) {
-            root = forest.unite(root, other.id);
+          if (!metric.linked(point.x, other.x)) {
+            continue;
+          }
+          if (const Index joined = forest.find(other.id); joined != root) {
+            root = forest.unite(root, joined);
+          }
+          if (clique[node] != 0) {
+            break;
           }
         }
       }
@@ -177,6 +193,37 @@ struct DualWalk {
     }
   }
 };
+
+template <class T, int D, class Backend>
+void link_by_subtrees(Backend& backend, const DualWalk<T, D>& walk) {
+  const int64_t leaves = walk.tree.first_leaf();
+  backend.for_each(2 * leaves - 1, [=](int64_t k) {
+    const NodeBox<T, D> box = walk.tree.boxes[k + 1];
+    walk.clique[k + 1] = separation(walk.metric, box, box).farthest <= walk.inner;
+  });
+  backend.for_each(leaves, [=](int64_t k) { walk.join_clique(static_cast<Index>(leaves + k)); });
+  const int64_t tasks = divide_up(leaves, 256);  // subtrees that fit in a thread's cache
+  backend.for_each(tasks, [=](int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
+}
+
+template <class T, int D, class Backend>
+void link_by_points(Backend& backend, const DualWalk<T, D>& walk) {
+  const KdTree<T, D> tree = walk.tree;
+  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.glance(i); });
+  // A node is in one group if the group changes nowhere along it.
+  const auto counts = backend.template allocate<Index>(tree.count);
+  Index* changes = counts.data();
+  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) {
+    changes[i] =
+        i > 0 && walk.forest.find(tree.points[i].id) != walk.forest.find(tree.points[i - 1].id);
+  });
+  backend.inclusive_scan(changes, tree.count);
+  backend.for_each(2 * int64_t{tree.first_leaf()} - 1, [=] TORCHFOF_HD(int64_t k) {
+    const auto node = static_cast<Index>(k + 1);
+    walk.clique[node] = changes[tree.begin(node)] == changes[tree.end(node) - 1];
+  });
+  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.link_point(i); });
+}
 
 template <class T, int D, class Backend>
 void walk_tree(Backend& backend, const Problem& problem, const Box& folded, double slack,
@@ -202,20 +249,10 @@ void walk_tree(Backend& backend, const Problem& problem, const Box& folded, doub
       walk.tree.points[i] = particles.template point<T, D>(walk.tree.points[i].id);
     });
   }
-  backend.for_each(boxes.size() - 1, [=] TORCHFOF_HD(int64_t k) {
-    const NodeBox<T, D> box = walk.tree.boxes[k + 1];
-    walk.clique[k + 1] = separation(walk.metric, box, box).farthest <= walk.inner;
-  });
-  const int64_t leaves = walk.tree.first_leaf();
-  backend.for_each(
-      leaves, [=] TORCHFOF_HD(int64_t k) { walk.join_clique(static_cast<Index>(leaves + k)); });
-
   if constexpr (Backend::kDevice) {
-    backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) { walk.link_point(i); });
+    link_by_points(backend, walk);
   } else {
-    const int64_t tasks = divide_up(leaves, 256);  // subtrees that fit in a thread's cache
-    backend.for_each(
-        tasks, [=](int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
+    link_by_subtrees(backend, walk);
   }
 }
 
