@@ -10,7 +10,17 @@ os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 import torch
 
 import torchfof
-from benchmarks import cuda_resources, gradients, headline, methods, ranks, scale, subhalos, sweep
+from benchmarks import (
+    cuda_counts,
+    cuda_resources,
+    gradients,
+    headline,
+    methods,
+    ranks,
+    scale,
+    subhalos,
+    sweep,
+)
 from benchmarks.peers import PEERS
 
 SUITES = {
@@ -22,6 +32,7 @@ SUITES = {
     "scale": scale.run,
     "subhalos": subhalos.run,
     "huge": scale.run_huge,
+    "cuda": cuda_counts.run,
     "ptxas": cuda_resources.run,
 }
 
