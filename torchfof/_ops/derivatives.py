@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def refusal(what: str, cure: str) -> NotImplementedError:
@@ -46,12 +47,21 @@ class _Probe(torch.autograd.Function):
         return _Probe.apply(note, *tensors), None
 
 
+def _may_be_followed(tensor: Tensor) -> bool:
+    """Spares a plain call the cost of a probe."""
+    return (
+        tensor.requires_grad
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
 def _levels(*values: object) -> list[str]:
     tensors = [value for value in map(live, values) if isinstance(value, Tensor)]
     if torch.compiler.is_compiling():
         return ["reverse" for tensor in tensors if tensor.requires_grad]
     seen: list[str] = []
-    if tensors:
+    if any(map(_may_be_followed, tensors)):
         _Probe.apply(seen.append, *tensors)
     return seen
 
@@ -124,7 +134,12 @@ class _All(torch.autograd.Function):
 
 def holds(condition: bool | Tensor) -> bool:
     """Whether all entries are true, in all of a batch too: a check that works under vmap."""
-    return bool(_All.apply(condition) if isinstance(condition, Tensor) else condition)
+    if not isinstance(condition, Tensor):
+        return bool(condition)
+    try:
+        return bool(condition.all())
+    except RuntimeError:  # vmap has no single answer; any other error comes again
+        return bool(_All.apply(condition))
 
 
 def looped(call: Callable[..., Any], info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
