@@ -7,7 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfof._ops.derivatives import carried, detached, holds, live, refuse_derivative
+from torchfof._ops.derivatives import (
+    carried,
+    detached,
+    holds,
+    live,
+    refuse_batch,
+    refuse_derivative,
+)
 
 CRITICAL_DENSITY = 2.77536627e11
 """Today's, in (Msun/h) / (Mpc/h)^3."""
@@ -64,6 +71,8 @@ def with_tensors(cosmology: Cosmology) -> Cosmology:
 def with_floats(cosmology: Cosmology) -> Cosmology:
     """Plain floats, without derivatives: for files, and for `detach`."""
     known = {name: value for name, value in vars(cosmology).items() if value is not None}
+    for name, value in known.items():
+        refuse_batch(value, name)
     return Cosmology(**{name: float(detached(value)) for name, value in known.items()})
 
 
