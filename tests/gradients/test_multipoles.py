@@ -48,8 +48,9 @@ def test_kaiser(device, axis):
     found = array(found.value) / (amplitude**2 * (2 * math.pi) ** 3)
     kaiser = (1 + f * k[..., axis] ** 2 / np.maximum(squared, 1)) ** 2
     np.testing.assert_allclose(found, binned(k, kaiser, edges, axis), atol=0.005)
-    closed = [1 + 2 * f / 3 + f**2 / 5, 4 * f / 3 + 4 * f**2 / 7, 8 * f**2 / 35]
-    np.testing.assert_allclose(found[:, -1], closed, atol=0.05)  # the mesh has few directions
+    # The hexadecapole feels how few directions the modes have, and is checked above only.
+    closed = [1 + 2 * f / 3 + f**2 / 5, 4 * f / 3 + 4 * f**2 / 7]
+    np.testing.assert_allclose(found[:2, -1], closed, rtol=0.01)
 
 
 @pytest.mark.parametrize("scheme", ["cic", "tsc"])
