@@ -87,7 +87,7 @@ def channels_of(
     details, density = positions.new_zeros(0, 0), None
     if "surroundings" in architecture.inputs:
         # In this unit, a halo of a given number of particles has one size under every definition.
-        unit = spacing * (200 / overdensity_of(snapshot, definition)) ** (1 / 3)
+        unit = spacing * (200 / float(overdensity_of(snapshot, definition))) ** (1 / 3)
         density, doubtful, details = _surroundings(positions, lattice.box_size, unit, architecture)
         slots.index_copy_(0, doubtful, torch.arange(len(doubtful), out=slots.new_empty(0)))
         details = details.contiguous()

@@ -33,7 +33,7 @@ EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neu
 @contextlib.contextmanager
 def _outside_transforms() -> Iterator[None]:
     """A module that is made or moved inside torch.func keeps its wrappers, and later crashes."""
-    with torch._C._DisableFuncTorch():  # type: ignore[attr-defined]
+    with torch._C._DisableFuncTorch():
         yield
 
 
