@@ -27,13 +27,13 @@ from torchfof._ops.derivatives import detached
 from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
-# Version 2 adds the columns from `batch` on, and w0, wa and neutrinos.
+# Version 2 adds the columns from `batch` on, the ranks of members, and w0, wa and neutrinos.
 FORMAT_VERSION = 2
 
 REQUIRED = {
     field.name for field in dataclasses.fields(HaloCatalog) if field.default is dataclasses.MISSING
 }
-MEMBER_LISTS = {"member_index": "IDs/Index", "member_ids": "IDs/ID"}
+MEMBER_LISTS = {"member_index": "IDs/Index", "member_ids": "IDs/ID", "member_rank": "IDs/Rank"}
 COSMOLOGY_NAMES = {
     "omega_matter": "Omega0",
     "omega_lambda": "OmegaLambda",
@@ -69,7 +69,10 @@ def cosmology_in(header: dict[str, Any]) -> Cosmology | None:
 def _version_for(catalog: HaloCatalog) -> int:
     """The oldest whose readers would miss nothing."""
     extended = catalog.cosmology is not None and extensions(catalog.cosmology)
-    return max(2 if extended else 1, *(COLUMNS[name].since for name in catalog.columns))
+    return max(
+        2 if extended or catalog.member_rank is not None else 1,
+        *(COLUMNS[name].since for name in catalog.columns),
+    )
 
 
 def write_settings(file: Any, settings: dict[str, Any]) -> None:
