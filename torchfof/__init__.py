@@ -11,6 +11,7 @@ if not _startup.running_as_command():
     from torchfof._data.catalog import HaloCatalog
     from torchfof._data.cosmology import Cosmology
     from torchfof._data.snapshot import Snapshot, Units
+    from torchfof._finders.bound import find_halos_bound
     from torchfof._finders.friends import find_halos, fof, linking_length_from_b
     from torchfof._finders.overdensity import find_halos_so
     from torchfof._finders.soft import find_halos_soft
@@ -50,6 +51,7 @@ __all__ = [
     "evolve",
     "export_catalog",
     "find_halos",
+    "find_halos_bound",
     "find_halos_cnn",
     "find_halos_so",
     "find_halos_soft",

@@ -19,6 +19,7 @@ struct Candidates {
   int64_t least;
   int32_t* owner;  // per body: its candidate, and in the end its halo or -1
   float* energy;   // per body, in its halo
+  float* depth;    // likewise
 };
 
 // Sums over a leaf, and after `add_up` over the whole list, in its first leaf.
@@ -88,6 +89,7 @@ Buffer<Flow> next_frame(Backend& backend, const Candidates& all, const ListTrees
         weight *= static_cast<float>(kinetic < depth);
         bound += static_cast<int>(kinetic < depth);
         all.energy[body] = kinetic - depth;
+        all.depth[body] = depth;
       }
       total += weight;
       for (int axis = 0; axis < 3; ++axis) {

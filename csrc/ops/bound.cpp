@@ -108,9 +108,9 @@ Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& off
 }
 
 // A body's velocity is `scale` times that of its member, plus `flow` times its position.
-std::tuple<Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
-                                     const Tensor& members, const Tensor& candidates, double scale,
-                                     double flow, int64_t least) {
+std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
+                                             const Tensor& members, const Tensor& candidates,
+                                             double scale, double flow, int64_t least) {
   Device device(bodies);
   Inputs inputs(bodies);
   auto& backend = device.backend();
@@ -129,6 +129,7 @@ std::tuple<Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocit
 
   Tensor owners = device.output({count}, ScalarType::Int);
   Tensor energies = device.output({count}, ScalarType::Float);
+  Tensor depths = device.output({count}, ScalarType::Float);
   const auto moving = backend.allocate<Velocity>(count);
   Velocity* velocity = moving.data();
   const Candidates all{body,
@@ -138,10 +139,11 @@ std::tuple<Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocit
                        count,
                        least,
                        data_of<int32_t>(owners),
-                       data_of<float>(energies)};
+                       data_of<float>(energies),
+                       data_of<float>(depths)};
   const auto start = [=] TORCHFOF_HD(int64_t i) {
     all.owner[i] = first[i];
-    all.energy[i] = 0;
+    all.energy[i] = all.depth[i] = 0;
     bool finite = true;
     for (int axis = 0; axis < 3; ++axis) {
       const double u = scale * given.coordinate(member[i], axis) + flow * body[i].x[axis];
@@ -153,7 +155,7 @@ std::tuple<Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocit
   require(!any_of(backend, count, start),
           "velocities contain NaN or infinity; remove those particles, or mask them out");
   unbind(backend, all);
-  return {owners, energies};
+  return {owners, energies, depths};
 }
 
 }  // namespace
@@ -167,7 +169,7 @@ TORCHFOF_OPERATORS(
     {"_candidates(Tensor order, Tensor links, Tensor offsets, int least) -> Tensor",
      TORCH_BOX(&candidates_op)},
     {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, float scale, "
-     "float flow, int least) -> (Tensor, Tensor)",
+     "float flow, int least) -> (Tensor, Tensor, Tensor)",
      TORCH_BOX(&unbind_op)})
 
 }  // namespace torchfof

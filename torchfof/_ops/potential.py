@@ -67,6 +67,8 @@ class Binding:
     """int32, a number below that of the bodies which those of one halo share, or -1."""
     energy: Tensor
     """float32, in no particular unit; negative in a halo."""
+    depth: Tensor
+    """Minus the potential of its halo, likewise."""
 
 
 def bound_parts(
@@ -82,7 +84,7 @@ def bound_parts(
     candidates = native._candidates(order.cpu(), links.cpu(), bodies.offsets.cpu(), least)
     members = pick(lists.members, bodies.places)
     scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
-    halo, energy = native._unbind(
+    halo, energy, depth = native._unbind(
         bodies.rows,
         velocities.detach(),
         members,
@@ -91,7 +93,7 @@ def bound_parts(
         scale * expansion * bodies.length_unit,
         least,
     )
-    return Binding(members, halo, energy)
+    return Binding(members, halo, energy, depth)
 
 
 def _per_row(like: Tensor, dtype: torch.dtype, *columns: int) -> Tensor:
@@ -103,6 +105,9 @@ for _name, _shape in {
     "_depths": lambda rows, _: _per_row(rows, torch.float32),
     "_ascents": lambda rows, _: (_per_row(rows, torch.int32), _per_row(rows, torch.int32, 2)),
     "_candidates": lambda order, *_: order.new_empty((3, order.shape[0])),
-    "_unbind": lambda rows, *_: (_per_row(rows, torch.int32), _per_row(rows, torch.float32)),
+    "_unbind": lambda rows, *_: (
+        _per_row(rows, torch.int32),
+        *(_per_row(rows, torch.float32) for _ in range(2)),
+    ),
 }.items():
     torch.library.register_fake(f"torchfof::{_name}", _shape)
