@@ -195,6 +195,6 @@ def first_order(what: str, compute: Callable[..., Any], *arguments: Any) -> Any:
     """
     error = refusal(
         f"differentiate the derivative of {what}",
-        "use finite differences of the gradient, and torch.func.jvp for autograd.functional.jvp",
+        "take finite differences of it (autograd.functional.jvp differentiates twice, too)",
     )
     return refusing(error, compute, *arguments)
