@@ -10,8 +10,7 @@ from oracles import array
 from scipy.special import eval_legendre
 
 import torchfof
-from torchfof._statistics.multipoles import power_multipoles
-from torchfof._statistics.redshift_space import redshift_space
+from torchfof import power_multipoles, redshift_space
 
 COSMOLOGY = torchfof.Cosmology(0.3)
 FLOW = 100 * 0.5 * math.sqrt(0.3 * 8 + 0.7)  # a H at a = 0.5

@@ -56,9 +56,9 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
         box_size = points.box_size
     if isinstance(points, HaloCatalog):
         require_one_box(points)
-        points, row_weight, drawn = points.position, points.weight, points.sample is not None
+        row_weight, drawn, points = points.weight, points.sample is not None, points.position
     elif isinstance(points, Snapshot):
-        points, weights = points.positions, points.masses if weights is None else weights
+        weights, points = points.masses if weights is None else weights, points.positions
     positions = as_positions(points)
     if positions.shape[1] != 3:
         raise ValueError("multipoles need three dimensions; use paint and power_spectrum")
