@@ -57,21 +57,35 @@ TORCHFOF_HD TORCHFOF_INLINE int64_t next_node(int64_t node, int64_t size) {
 template <class T>
 struct Place {
   int64_t first = 0;
-  T part;  // in [0, 1]: how far it has moved towards beginning one node later
+  T part = static_cast<T>(NAN);  // in [0, 1]: how far it has moved towards beginning one node later
+
+  TORCHFOF_HD TORCHFOF_INLINE Place(T x, int64_t size, int width) {
+    if (__builtin_expect(x >= 0 && x < static_cast<T>(size), 1)) {
+      first = static_cast<int64_t>(x);
+      part = x - static_cast<T>(first);
+    } else {
+      *this = outside(x, size);
+    }
+    if (width == 3) {
+      const bool early = part < T{0.5};
+      first = wrap_node(first - static_cast<int64_t>(early), size);
+      part += early ? T{0.5} : T{-0.5};
+    }
+  }
+
+ private:
+  Place() = default;
 
   // A position that no integer holds reaches node 0, with shares that are NaN.
-  TORCHFOF_HD TORCHFOF_INLINE Place(T x, int64_t size, int width) : part(static_cast<T>(NAN)) {
-    if (__builtin_expect(std::fabs(x) < static_cast<T>(0x1p62), 1)) {
-      first = static_cast<int64_t>(x);
-      first -= static_cast<int64_t>(x < static_cast<T>(first));
-      part = x - static_cast<T>(first);
-      if (width == 3) {
-        const bool early = part < T{0.5};
-        first -= static_cast<int64_t>(early);
-        part += early ? T{0.5} : T{-0.5};
-      }
-      first = wrap_node(first, size);
+  TORCHFOF_HD TORCHFOF_INLINE static Place outside(T x, int64_t size) {
+    Place place;
+    if (std::fabs(x) < static_cast<T>(0x1p62)) {
+      auto below = static_cast<int64_t>(x);
+      below -= static_cast<int64_t>(x < static_cast<T>(below));
+      place.first = wrap_node(below, size);
+      place.part = x - static_cast<T>(below);
     }
+    return place;
   }
 };
 
@@ -118,6 +132,10 @@ TORCHFOF_HD TORCHFOF_INLINE int times_along(int axis, int partial, int order, in
 template <class T>
 class Cloud {
  public:
+  // How the field that it works on differs from the mesh, along the first axis.
+  static constexpr int kPlanesBefore = 0;
+  static constexpr int kExtraPlanes = 0;
+
   TORCHFOF_HD Cloud(const Mesh& mesh, Column<const T> position) : mesh_(mesh) {
     int64_t stride = 1;
     for (int axis = mesh.dims - 1; axis >= 0; stride *= mesh.size[axis--]) {

@@ -1,73 +1,40 @@
-// The cloud (clouds.h) of the simulator: cloud in cell in three dimensions.
+// The cloud (clouds.h) of the simulator: cloud in cell in three dimensions, with ghosts.
 //
 // It can read the field's slopes in place of the field. These are fourth-order differences, since
 // an exact gradient would ring around each particle, and are taken only at the particle's eight
 // corners, which saves three meshes and the passes over them.
-//
-// It works on a copy of the mesh whose rows go on for a few ghost nodes at either end. So the nodes
-// along z are always adjacent, and planes do not lie a power of two apart, which a cache dislikes.
 #pragma once
 
-#include "mesh/clouds.h"
-#include "mesh/rows.h"
+#include "mesh/ghosts.h"
 
 namespace torchfof {
-
-inline constexpr int kGhostsBefore = 2;
-inline constexpr int kGhosts = 5;
-
-inline int64_t nodes_with_ghosts(const Mesh& mesh) {
-  return mesh.size[0] * mesh.size[1] * (mesh.size[2] + kGhosts);
-}
-
-// Between a field and its copy with ghosts, for a range of the field's nodes.
-template <class T>
-struct GhostCopy {
-  const T* source;
-  T* target;
-  int64_t length;  // of a row without ghosts
-  bool folding;    // the target is the field, and each ghost is added to the node that it repeats
-
-  TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
-    for_row_pieces(begin, end, length, [&](int64_t row, int64_t from, int64_t to) {
-      const int64_t plain = row * length;
-      const int64_t padded = row * (length + kGhosts) + kGhostsBefore;
-      const T* __restrict in = source + (folding ? padded : plain);
-      T* __restrict out = target + (folding ? plain : padded);
-      for (int64_t z = from; z < to; ++z) {
-        out[z] = in[z];
-      }
-      for (int i = 0; i < kGhosts; ++i) {
-        const int64_t ghost = i - kGhostsBefore + (i < kGhostsBefore ? 0 : length);
-        const int64_t z = wrap_node(ghost, length);
-        if (z >= from && z < to) {
-          out[folding ? z : ghost] = folding ? out[z] + in[ghost] : in[z];
-        }
-      }
-    });
-  }
-};
 
 template <class T>
 class Cube {
  public:
+  static constexpr int kPlanesBefore = kGhostsBefore;
+  static constexpr int kExtraPlanes = kGhosts;
+
   TORCHFOF_HD TORCHFOF_INLINE Cube(const Mesh& mesh, Column<const T> position)
-      : order_(mesh.order), partials_(mesh.partials), slopes_(mesh.slopes) {
-    const int64_t length = mesh.size[2] + kGhosts;
+      : order_(mesh.order),
+        partials_(mesh.partials),
+        slopes_(mesh.slopes),
+        row_(mesh.size[2] + kGhosts),
+        plane_((mesh.size[1] + kGhosts) * row_) {
     const Place<T> x(position[0], mesh.size[0], 2);
     const Place<T> y(position[1], mesh.size[1], 2);
     const Place<T> z(position[2], mesh.size[2], 2);
     x_ = x.part;
     y_ = y.part;
     z_ = z.part;
-    set_offsets(planes_, x.first, mesh.size[0], mesh.size[1] * length, 0);
-    set_offsets(rows_, y.first, mesh.size[1], length, z.first + kGhostsBefore);
+    first_plane_ = (x.first + kGhostsBefore) * plane_;
+    within_ = (y.first + kGhostsBefore) * row_ + z.first + kGhostsBefore;
   }
 
   template <class Sink>
   TORCHFOF_HD TORCHFOF_INLINE void spread(Column<const T> weights, const Sink& sink) const {
     const auto add = [&](int i, int j, int k, Duo<T> values) {
-      sink.add_duo(planes_[2 + i], rows_[2 + j] + k, values);
+      sink.add_duo(first_plane_ + i * plane_, within_ + j * row_ + k, values);
     };
     if (!slopes_) {
       const Corners corners = shared_out(weights);
@@ -129,24 +96,9 @@ class Cube {
              kNear * low, kFar * low + kNear * high,  kFar * high} {}
   };
 
-  TORCHFOF_HD TORCHFOF_INLINE void set_offsets(int64_t (&offsets)[6], int64_t first, int64_t size,
-                                               int64_t stride, int64_t origin) const {
-    const int64_t last = origin + (size - 1) * stride;
-    const auto after = [=](int64_t at) { return at == last ? origin : at + stride; };
-    const auto before = [=](int64_t at) { return at == origin ? last : at - stride; };
-    offsets[2] = origin + first * stride;
-    offsets[3] = after(offsets[2]);
-    if (slopes_) {
-      offsets[1] = before(offsets[2]);
-      offsets[0] = before(offsets[1]);
-      offsets[4] = after(offsets[3]);
-      offsets[5] = after(offsets[4]);
-    }
-  }
-
   // At a distance in nodes from the first corner.
   TORCHFOF_HD TORCHFOF_INLINE Duo<T> load(const T* field, int i, int j, int k) const {
-    return load_duo(field + planes_[2 + i] + rows_[2 + j] + k);
+    return load_duo(field + first_plane_ + within_ + (i * plane_ + j * row_ + k));
   }
 
   // The rows that concern the slope along one axis.
@@ -215,9 +167,10 @@ class Cube {
   int partials_;
   bool slopes_;
   T x_, y_, z_;  // within the cell
-  // Offsets from two nodes before the first corner to three after it. Those of the rows include z.
-  int64_t planes_[6] = {};
-  int64_t rows_[6] = {};
+  int64_t row_;  // strides
+  int64_t plane_;
+  int64_t first_plane_;  // these two add up to the first corner
+  int64_t within_;
 };
 
 }  // namespace torchfof

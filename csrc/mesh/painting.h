@@ -47,7 +47,7 @@ struct SlabSums {
 // A thread paints one slab of the mesh, so each node adds its terms in the order of the particles.
 template <class Form, class Backend, class T>
 void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field, int64_t nodes) {
-  const int64_t planes = mesh.size[0];
+  const int64_t planes = mesh.size[0] + Form::kExtraPlanes;
   const int64_t area = nodes / planes;
   const int64_t slabs = lesser(backend.parts(points.count + nodes / 32), planes);
   const int margin = mesh.slopes ? 2 : 0;
@@ -55,8 +55,8 @@ void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field,
     const int64_t begin = planes * slab / slabs;
     const int64_t depth = planes * (slab + 1) / slabs - begin;
     // The planes at which a cloud begins, if it reaches this slab.
-    const int64_t earliest = begin - margin - (mesh.width - 1);
-    const int64_t reach = begin + depth + margin - earliest;
+    const int64_t earliest = begin - margin - (mesh.width - 1) - Form::kPlanesBefore;
+    const int64_t reach = depth + 2 * margin + mesh.width - 1;
     const SlabSums<T> sums{field, begin * area, depth * area};
     std::fill_n(field + sums.begin, sums.size, T{0});
     // Copies, which the compiler knows that the sums leave alone.
@@ -64,8 +64,8 @@ void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field,
     const Points<T> own = points;
     for (int64_t i = 0; i < own.count; ++i) {
       if (reach >= planes ||
-          wrap_node(Place<T>(own.positions[i], planes, local.width).first - earliest, planes) <
-              reach) {
+          wrap_node(Place<T>(own.positions[i], local.size[0], local.width).first - earliest,
+                    planes) < reach) {
         Form(local, own.position(i)).spread(own.weight(i), sums);
       }
     }
@@ -156,8 +156,11 @@ void paint_clouds(Backend& backend, const Mesh& mesh, Points<T> points, T* field
 
 template <class Form, class Backend, class T>
 void read_clouds(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
-  backend.for_each(points.count, [=] TORCHFOF_HD(int64_t i) {
-    Form(mesh, points.position(i)).read(field, {values + i, points.count});
+  backend.for_ranges(points.count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    const Mesh local = mesh;
+    for (int64_t i = begin; i < end; ++i) {
+      Form(local, points.position(i)).read(field, {values + i, points.count});
+    }
   });
 }
 
@@ -170,7 +173,7 @@ void paint_mesh(Backend& backend, const Mesh& mesh, Points<T> points, T* field) 
   }
   const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
   paint_clouds<Cube<T>>(backend, mesh, points, padded.data(), padded.size());
-  backend.for_ranges(mesh.nodes(), GhostCopy<T>{padded.data(), field, mesh.size[2], true});
+  backend.for_ranges(mesh.nodes(), GhostCopy<T>{mesh, padded.data(), field, true});
 }
 
 // `values` is [rows, count].
@@ -181,7 +184,7 @@ void read_mesh(Backend& backend, const Mesh& mesh, Points<T> points, const T* fi
     return;
   }
   const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
-  backend.for_ranges(mesh.nodes(), GhostCopy<T>{field, padded.data(), mesh.size[2], false});
+  backend.for_ranges(mesh.nodes(), GhostCopy<T>{mesh, field, padded.data(), false});
   read_clouds<Cube<T>>(backend, mesh, points, static_cast<const T*>(padded.data()), values);
 }
 

@@ -14,35 +14,37 @@ namespace torchfof {
 
 template <class T>
 struct PackedPoisson {
-  const T* modes;    // [n, n, n / 2, 2]
-  const T* squares;  // [n]: the eigenvalues of -laplace along one axis, 2 - 2 cos(theta)
-  const T* sines;    // [n]: sin(theta)
+  const T* modes;  // [n, n, n]: real and imaginary parts in turn
+  // [4, n]. The first row has the eigenvalues of -laplace along one axis, 2 - 2 cos(theta). For
+  // each entry along z, the others have that of its k_z, that of k_z + n / 2, and sin(theta).
+  const T* tables;
   T* result;
   int64_t size;
   T scale;
 
-  // A range of the n^3 / 2 modes, a row along z at a time.
+  // For a range of the n^3 entries.
   TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
-    const int64_t half = size / 2;
-    const T half_scale = scale * T{0.5};
-    for_row_pieces(begin, end, half, [&](int64_t row, int64_t from, int64_t to) {
+    const T half = scale * T{0.5};
+    const T* low = tables + size;
+    const T* high = tables + 2 * size;
+    const T* sines = tables + 3 * size;
+    for_row_pieces(begin, end, size, [&](int64_t row, int64_t from, int64_t to) {
       const int64_t x = row / size;
       const int64_t y = row - x * size;
-      const T across = squares[x] + squares[y];
+      const T across = tables[x] + tables[y];
       const T* own = modes + row * size;
+      // Read backward, a row is i conj(Z(-k)).
       const T* mirror = modes + ((x == 0 ? 0 : size - x) * size + (y == 0 ? 0 : size - y)) * size;
       T* out = result + row * size;
-      for (int64_t z = from; z < to; ++z) {
-        const T square = across + squares[z];
-        const T g = square > 0 ? half_scale / square : 0;
-        const T h = half_scale / (across + squares[z + half]);
-        const T direct = g + h - (g - h) * sines[z];
-        const T crossed = (g - h) * (1 - squares[z] * T{0.5});
-        const T* opposite = mirror + (z == 0 ? 0 : size - 2 * z);
-        const T real = direct * own[2 * z] + crossed * opposite[1];
-        const T imaginary = direct * own[2 * z + 1] + crossed * opposite[0];
-        out[2 * z] = real;
-        out[2 * z + 1] = imaginary;
+      const auto solved = [&](int64_t z, T g, T opposite) {
+        const T h = half / (across + high[z]);
+        return (g + h) * own[z] + (g - h) * ((1 - low[z] * T{0.5}) * opposite - sines[z] * own[z]);
+      };
+      for (int64_t z = from; z < lesser<int64_t>(to, 2); ++z) {
+        out[z] = solved(z, across > 0 ? half / across : 0, mirror[1 - z]);
+      }
+      for (int64_t z = greater<int64_t>(from, 2); z < to; ++z) {
+        out[z] = solved(z, half / (across + low[z]), mirror[size + 1 - z]);
       }
     });
   }

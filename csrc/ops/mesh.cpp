@@ -66,24 +66,19 @@ Tensor read_op(const Tensor& cells, const Tensor& field, const Shape& shape, int
   });
 }
 
-Tensor packed_poisson_op(const Tensor& modes, const Tensor& squares, const Tensor& sines,
-                         double scale) {
+Tensor packed_poisson_op(const Tensor& modes, const Tensor& tables, double scale) {
   Device device(modes);
   Inputs inputs(modes);
-  const int64_t size = squares.numel();
+  const int64_t size = tables.numel() / 4;
   require(size % 2 == 0, "only a mesh of even size can be packed");
   const Shape shape{size, size, size / 2, 2};
   return in_precision_of(modes, [&](auto zero) {
     using T = decltype(zero);
     const T* packed = inputs.array<T>(modes, "modes", shape);
+    const T* factors = inputs.array<T>(tables, "tables", {4, size});
     Tensor result = device.output(shape, modes.scalar_type());
-    const PackedPoisson<T> solve{packed,
-                                 inputs.array<T>(squares, "squares", {size}),
-                                 inputs.array<T>(sines, "sines", {size}),
-                                 data_of<T>(result),
-                                 size,
-                                 static_cast<T>(scale)};
-    device.backend().for_ranges(result.numel() / 2, solve);
+    const PackedPoisson<T> solve{packed, factors, data_of<T>(result), size, static_cast<T>(scale)};
+    device.backend().for_ranges(result.numel(), solve);
     return result;
   });
 }
@@ -96,7 +91,7 @@ TORCHFOF_OPERATORS(
      TORCH_BOX(&paint_op)},
     {"_read(Tensor cells, Tensor field, int[] shape, int width, int order, bool slopes) -> Tensor",
      TORCH_BOX(&read_op)},
-    {"_packed_poisson(Tensor modes, Tensor squares, Tensor sines, float scale) -> Tensor",
+    {"_packed_poisson(Tensor modes, Tensor tables, float scale) -> Tensor",
      TORCH_BOX(&packed_poisson_op)})
 
 }  // namespace torchfof

@@ -166,11 +166,11 @@ def test_paint_under_vmap(device):
 def test_the_force_solves_the_difference_equation(device, size):
     cells = size * torch.rand(3, 20, dtype=torch.float64)
     shape, nodes = (size,) * 3, size**3
-    density = matrix(array(cells) + 0.5, Clouds(shape))[0].sum(-1).ravel() * nodes / 20
+    density = matrix(array(cells), Clouds(shape))[0].sum(-1).ravel() * nodes / 20
     unit = np.eye(nodes).reshape(nodes, *shape)
     laplace = sum(np.roll(unit, s, axis) - unit for s in (-1, 1) for axis in (1, 2, 3))
     # The constant makes the matrix regular, and leaves a solution of mean zero alone.
     potential = np.linalg.solve(laplace.reshape(nodes, nodes) + 1, density - 1)
-    slopes = matrix(array(cells) + 0.5, Clouds(shape, slopes=True)).reshape(3, nodes, 20)
+    slopes = matrix(array(cells), Clouds(shape, slopes=True)).reshape(3, nodes, 20)
     found = Gravity(size, None)(cells.to(device))
     np.testing.assert_allclose(array(found), -np.einsum("rmn,m->rn", slopes, potential), atol=1e-11)

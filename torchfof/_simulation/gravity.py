@@ -28,8 +28,9 @@ class _Depth(torch.autograd.Function):
         # As a complex field of half the size; csrc/mesh/poisson.h says why and how.
         packed = torch.view_as_complex(mesh.contiguous().view(size, size, -1, 2))
         modes = torch.view_as_real(torch.fft.fftn(packed))
-        sines = (2 * angles).sin().to(mesh.dtype)
-        modes = native._packed_poisson(modes, squares, sines, 2 * scale / size**3)
+        halves = torch.cat([squares.view(2, -1), (2 * angles[None, : size // 2]).sin().to(squares)])
+        tables = torch.cat([squares[None], halves.repeat_interleave(2, 1)])
+        modes = native._packed_poisson(modes, tables, 2 * scale / size**3)
         packed = torch.fft.ifftn(torch.view_as_complex(modes), norm="forward")
         return torch.view_as_real(packed).reshape(mesh.shape)
 
@@ -61,8 +62,7 @@ class Gravity:
         """From positions [3, N] to accelerations [3, N]."""
         if self.on_call is not None:
             self.on_call()
-        # Half a cell off, so that a lattice does not start on the kinks of the assignment.
-        cells, count = cells + 0.5, cells.shape[1]
+        count = cells.shape[1]
         ones = torch.ones(1, count, dtype=cells.dtype, device=cells.device)
         depth = _Depth.apply(Clouds(self.shape).paint(cells, ones), math.prod(self.shape) / count)
         return Clouds(self.shape, slopes=True).read(cells, depth)

@@ -22,6 +22,11 @@ START = 0.1
 """The scale factor up to which `simulate` trusts perturbation theory."""
 
 
+def _inside(columns: Tensor, side: float) -> Tensor:
+    """From [3, N] to positions [N, 3] in the box. One long axis wraps far faster than three."""
+    return wrap(columns.reshape(-1, 1), (side,), columns.dtype).view(3, -1).T.contiguous()
+
+
 def _advance(
     start: Snapshot,
     omega: Tensor,
@@ -36,10 +41,11 @@ def _advance(
     size = as_count(mesh_factor, "mesh_factor") * round(len(start) ** (1 / 3))
     cell = start.box_size / size
     times = torch.linspace(start.scale_factor, end, as_count(steps, "steps") + 1, dtype=omega.dtype)
-    x = (start.positions / cell).T.contiguous()
+    # Half a cell off, so that a lattice does not start on the kinks of the assignment.
+    x = start.positions.T.contiguous() / cell + 0.5
     p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
     x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, on_step))
-    positions = wrap(x.T.contiguous() * cell, (start.box_size,) * 3, x.dtype)
+    positions = _inside((x - 0.5) * cell, start.box_size)
     velocities = p.T.contiguous() * (100 * cell / end)
     return dataclasses.replace(start, positions=positions, velocities=velocities, scale_factor=end)
 
@@ -132,16 +138,17 @@ def simulate(
     amplitude = torch.cat([k.new_zeros(1), (spectrum * (n / side) ** 3).sqrt()]).to(white)
     index = torch.arange(n, device=white.device)
     squares = torch.minimum(index, n - index) ** 2
-    shells = squares[:, None, None] + squares[:, None] + squares[: n // 2 + 1]
+    shells = squares[:, None, None] + squares[:, None] + squares
 
     start = end if steps == 0 else min(START, end / 2)
-    modes = torch.fft.rfftn(white) * amplitude[shells]
+    modes = torch.fft.fftn(white) * amplitude[shells]
     displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
-    lattice = torch.cartesian_prod(index, index, index).to(white.dtype) * (side / n)
+    line = index.to(white.dtype) * (side / n)
+    lattice = torch.stack(torch.meshgrid(line, line, line, indexing="ij")).view(3, -1)
     known = omega, 1 - omega, baryon, as_double(h, "h", 2)
     snapshot = Snapshot(
-        wrap(lattice + displacement, (side,) * 3, white.dtype),
-        velocities,
+        _inside(lattice + displacement, side),
+        velocities.T.contiguous(),
         (omega * CRITICAL_DENSITY * (side / n) ** 3).to(white).repeat(n**3),
         torch.arange(1, n**3 + 1, device=white.device),
         side,
