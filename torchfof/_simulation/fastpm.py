@@ -31,8 +31,8 @@ def _leapfrog(
     gravity: Gravity, x: Tensor, p: Tensor, kicks: Tensor, drifts: Tensor
 ) -> tuple[Tensor, Tensor]:
     for kick, drift in zip(kicks, drifts, strict=True):
-        p = p + kick * gravity(x)
-        x = x + drift * p
+        p = p.addcmul(kick, gravity(x))
+        x = x.addcmul(drift, p)
     return x, p
 
 
@@ -42,10 +42,10 @@ def _retrace(gravity: Gravity, *state: Tensor) -> tuple[Tensor, ...]:
     by_kicks, by_drifts = [], []
     for kick, drift in zip(kicks.flip(0), drifts.flip(0), strict=True):
         by_drifts.append((by_x * p).sum())
-        x, by_p = x - drift * p, by_p + drift * by_x
+        x, by_p = x.addcmul(-drift, p), by_p.addcmul(drift, by_x)
         force, pull_back = torch.func.vjp(gravity, x)[:2]
         by_kicks.append((by_p * force).sum())
-        p, by_x = p - kick * force, by_x + pull_back(kick * by_p)[0]
+        p, by_x = p.addcmul(-kick, force), by_x + pull_back(kick * by_p)[0]
         del pull_back
     return by_x, by_p, torch.stack(by_kicks[::-1]), torch.stack(by_drifts[::-1])
 

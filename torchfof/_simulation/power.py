@@ -108,9 +108,7 @@ def tabulated_power(k: Tensor, table: tuple[Array, Array], sigma8: Number | None
         )
 
     def interpolated(at: Tensor) -> Tensor:
-        upper = torch.searchsorted(known.detach().contiguous(), at.detach()).clamp(
-            1, len(known) - 1
-        )
+        upper = torch.searchsorted(known.contiguous(), at).clamp(1, len(known) - 1)
         part = (at / known[upper - 1]).log() / (known[upper] / known[upper - 1]).log()
         return torch.lerp(power[upper - 1].log(), power[upper].log(), part).exp()
 
