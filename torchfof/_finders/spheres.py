@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions, with_tensors
 from torchfof._data.definitions import as_definition
-from torchfof._data.inputs import Particles, as_parameter
+from torchfof._data.inputs import Particles, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, Units
+from torchfof._finders.profiles import profiles_of, running_sums
 from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
-from torchfof._ops.geometry import minimum_image
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
 
@@ -39,7 +39,7 @@ class Threshold:
     overdensity: Number
     """Relative to the mean density of matter."""
     density: Number
-    """Of the snapshot's particles, which are taken to trace all matter."""
+    """Of the snapshot's particles, which `threshold_of` takes to trace all matter."""
     gravity: Number
     """Turns their mass over a distance into a potential."""
     expansion: Number
@@ -90,21 +90,37 @@ def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
     return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter
 
 
-def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
-    _require(snapshot, "cosmology", "scale_factor", "spacing", "masses")
+def _mean_mass(snapshot: Snapshot) -> Tensor:
+    _require(snapshot, "cosmology", "scale_factor", "masses")
     if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
         raise ValueError(f"overdensity haloes need three dimensions, and {Units()}")
-    a, omega, rate = _background(snapshot)
-    spacing, masses = as_parameter(snapshot.spacing, "spacing"), cast(Tensor, snapshot.masses)
+    masses = cast(Tensor, snapshot.masses)
     mean = masses.mean(dtype=torch.float64).cpu() if len(masses) else torch.ones(())
     if not holds((mean > 0) & mean.isfinite()):
         raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
+    return mean
+
+
+def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+    _require(snapshot, "cosmology", "scale_factor", "spacing", "masses")
+    mean, spacing = _mean_mass(snapshot), as_parameter(snapshot.spacing, "spacing")
+    a, omega, rate = _background(snapshot)
     if snapshot._origin is not None:  # in a zoom, the spacing is that of the finest particles
         mean = mean * snapshot._origin.fine_mass_ratio
     traced = (mean if routes(mean) else mean.item()) / spacing**3
     overdensity = overdensity_of(snapshot, definition)
     gravity = GRAVITY / a * omega * CRITICAL_DENSITY / traced
     return Threshold(overdensity, overdensity * traced, gravity, 100 * rate * a, spacing)
+
+
+def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
+    """Against the cosmology's own density, whatever share of it the particles hold."""
+    mean = _mean_mass(snapshot)
+    a, omega, rate = _background(snapshot)
+    matter, overdensity = omega * CRITICAL_DENSITY, overdensity_of(snapshot, definition)
+    spacing = snapshot.spacing or (mean.item() / float(detached(matter))) ** (1 / 3)
+    spacing = as_positive(detached(spacing), "spacing")
+    return Threshold(overdensity, overdensity * matter, GRAVITY / a, 100 * rate * a, spacing)
 
 
 @dataclass(frozen=True)
@@ -117,28 +133,13 @@ class Spheres:
     """Inside and bound."""
 
 
-def _running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
-    """Within each list. In fixed point, where the order of a parallel sum cannot matter."""
-    unit = 2.0 ** (math.frexp(values.max().item() * len(values))[1] - 62)
-    steps = (values / unit).long()
-    sums = steps.cumsum(0)
-    starts = lists.offsets[:-1]
-    return (sums - pick(sums[starts] - steps[starts], rows)).double() * unit
-
-
 def bound_spheres(
     particles: Particles, around: Lists, centers: Tensor, threshold: Threshold
 ) -> Spheres:
     """One pass of unbinding if there are velocities. There are lists, and none is empty."""
-    assert particles.masses is not None
-    rows = around.rows()
-    positions = pick(particles.positions, around.members)
-    offset = minimum_image(positions - pick(centers.to(positions.dtype), rows), particles.box)
-    distance = torch.linalg.vector_norm(offset, dim=1)
-    # The bits of a float that is not negative sort as the float does.
-    order = ((rows << 32) | distance.float().view(torch.int32)).argsort(stable=True)
-    lists = Lists(pick(around.members, order), around.offsets)
-    distance, mass = pick(distance, order).double(), pick(particles.masses, lists.members).double()
+    profiles = profiles_of(particles, around, centers)
+    lists, rows, distance = profiles.lists, profiles.rows, profiles.distance
+    mass, enclosed = profiles.mass, profiles.enclosed
     least_mass = 4 / 3 * math.pi * threshold.density * distance**3
 
     def edge(enclosed: Tensor) -> Tensor:
@@ -146,14 +147,13 @@ def bound_spheres(
         dense = torch.where(enclosed > least_mass, distance, 0)
         return pick(dense.new_zeros(len(lists)).scatter_reduce(0, rows, dense, "amax"), rows)
 
-    enclosed = _running_sums(mass, lists, rows)
     radius = edge(enclosed)
     inside = distance <= radius
     if particles.velocities is None:
         return Spheres(lists, inside, inside)
 
     softened = distance.clamp(min=SOFTENING * threshold.spacing)
-    shells = _running_sums(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
+    shells = running_sums(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
     outer = pick(shells[lists.offsets[1:] - 1], rows) - shells
     depth = POTENTIAL_DEPTH * threshold.gravity * ((enclosed - mass) / softened + outer)
     velocity = pick(particles.velocities, lists.members)
@@ -161,9 +161,7 @@ def bound_spheres(
     # The tiny weight of the rest gives a mean also to a sphere that holds nothing.
     weights = torch.where(inside, mass, 0) + 1e-100
     bulk = moments(velocity, weights, Lists(places, lists.offsets), (0.0,) * 3, "velocities").mean
-    speed = (
-        velocity - pick(bulk.to(velocity.dtype), rows) + threshold.expansion * pick(offset, order)
-    )
+    speed = velocity - pick(bulk.to(velocity.dtype), rows) + threshold.expansion * profiles.offset
     bound = torch.linalg.vector_norm(speed, dim=1).square() < 2 * depth
-    inside = distance <= edge(_running_sums(mass * bound, lists, rows) * bound)
+    inside = distance <= edge(running_sums(mass * bound, lists, rows) * bound)
     return Spheres(lists, inside, inside & bound)

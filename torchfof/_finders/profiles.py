@@ -1,0 +1,94 @@
+"""Many lists of particles, each from its center outwards."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfof._data.inputs import Particles
+from torchfof._ops.derivatives import carries_derivative
+from torchfof._ops.library import native
+from torchfof._ops.lists import Lists, pick
+from torchfof._ops.moments import moments
+
+
+def running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+    """Within each list. In fixed point, where the order of a parallel sum cannot matter."""
+    unit = 2.0 ** (math.frexp(values.max().item() * len(values))[1] - 62)
+    steps = (values / unit).long()
+    sums = steps.cumsum(0)
+    starts = lists.offsets[:-1]
+    return (sums - pick(sums[starts] - steps[starts], rows)).double() * unit
+
+
+def first_flagged(flags: Tensor, lists: Lists) -> tuple[Tensor, Tensor]:
+    """Per list, the place of its first flagged entry or else its last, and whether it has one."""
+    places = torch.cat([flags.nonzero()[:, 0], lists.offsets[-1:]])
+    first, last = places[torch.searchsorted(places, lists.offsets[:-1])], lists.offsets[1:] - 1
+    return first.minimum(last), first <= last
+
+
+def first_largest(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+    """Per list, the place of its largest entry."""
+    most = values.new_empty(len(lists)).scatter_reduce(0, rows, values, "amax", include_self=False)
+    return first_flagged(values == pick(most, rows), lists)[0]
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Tensors have an entry for each of `lists.members`, and no derivative. Floats are float64."""
+
+    lists: Lists
+    rows: Tensor
+    offset: Tensor
+    distance: Tensor
+    mass: Tensor
+    enclosed: Tensor
+    """The mass up to and with each particle."""
+
+    def up_to(self, last: Tensor) -> Lists:
+        """The places of each list, as far as its place in `last`."""
+        places = torch.arange(len(self.rows), device=last.device)
+        return Lists(places, self.lists.offsets).where(places <= pick(last, self.rows))
+
+    def mass_up_to(self, last: Tensor, masses: Tensor) -> Tensor:
+        """`enclosed[last]`, with the derivative that the particles' `masses` carry."""
+        if not carries_derivative(masses):
+            return self.enclosed[last]
+        inner = self.up_to(last)
+        inner = Lists(pick(self.lists.members, inner.members), inner.offsets)
+        total = moments(masses[:, None], None, inner, (0.0,), "masses").mean[:, 0] * inner.sizes
+        return self.enclosed[last] + (total - total.detach())
+
+    def beyond(self, places: int) -> Tensor:
+        """Flags the entries with at least so many before them in their list."""
+        first = pick(self.lists.offsets[:-1] + places, self.rows)
+        return torch.arange(len(first), device=first.device) >= first
+
+
+def profiles_of(particles: Particles, around: Lists, centers: Tensor) -> Profiles:
+    """The particles have masses and no derivative. There are lists, and none is empty."""
+    assert particles.masses is not None
+    members, rows, offset, distance, mass = native._outwards(
+        particles.positions,
+        particles.masses,
+        around.members,
+        around.offsets,
+        centers.double(),
+        particles.box,
+    )
+    lists = Lists(members, around.offsets)
+    return Profiles(lists, rows, offset, distance, mass, running_sums(mass, lists, rows))
+
+
+def _outwards_shape(
+    _positions: Tensor, _masses: Tensor, members: Tensor, *_: Any
+) -> tuple[Tensor, ...]:
+    count = members.shape[0]
+    floats = (members.new_empty(shape, dtype=torch.float64) for shape in ((count, 3), count, count))
+    return torch.empty_like(members), torch.empty_like(members), *floats
+
+
+torch.library.register_fake("torchfof::_outwards", _outwards_shape)
