@@ -25,6 +25,7 @@ if not _startup.running_as_command():
     from torchfof._io.snapshot_file import read_snapshot
     from torchfof._io.snapshot_writer import save_snapshot
     from torchfof._ops.library import build_info
+    from torchfof._properties.measure import measure_halos
     from torchfof._simulation.growth import growth_factor
     from torchfof._simulation.power import linear_power
     from torchfof._simulation.simulate import evolve, simulate
@@ -63,6 +64,7 @@ __all__ = [
     "load_catalog",
     "load_classifier",
     "mass_function",
+    "measure_halos",
     "paint",
     "power_multipoles",
     "power_spectrum",

@@ -1,0 +1,183 @@
+"""`measure_halos`."""
+
+import math
+import warnings
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in
+from torchfof._data.cosmology import Cosmology, extensions
+from torchfof._data.definitions import DEFINITIONS
+from torchfof._data.inputs import Particles, as_box, as_parameter
+from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._finders.profiles import first_largest, profiles_of
+from torchfof._finders.spheres import SOFTENING, Threshold, cosmic_threshold
+from torchfof._ops.derivatives import detached, refuse_batch
+from torchfof._ops.geometry import wrap
+from torchfof._ops.lists import Lists, pick
+from torchfof._ops.potential import potential
+from torchfof._properties.edges import FEWEST, overdensity_masses
+from torchfof._properties.members import member_columns, where_known
+
+MEASURED = tuple(COLUMNS)[tuple(COLUMNS).index("center") : tuple(COLUMNS).index("major_axis") + 1]
+# Headers round Omega_m and the particle mass.
+WHOLE_SHARE = 0.98
+
+
+def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) -> Lists:
+    """Refuses a snapshot that is plainly not the one in which the haloes were found."""
+    check_rows(catalog)
+    lists = catalog._lists(len(snapshot))
+    if catalog.batch is not None:
+        raise ValueError("a snapshot is one cloud, not a batch; find and measure each on its own")
+    if not torch.equal(lists.sizes, catalog.size):
+        raise ValueError("the catalog's member lists do not fit its rows; select with halos[rows]")
+    differs = []
+    if catalog.position.shape[1] != 3 or not all(
+        math.isclose(*sides, rel_tol=1e-6)
+        for sides in zip(as_box(catalog.box_size, 3), particles.box, strict=True)
+    ):
+        differs.append("box")
+    times = [
+        float(detached(one.scale_factor or snapshot.scale_factor)) for one in (catalog, snapshot)
+    ]
+    if not math.isclose(*times, rel_tol=1e-5):
+        differs.append("time")
+    if catalog.member_ids is not None and snapshot.ids is not None:
+        differs += ["IDs"] * (
+            not torch.equal(catalog.member_ids, pick(snapshot.ids, lists.members))
+        )
+    if differs:
+        raise ValueError(
+            f"the catalog and the snapshot differ in their {' and '.join(differs)}; pass the "
+            "snapshot in which the haloes were found"
+        )
+    return lists
+
+
+def _check_values(particles: Particles) -> float:
+    """Returns the total mass. Members or not, all particles may count."""
+    for name in ("positions", "velocities", "masses"):
+        refuse_batch(getattr(particles, name), "the particles of measure_halos")
+    plain = particles.detach()
+    assert plain.masses is not None
+    if not plain.positions.sum().isfinite():
+        raise ValueError("positions contain NaN or infinity; remove those particles")
+    if (plain.masses < 0).any():
+        raise ValueError("masses contain a negative value; remove those particles")
+    return plain.masses.sum(dtype=torch.float64).item()
+
+
+def _note_missing_matter(snapshot: Snapshot, mass: float, cosmic_mass: float) -> None:
+    origin, lack = snapshot._origin, ""
+    kinds = [] if origin is None else enumerate(origin.type_counts)
+    if unread := [kind for kind, count in kinds if count and origin and kind not in origin.types]:
+        lack = f"the particles of type {', '.join(map(str, unread))} were not read"
+    elif mass < WHOLE_SHARE * cosmic_mass:
+        lack = f"the particles hold {100 * mass / cosmic_mass:.3g} % of the box's matter"
+    if lack:
+        warnings.warn(
+            f"{lack}, so the overdensity masses and radii leave matter out; read all types, with "
+            "`attach` (--attach) or `types` (--types)",
+            stacklevel=3,
+        )
+
+
+def _deepest(particles: Particles, lists: Lists, spacing: float) -> Tensor:
+    """The place of the member at each list's potential minimum."""
+    positions, box = particles.positions, particles.box
+    depth = -potential(positions, particles.masses, lists, box, SOFTENING * spacing)
+    deepest = lists.members[first_largest(depth, lists, lists.rows())]
+    return wrap(positions[deepest].double(), box, positions.dtype)
+
+
+def _hosts(catalog: HaloCatalog) -> Tensor:
+    """A mask. Of the rows of `find_subhalos`, the largest of each parent stands for it."""
+    if catalog.host is not None:
+        return catalog.host < 0
+    hosts = torch.ones_like(catalog.size, dtype=torch.bool)
+    if catalog.parent is not None:
+        order = (catalog.parent * 2**32 - catalog.size).argsort(stable=True)
+        hosts[order[1:]] = catalog.parent[order].diff() != 0
+    return hosts
+
+
+def _columns(
+    catalog: HaloCatalog,
+    particles: Particles,
+    lists: Lists,
+    thresholds: dict[str, Threshold],
+    a: float | Tensor,
+) -> dict[str, Tensor]:
+    fixed = [threshold.detach() for threshold in thresholds.values()]
+    center = catalog.center
+    if center is None:
+        center = _deepest(particles, lists, float(fixed[0].spacing))
+    elif not center.isfinite().all():
+        raise ValueError("the catalog's `center` contains NaN or infinity; replace it with None")
+    profiles = profiles_of(particles.detach(), lists, center.detach())
+    virial = thresholds.get("mvir", thresholds["m200c"])
+    columns = {"center": center, **member_columns(particles, profiles, center, virial, a)}
+
+    hosts = (_hosts(catalog) & (catalog.size >= FEWEST)).nonzero()[:, 0]
+    own_mass = profiles.enclosed[lists.offsets[1:] - 1]
+    of_hosts = overdensity_masses(particles, center.detach()[hosts], own_mass[hosts], fixed)
+    masses = of_hosts.new_full((len(catalog), len(fixed)), math.nan).index_copy(0, hosts, of_hosts)
+    for (name, threshold), mass in zip(thresholds.items(), masses.unbind(1), strict=True):
+        known = ~mass.isnan()
+        radius = threshold.radius(torch.where(known, mass, 1))
+        columns |= where_known(known, **{name: mass, f"r{name[1:]}": radius})
+    return columns
+
+
+def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+    """The same rows with more columns, on the snapshot's device; docs/properties.md defines them.
+
+    Around `center`, the members' potential minimum, all particles give the hosts' `m200b`, `mvir`,
+    `m200c` and `m500c` [Msun/h], and `r200b` and so on [Mpc/h, comoving]. The members give `vmax`
+    [km/s, physical], `rmax`, `half_mass_radius`, `concentration`, `scale_radius`, `b_to_a`,
+    `c_to_a` and `major_axis`, and with velocities `angular_momentum` and `spin`. What is too small
+    to measure is NaN. A `center` that the catalog has already is kept.
+
+    Every column differentiates, in both modes, with the particles that count held fixed.
+
+    Args:
+        catalog: from any finder that lists members.
+        snapshot: the one in which they were found, with masses, a cosmology and a scale factor.
+
+    Raises:
+        ValueError: the snapshot is another, lacks something, or holds a value that is not finite.
+    """
+    if not isinstance(catalog, HaloCatalog):
+        raise TypeError(f"give the catalog first, not a {type(catalog).__name__}")
+    particles = particles_of(snapshot)
+    total = _check_values(particles) if particles.masses is not None else 0.0
+    thresholds = {name: cosmic_threshold(snapshot, name) for name in DEFINITIONS if name != "mvir"}
+    catalog = catalog.to(particles.positions.device)
+    lists = _members_in(catalog, snapshot, particles)
+    if extensions(cast(Cosmology, snapshot.cosmology)):
+        warnings.warn(
+            "Bryan & Norman's fit was not made for w0, wa or neutrinos, so mvir and rvir are NaN, "
+            "and concentrations, spins and shapes are those within r200c",
+            stacklevel=2,
+        )
+    else:
+        thresholds["mvir"] = cosmic_threshold(snapshot, "mvir")
+    mean_density = float(thresholds["m200b"].detach().density) / 200
+    _note_missing_matter(snapshot, total, mean_density * math.prod(particles.box))
+
+    a = as_parameter(snapshot.scale_factor, "scale_factor")
+    found = _columns(catalog, particles, lists, thresholds, a) if len(catalog) else {}
+    sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
+    columns: dict[str, Tensor | None] = {}
+    for name in MEASURED:
+        source = sources.get(COLUMNS[name].unit)
+        dtype = (particles.positions if source is None else source).dtype
+        shape = (len(catalog),) if COLUMNS[name].axes is None else (len(catalog), 3)
+        unknown = torch.full(shape, math.nan, device=particles.positions.device)
+        columns[name] = found.get(name, unknown).to(dtype)
+    if particles.velocities is None:
+        columns |= {"angular_momentum": None, "spin": None}
+    return found_in(catalog, snapshot)._with(columns)
