@@ -15,8 +15,10 @@ from torchfof._data.inputs import as_box
 from torchfof._data.record import Record
 from torchfof._data.rows import Rows, as_rows, labels_of, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
+from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.sums import sum_by_row
 
 Setting = str | int | float | bool
 # Of the measured columns, also in a catalog whose `mass` counts particles.
@@ -136,7 +138,7 @@ class HaloCatalog(Record):
         return tuple(name for name in COLUMNS if getattr(self, name) is not None)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.columns
+        return isinstance(name, str) and name in COLUMNS and getattr(self, name) is not None
 
     def __iter__(self) -> NoReturn:
         # Python would otherwise select row after row, with a pass over all particles for each.
@@ -256,7 +258,7 @@ def _linking(settings: dict[str, Setting], snapshot: Snapshot) -> dict[str, Sett
     """The spacing, and whichever of b and the linking length follows from the other."""
     if snapshot.spacing is None:
         return {}
-    spacing = float(snapshot.spacing)
+    spacing = float(detached(snapshot.spacing))
     known: dict[str, Setting] = {"spacing": spacing, "spacing_from": spacing_source(snapshot)}
     if settings.get("method") == "fof6d":  # whose lengths are in a halo's dispersions
         return known
@@ -304,7 +306,7 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
     if not torch.equal(lists.sizes, catalog.size):
         return True  # rows that were picked by hand, for a table
     masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
-    sums = masses.new_zeros(len(catalog)).index_add_(0, lists.rows(), masses)
+    sums = sum_by_row(masses, lists.rows(), len(catalog))
     return torch.allclose(catalog.mass.detach().double(), sums, rtol=1e-4, atol=0)
 
 
