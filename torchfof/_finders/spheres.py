@@ -118,7 +118,9 @@ def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
     mean = _mean_mass(snapshot)
     a, omega, rate = _background(snapshot)
     matter, overdensity = omega * CRITICAL_DENSITY, overdensity_of(snapshot, definition)
-    spacing = snapshot.spacing or (mean.item() / float(detached(matter))) ** (1 / 3)
+    if (spacing := snapshot.spacing) is None:
+        refuse_batch(matter, "the cosmology of overdensity haloes")
+        spacing = (mean.item() / float(detached(matter))) ** (1 / 3)
     spacing = as_positive(detached(spacing), "spacing")
     return Threshold(overdensity, overdensity * matter, GRAVITY / a, 100 * rate * a, spacing)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in
 from torchfof._data.cosmology import Cosmology, extensions
 from torchfof._data.definitions import DEFINITIONS
-from torchfof._data.inputs import Particles, as_box, as_parameter
+from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.profiles import first_largest, profiles_of
 from torchfof._finders.spheres import SOFTENING, Threshold, cosmic_threshold
@@ -40,10 +40,10 @@ def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) 
         for sides in zip(as_box(catalog.box_size, 3), particles.box, strict=True)
     ):
         differs.append("box")
-    times = [
-        float(detached(one.scale_factor or snapshot.scale_factor)) for one in (catalog, snapshot)
-    ]
-    if not math.isclose(*times, rel_tol=1e-5):
+    times = catalog.scale_factor, snapshot.scale_factor
+    if times[0] is not None and not math.isclose(
+        *(as_positive(detached(time), "scale_factor") for time in times), rel_tol=1e-5
+    ):
         differs.append("time")
     if catalog.member_ids is not None and snapshot.ids is not None:
         differs += ["IDs"] * (
