@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchfof
+from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.soft import find_halos_soft
 from torchfof._io.sample import SAMPLE
 
@@ -115,6 +116,15 @@ def test_soft_haloes(command, sample, device):
     torch.testing.assert_close(catalog.weight, expected.weight)
     assert f"add up to {expected.weight.sum():.1f}" in printed
     assert f"b = {expected.settings['b']:.6g}" in printed
+
+
+def test_bound_haloes(command, sample, device):
+    flags = ["--method", "bound", "-b", 0.18, "--softening", 0.05, "--device", device]
+    printed = command("find", SAMPLE, *flags, "-o", "a")
+    expected = find_halos_bound(sample, b=0.18, softening=0.05)
+    assert torch.equal(torchfof.load_catalog("a", device=device).labels, expected.labels)
+    assert f"{int((expected.host >= 0).sum())} of them are satellites" in printed
+    assert "b = 0.18," in printed
 
 
 def test_attached_particles_in_a_file_cannot_go_in_slabs(command):

@@ -21,6 +21,7 @@ from torchfof._cli.common import (
     print_largest,
 )
 from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.soft import find_halos_soft
@@ -34,9 +35,10 @@ from torchfof._slabs.team import Team
 
 # The methods that each flag applies to.
 FLAGS = {
-    "-b": ["fof", "cnn"],
+    "-b": ["fof", "bound", "cnn"],
     "--linking-length": ["fof"],
-    "--attach": ["fof"],
+    "--attach": ["fof", "bound"],
+    "--softening": ["bound"],
     "--memory": ["fof"],
     "--definition": ["so", "soft", "cnn"],
     "--no-unbind": ["so"],
@@ -107,6 +109,9 @@ def _find_in_memory(
         )
     elif classifier is not None:
         catalog = find_halos_cnn(snapshot, classifier, b=options.b or 0.17, min_members=least)
+    elif options.method == "bound":
+        b, least = options.b or 0.2, options.min_members or 20
+        catalog = find_halos_bound(snapshot, b=b, min_members=least, softening=options.softening)
     elif options.method == "soft":
         least = options.min_members or 10
         catalog = find_halos_soft(snapshot, definition=definition, min_members=least)
@@ -137,6 +142,8 @@ def _report(catalog: HaloCatalog, source: SnapshotFile, output: Path) -> None:
     print(f"Wrote {len(catalog)} haloes, found among {source.count} particles, to {output}")
     if catalog.settings["method"] == "soft":
         print(f"Count each with its weight; the weights add up to {catalog.weight.sum():.1f}")
+    if "host" in catalog:
+        print(f"{int((catalog['host'] >= 0).sum())} of them are satellites")
     print_largest(catalog)
 
 

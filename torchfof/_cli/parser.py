@@ -103,10 +103,13 @@ def _add_find(commands: Any) -> None:
         help="a file; or any piece, the base name or the folder of a split one",
     )
     add("-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)")
-    methods = "friends-of-friends (default), bound or soft overdensity, or classifier and FoF"
-    add("--method", choices=["fof", "so", "soft", "cnn"], default="fof", help=methods)
+    methods = (
+        "fof (default); so: spherical overdensity; soft: smooth spheres; "
+        "bound: centrals and satellites; cnn: classifier and FoF"
+    )
+    add("--method", choices=["fof", "so", "soft", "bound", "cnn"], default="fof", help=methods)
     length = find.add_mutually_exclusive_group().add_argument
-    length("-b", type=positive, help="linking length in particle spacings (fof: 0.2, cnn: 0.17)")
+    length("-b", type=positive, help="linking length in particle spacings (0.2; cnn: 0.17)")
     length(
         "--linking-length", type=positive, metavar="L", help="as a length, in the catalog's unit"
     )
@@ -114,9 +117,10 @@ def _add_find(commands: Any) -> None:
         "--min-members",
         type=count,
         metavar="N",
-        help="smallest halo kept (fof: 20, soft: 10, others: 25)",
+        help="smallest halo kept (20; so and cnn: 25; soft: 10)",
     )
     _add_classifier(find)
+    add("--softening", type=positive, metavar="L", help="for bound: Plummer length (spacing / 30)")
     add("--no-unbind", action="store_true", help="for so: keep unbound particles")
     add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
     add("--memory", type=size, metavar="SIZE", help="stay within, say, 2GiB by working from disk")
