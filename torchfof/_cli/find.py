@@ -25,10 +25,12 @@ from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.soft import find_halos_soft
+from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.catalog_file import check_catalog_name, save_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._properties.measure import measure_halos
 from torchfof._slabs.from_disk import find_from_disk
 from torchfof._slabs.parallel_file import find_in_parallel
 from torchfof._slabs.team import Team
@@ -56,8 +58,10 @@ def _check_flags(options: Namespace, ranks: int) -> None:
         raise ValueError(
             "several ranks run --method fof only, and without --memory; use one process"
         )
-    if (ranks > 1 or options.memory) and (options.plot or options.attach):
-        raise ValueError("--plot and --attach need the whole snapshot in one process's memory")
+    if (ranks > 1 or options.memory) and (options.plot or options.attach or options.properties):
+        raise ValueError(
+            "--properties, --plot and --attach need the whole snapshot in one process's memory"
+        )
 
 
 def _open(options: Namespace, in_parts: bool, writes: bool = True) -> tuple[SnapshotFile, Path]:
@@ -100,6 +104,8 @@ def _find_in_memory(
     classifier: Classifier | None = classifier_for(options) if options.method == "cnn" else None
     with progress_bar("Reading", source.count) as bar:
         snapshot = source.read(progress=bar.update).to(device)
+    if options.properties:
+        cosmic_threshold(snapshot, "m200b")  # names what it lacks before the search, not after
     if len(snapshot) > 10**7:
         print(f"Finding haloes among {len(snapshot)} particles", file=sys.stderr)
     least, definition = options.min_members or 25, options.definition or "m200b"
@@ -118,6 +124,8 @@ def _find_in_memory(
     else:
         unbind = not options.no_unbind
         catalog = find_halos_so(snapshot, definition=definition, min_members=least, unbind=unbind)
+    if options.properties:
+        catalog = measure_halos(catalog, snapshot)
     save_catalog(catalog, output)
     if options.plot is not None:
         draw_catalog(catalog, snapshot.positions, snapshot.spacing, options.plot)

@@ -122,6 +122,7 @@ def _add_find(commands: Any) -> None:
     _add_classifier(find)
     add("--softening", type=positive, metavar="L", help="for bound: Plummer length (spacing / 30)")
     add("--no-unbind", action="store_true", help="for so: keep unbound particles")
+    add("--properties", action="store_true", help="also measure M200c, Vmax, spins, shapes, ...")
     add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
     add("--memory", type=size, metavar="SIZE", help="stay within, say, 2GiB by working from disk")
     add("--plot", type=Path, metavar="PICTURE", help="also draw the haloes and their mass function")
