@@ -56,8 +56,8 @@ def torchfof_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
     return lambda: positions(*inputs), gradient
 
 
-def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
-    """The same two, each compiled as a whole."""
+def pmwd_jobs(noise: Tensor, box_size: float, whole: bool) -> tuple[Job, Job]:
+    """The same two. pmwd compiles each of its steps; `whole` puts one jit around them all."""
     import jax
     import pmwd
 
@@ -81,7 +81,9 @@ def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
         return jax.numpy.sin(positions(*values) * (2 * math.pi / box_size)).sum()
 
     inputs = jax.numpy.asarray(noise.numpy()), normalized.A_s_1e9, OMEGA_MATTER
-    forward, gradient = jax.jit(positions), jax.jit(jax.grad(loss, argnums=(0, 1, 2)))
+    forward, gradient = positions, jax.grad(loss, argnums=(0, 1, 2))
+    if whole:
+        forward, gradient = jax.jit(forward), jax.jit(gradient)
     return (
         lambda: jax.block_until_ready(forward(*inputs)),
         lambda: jax.block_until_ready(gradient(*inputs)),
@@ -102,7 +104,8 @@ def run(options: Namespace) -> None:
         if importlib.util.find_spec("pmwd") is None:
             print("Not installed, and left out: pmwd", file=sys.stderr)
         else:
-            codes["pmwd"] = pmwd_jobs(noise, box_size)
+            codes["pmwd"] = pmwd_jobs(noise, box_size, whole=False)
+            codes["pmwd in one jit"] = pmwd_jobs(noise, box_size, whole=True)
         rows, results = [], []
         for column, task in enumerate(("Forward", "With the gradient")):
             jobs = {name: pair[column] for name, pair in codes.items()}
@@ -110,7 +113,7 @@ def run(options: Namespace) -> None:
             rounds = [best_times(jobs, rounds=1) for _ in range(turns)]
             ours, *theirs = (min(times[name] for times in rounds) for name in jobs)
             rows.append([task, ours, *theirs, *(seconds / ours for seconds in theirs)])
-    header = ["", *codes, *(["Ratio"] if theirs else [])]
+    header = ["", *codes, *(f"{name} / torchfof" for name in list(codes)[1:])]
     print_table(f"Seconds for {side}^3 particles, {2 * side}^3 cells, {STEPS} steps", header, rows)
     if theirs:
         distance = median_distance(results[0][0], results[0][1], box_size)
