@@ -1,5 +1,7 @@
 """Every operator passes PyTorch's checks of its schema and shape function, and `torchfof check`."""
 
+import functools
+
 import pytest
 import torch
 
@@ -22,7 +24,10 @@ def arguments(calls):
 
 
 @pytest.mark.parametrize("name", operator_names())
-def test_opcheck(arguments, name):
+def test_opcheck(arguments, name, monkeypatch):
+    # A halo that is too small for a shape gets NaN.
+    close = functools.partial(torch.testing.assert_close, equal_nan=True)
+    monkeypatch.setattr(torch.testing, "assert_close", close)
     results = torch.library.opcheck(getattr(native, name).default, arguments[name])
     assert set(results.values()) == {"SUCCESS"}
 

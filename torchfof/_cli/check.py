@@ -83,7 +83,7 @@ def _time_fof(device: torch.device) -> bool:
         positions = (torch.cartesian_prod(steps, steps, steps)[:, None] + unit.to(device)).flatten(
             0, 1
         )
-        seconds = []
+        seconds: list[float] = []
         while len(seconds) < 3 and sum(seconds) < 4 * LONGEST_TIMING:
             positions[0, 0].item()  # waits for the device
             start = time.perf_counter()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfof._classifier.classifier import load_classifier
+from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos, fof
 from torchfof._finders.soft import find_halos_soft
 from torchfof._finders.subhalos import find_subhalos
@@ -18,6 +19,7 @@ from torchfof._gradients.pivotal import sample_halos
 from torchfof._gradients.reinforce import reinforce
 from torchfof._io.sample import sample_snapshot
 from torchfof._ops.library import native, operator_names
+from torchfof._properties.measure import measure_halos
 from torchfof._simulation.simulate import simulate
 from torchfof._statistics.painting import paint
 
@@ -58,6 +60,8 @@ def _run_everything() -> None:
     fof(positions.double(), 0.2, box_size=box)
     halos = find_halos(dataclasses.replace(snapshot, primary=positions[:, 0] > 1), min_members=5)
     find_subhalos(halos, positions, snapshot.velocities, min_members=5)
+    measure_halos(find_halos_bound(snapshot), snapshot)
+    measure_halos(halos, snapshot)
     load_classifier("m200b").logits(snapshot.detach())
     drawn: dict[str, Any] = {"box_size": box, "samples": 2, "generator": random, "min_members": 5}
     parts = [
@@ -75,7 +79,7 @@ def _run_everything() -> None:
 
 def operator_calls() -> list[Call]:
     calls: dict[str, Call] = {}
-    recorders = {name: _recording(name, calls) for name in operator_names()}
+    recorders: dict[str, Any] = {name: _recording(name, calls) for name in operator_names()}
     # A dispatch mode would do without the patch, but crashes PyTorch 2.13 in forward mode.
     with warnings.catch_warnings(), torch.enable_grad(), patch.multiple(native, **recorders):
         warnings.simplefilter("ignore")  # of how little so small a run is worth
