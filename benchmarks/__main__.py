@@ -18,6 +18,7 @@ from benchmarks import (
     methods,
     ranks,
     scale,
+    simulator,
     subhalos,
     sweep,
 )
@@ -28,6 +29,7 @@ SUITES = {
     "sweep": sweep.run,
     "methods": methods.run,
     "gradients": gradients.run,
+    "simulator": simulator.run,
     "ranks": ranks.run,
     "scale": scale.run,
     "subhalos": subhalos.run,

@@ -155,3 +155,9 @@ def test_the_list_of_architectures_as_pytorch_spells_it(monkeypatch):
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "sm80")
     with pytest.raises(OSError, match="must name GPUs"):
         compiler.architectures()
+
+
+def test_every_package_is_installed():
+    listed = (compiler.ROOT / "pyproject.toml").read_text()
+    for marker in compiler.PACKAGE.rglob("__init__.py"):
+        assert f'"{".".join(marker.parent.relative_to(compiler.ROOT).parts)}",' in listed
