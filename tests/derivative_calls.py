@@ -114,6 +114,9 @@ CALLS = {
     ],
     "find_halos_so": lambda: [{"snapshot": clumps(), "definition": "m200c", "min_members": 10}],
     "find_halos_soft": lambda: [{"snapshot": clumps(), "definition": "m200c"}],
+    "find_halos_bound": lambda: [
+        {"snapshot": clumps(), "b": 0.2, "min_members": 10, "softening": 0.03}
+    ],
     "find_halos_cnn": lambda: [
         {"snapshot": simulated(), "classifier": classifier(), "b": 1.0, "min_members": 2}
     ],
