@@ -21,9 +21,7 @@ void find_ascents(Backend& backend, const ListTrees& trees, int64_t count, int32
     const LeafPlace place = trees.places[j];
     for (int slot = 0; slot < place.count; ++slot) {
       const int64_t entry = place.first_entry + slot;
-      uint32_t bits = 0;  // of a positive float, which sort as it does
-      memcpy(&bits, value + j * kLeafSlots + slot, sizeof bits);
-      key[entry] = (uint64_t{place.first_leaf} << 31) | bits;
+      key[entry] = (uint64_t{place.first_leaf} << 31) | bits_of(value[j * kLeafSlots + slot]);
       links[2 * entry] = row[2 * j * kLeafSlots + slot];
       links[2 * entry + 1] = row[(2 * j + 1) * kLeafSlots + slot];
     }

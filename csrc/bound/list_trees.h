@@ -16,7 +16,7 @@ struct Body {
 
 inline constexpr int kLeafSlots = 16;
 
-// Slots beyond `count` repeat the last body.
+// Slots beyond `count` repeat the last body, without its mass.
 struct Leaf {
   float x[3][kLeafSlots];
   float mass[kLeafSlots];
@@ -124,7 +124,7 @@ ListTreeMemory build_list_trees(Backend& backend, const Body* bodies, const Inde
       for (int axis = 0; axis < 3; ++axis) {
         trees.leaves[j].x[axis][slot] = body.x[axis];
       }
-      trees.leaves[j].mass[slot] = body.mass;
+      trees.leaves[j].mass[slot] = begin + slot < end ? body.mass : 0;
       if (slot == 0) {
         node = Node::of(body);
       } else if (begin + slot < end) {

@@ -5,9 +5,18 @@
 
 namespace torchfof {
 
+// They sort as the float does.
+TORCHFOF_HD inline uint64_t bits_of(float positive) {
+  uint32_t bits = 0;
+  memcpy(&bits, &positive, sizeof bits);
+  return bits;
+}
+
 struct OneLane {
   using Floats = float;
   using Ints = int32_t;
+  TORCHFOF_HD static float fma(float a, float b, float c) { return fmaf(a, b, c); }
+
   template <class Comparison>
   TORCHFOF_HD static bool any(Comparison holds) {
     return holds;

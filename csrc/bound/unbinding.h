@@ -109,7 +109,7 @@ template <class Backend>
 Buffer<Index> unbind_once(Backend& backend, const Candidates& all, const Buffer<Index>& entries,
                           bool is_first) {
   // A candidate has settled when a turn takes no more than one body in this many.
-  constexpr int64_t kSettled = 256;
+  constexpr int64_t kSettled = 100;
   const int64_t count = entries.size();
   const Index* chosen = entries.data();
   const auto heads = backend.select(count, [=] TORCHFOF_HD(int64_t k) {
@@ -127,9 +127,9 @@ Buffer<Index> unbind_once(Backend& backend, const Candidates& all, const Buffer<
 
   // At first the host's bodies pull a satellite's mean velocity away, perhaps so far that nothing
   // is bound. Favoring the slow ones leads back to the cold clump among them.
-  const int slow_steps = is_first ? 3 : 0;
+  const int slow_steps = is_first ? 2 : 0;
   Buffer<Flow> flows;
-  for (int step = 0; step < slow_steps + 3; ++step) {
+  for (int step = 0; step < (is_first ? slow_steps + 3 : 2); ++step) {
     const Weighting later = step <= slow_steps ? Weighting::kSlow : Weighting::kBound;
     flows = next_frame(backend, all, trees, chosen, depths.data(), flows.data(),
                        step == 0 ? Weighting::kAll : later);
@@ -178,6 +178,56 @@ void unbind(Backend& backend, const Candidates& all) {
       entries = unbind_once(backend, all, entries, is_first);
     }
   }
+}
+
+// Per particle of the input, with -1 where there is nothing to say.
+struct BoundHalos {
+  int64_t* label;    // the smallest index in its halo
+  int32_t* rank;     // 0 for the most bound in its halo
+  int32_t* deepest;  // at a label: the particle at that halo's potential minimum
+};
+
+struct Extremes {
+  uint64_t deepest;  // the bits of its depth, above its particle
+  Index smallest;    // 2^31 - 1 less the index
+  Index start;
+};
+
+template <class Backend>
+void describe_halos(Backend& backend, const Candidates& all, const int64_t* members,
+                    int64_t particles, const BoundHalos& halos) {
+  constexpr uint64_t kLow = (uint64_t{1} << 31) - 1;
+  auto bodies = backend.select(all.count, [=] TORCHFOF_HD(int64_t i) { return all.owner[i] >= 0; });
+  auto keys = backend.template allocate<uint64_t>(bodies.size());
+  const auto table = filled(backend, all.count, Extremes{});
+  Extremes* of = table.data();
+  const Index* body = bodies.data();
+  uint64_t* key = keys.data();
+  backend.for_each(bodies.size(), [=] TORCHFOF_HD(int64_t k) {
+    const Index i = body[k];
+    const auto member = static_cast<uint64_t>(members[i]);
+    key[k] = (static_cast<uint64_t>(all.owner[i]) << 31) | (kLow - bits_of(-all.energy[i]));
+    atomic_max(of[all.owner[i]].deepest, (bits_of(all.depth[i]) << 31) | member);
+    atomic_max(of[all.owner[i]].smallest, static_cast<Index>(kLow - member));
+  });
+  backend.sort_pairs(keys, bodies, 31 + bit_width(all.count));
+  body = bodies.data();
+  key = keys.data();
+  backend.for_each(particles, [=] TORCHFOF_HD(int64_t i) {
+    halos.label[i] = halos.rank[i] = halos.deepest[i] = -1;
+  });
+  backend.for_each(bodies.size(), [=] TORCHFOF_HD(int64_t k) {
+    if (k == 0 || key[k] >> 31 != key[k - 1] >> 31) {
+      Extremes& halo = of[key[k] >> 31];
+      halo.start = static_cast<Index>(k);
+      halos.deepest[kLow - halo.smallest] = static_cast<int32_t>(halo.deepest & kLow);
+    }
+  });
+  backend.for_each(bodies.size(), [=] TORCHFOF_HD(int64_t k) {
+    const Extremes halo = of[key[k] >> 31];
+    halos.label[members[body[k]]] = static_cast<int64_t>(kLow - halo.smallest);
+    halos.rank[members[body[k]]] = static_cast<int32_t>(k - halo.start);
+  });
 }
 
 }  // namespace torchfof

@@ -1,6 +1,6 @@
 // Walks of a list's tree, for a packet of one leaf's bodies: a vector of them on the host, and one
 // on a device. No lane's result depends on another lane, and every step is rounded as IEEE 754
-// says, so all instruction sets and devices give the same bits.
+// says, so all CPUs with fused multiply-add and all devices give the same bits.
 //
 // Everything here is a template over the packet, since it is compiled for several targets.
 #pragma once
@@ -11,7 +11,7 @@
 
 namespace torchfof {
 
-// P has the types Floats and Ints, and any(comparison).
+// P has the types Floats and Ints, fma(a, b, c) and any(comparison).
 template <class P>
 class Packet {
  public:
@@ -38,7 +38,8 @@ class Packet {
 
  private:
   // A node counts as a point beyond its size over this angle.
-  static constexpr float kOpeningAngle = 0.7F;
+  static constexpr float kOpeningAngle = 0.9F;
+  static constexpr float kRootScale = 0.703952253F;
   // The Plummer length that gives the same depth at zero distance.
   static constexpr float kPlummer = 1 / 2.8F;
   // The sum of (1 - r^2 / h^2)^5 over 64 bodies that fill a sphere, less the one at its center.
@@ -49,16 +50,32 @@ class Packet {
   TORCHFOF_HD Packet(const ListTrees& trees, int64_t leaf, int lane)
       : trees_(trees), leaf_(leaf), lane_(lane) {
     for (int axis = 0; axis < 3; ++axis) {
-      memcpy(&x_[axis], trees.leaves[leaf].x[axis] + lane, sizeof(Floats));
+      x_[axis] = load<Floats>(trees.leaves[leaf].x[axis] + lane);
     }
+  }
+
+  template <class To>
+  TORCHFOF_HD static To load(const void* source) {
+    To values;
+    memcpy(&values, source, sizeof values);
+    return values;
+  }
+
+  template <class To, class From>
+  TORCHFOF_HD static To cast(From values) {
+    return load<To>(&values);
   }
 
   TORCHFOF_HD static Floats all(float value) { return value - Floats{}; }
   TORCHFOF_HD static Floats least(Floats a, Floats b) { return a < b ? a : b; }
   TORCHFOF_HD static Floats most(Floats a, Floats b) { return a > b ? a : b; }
 
+  TORCHFOF_HD static Floats squared_length(Floats x, Floats y, Floats z) {
+    return P::fma(z, z, P::fma(y, y, x * x));
+  }
+
   TORCHFOF_HD Floats squared_distance(float x, float y, float z) const {
-    return (x_[0] - x) * (x_[0] - x) + (x_[1] - y) * (x_[1] - y) + (x_[2] - z) * (x_[2] - z);
+    return squared_length(x_[0] - x, x_[1] - y, x_[2] - z);
   }
 
   TORCHFOF_HD Floats squared_distance(const Leaf& leaf, int slot) const {
@@ -67,13 +84,10 @@ class Packet {
 
   // Rounding is monotonic, so this is at most the squared distance to any body in the node.
   TORCHFOF_HD Floats squared_distance(const Node& node) const {
-    Floats sum{};
-    for (int axis = 0; axis < 3; ++axis) {
-      const Floats gap =
-          x_[axis] - least(most(x_[axis], all(node.low[axis])), all(node.high[axis]));
-      sum += gap * gap;
-    }
-    return sum;
+    const auto gap = [&](int axis) {
+      return x_[axis] - least(most(x_[axis], all(node.low[axis])), all(node.high[axis]));
+    };
+    return squared_length(gap(0), gap(1), gap(2));
   }
 
   // visit(leaf) from left to right, for the leaves that `opens` lets it reach.
@@ -95,20 +109,20 @@ class Packet {
     }
   }
 
-  // 1 / r beyond r = 1, and within it the potential of GADGET's cubic spline, both to 0.2 %. The
-  // inverse root is a guess from the bits and one step of Newton's kind (Moroz et al. 2018): the
-  // processors' own estimates differ from each other.
-  TORCHFOF_HD static Floats softened_inverse(Floats squared) {
-    const Floats inside = least(squared, all(1));
-    const Floats twice = (1 - inside) * (1 - inside);
+  // Adds mass / sqrt(squared) / kRootScale, to 0.07 %: a guess from the bits, and one step of
+  // Newton's kind (Moroz et al. 2018). The processors' own estimates differ from each other.
+  TORCHFOF_HD static Floats add_inverse_root(Floats sum, Floats mass, Floats squared) {
+    const auto guess = cast<Floats>(0x5F1FFFF9 - (cast<Ints>(squared) >> 1));
+    return P::fma(mass * guess, P::fma(-squared, guess * guess, all(2.38924456F)), sum);
+  }
+
+  // The squared distance at which a point has the potential of GADGET's cubic spline, to 0.2 %.
+  TORCHFOF_HD static Floats softened(Floats squared) {
     constexpr float kCore = kPlummer * kPlummer;
-    const Floats padded = squared + twice * twice * (kCore - 1.2F * kCore * inside * inside);
-    Ints bits;
-    memcpy(&bits, &padded, sizeof bits);
-    bits = 0x5F1FFFF9 - (bits >> 1);
-    Floats guess;
-    memcpy(&guess, &bits, sizeof guess);
-    return 0.703952253F * guess * (2.38924456F - padded * guess * guess);
+    const Floats inside = most(1 - squared, Floats{});
+    const Floats twice = inside * inside;
+    const Floats core = P::fma(squared * squared, all(-1.2F * kCore), all(kCore));
+    return P::fma(twice * twice, core, squared);
   }
 
   // The sum of m / r over the list's other bodies. The whole leaf opens the same nodes.
@@ -116,32 +130,41 @@ class Packet {
     const Node own = trees_.nodes[2 * leaf_];
     Floats sum{};
     const auto opens = [&](const Node& node) {
-      const Body& center = node.center;
+      const float* x = node.center.x;
       // Deep inside the softening, a node is a point however near it is.
       float distance = kPlummer * kPlummer / 16;
       for (int axis = 0; axis < 3; ++axis) {
-        const float x = center.x[axis];
-        const float gap = x - lesser(greater(x, own.low[axis]), own.high[axis]);
+        const float gap = x[axis] - lesser(greater(x[axis], own.low[axis]), own.high[axis]);
         distance += gap * gap;
       }
       if (node.size_squared > kOpeningAngle * kOpeningAngle * distance) {
         return true;
       }
-      sum +=
-          center.mass * softened_inverse(squared_distance(center.x[0], center.x[1], center.x[2]));
+      const Floats squared = softened(squared_distance(x[0], x[1], x[2]));
+      sum = add_inverse_root(sum, all(node.center.mass), squared);
       return false;
     };
     traverse(opens, [&](int64_t j) {
       const Leaf& leaf = trees_.leaves[j];
       Floats part{};
-      for (int slot = 0; slot < trees_.places[j].count; ++slot) {
-        part += leaf.mass[slot] * softened_inverse(squared_distance(leaf, slot));
+      const auto add_all = [&](auto soften) {
+        for (int slot = 0; slot < kLeafSlots; slot += 2) {
+          const Floats one = soften(squared_distance(leaf, slot));
+          const Floats other = soften(squared_distance(leaf, slot + 1));
+          part = add_inverse_root(part, all(leaf.mass[slot]), one);
+          sum = add_inverse_root(sum, all(leaf.mass[slot + 1]), other);
+        }
+      };
+      if (P::any(squared_distance(trees_.nodes[2 * j]) < 1)) {
+        add_all([&](Floats squared) { return softened(squared); });
+      } else {
+        add_all([&](Floats squared) { return squared; });
       }
       sum += part;
     });
-    Floats mass;
-    memcpy(&mass, trees_.leaves[leaf_].mass + lane_, sizeof mass);
-    return most(sum - mass * softened_inverse(Floats{}), Floats{});
+    const auto mass = load<Floats>(trees_.leaves[leaf_].mass + lane_);
+    const Floats self = add_inverse_root(Floats{}, mass, softened(Floats{}));
+    return kRootScale * most(sum - self, Floats{});
   }
 
   // The square of the h at which the kernel holds kNeighborWeight: the less, the denser. Newton's
@@ -167,10 +190,10 @@ class Packet {
                [&](int64_t j) {
                  for (int slot = 0; slot < trees_.places[j].count; ++slot) {
                    const Floats distance = squared_distance(trees_.leaves[j], slot);
-                   const Floats t = most(squared - distance, Floats{}) * scale;
+                   const Floats t = most(P::fma(-distance, scale, all(1)), Floats{});
                    const Floats power = (t * t) * (t * t);
                    fourth += power;
-                   fifth += power * t;
+                   fifth = P::fma(power, t, fifth);
                  }
                  wanted = fifth > kCrowded ? Floats{} : wanted;
                });
@@ -184,7 +207,7 @@ class Packet {
           most(squared * (1 + step * (1 + step / 3)) / (1 - step * (1 - step / 3)), all(kSmallest));
       const Floats change = most(next - squared, squared - next) * scale;
       squared = reach > 0 ? next : squared;
-      reach = reach > 0 ? (change > 0.1F ? next : Floats{}) : reach;
+      reach = reach > 0 ? (change > 0.5F ? next : Floats{}) : reach;
     }
     return squared;
   }
@@ -192,28 +215,34 @@ class Packet {
   // The nearest two denser bodies within kLinkReach, or -1. Of equally dense, the earlier counts.
   TORCHFOF_HD void ascend(const float* smoothings, int32_t* links) const {
     const int32_t numbers[kLeafSlots] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    Ints entry;
-    memcpy(&entry, numbers + lane_, sizeof entry);
+    auto entry = load<Ints>(numbers + lane_);
     const LeafPlace here = trees_.places[leaf_];
-    Floats own;
-    memcpy(&own, smoothings + leaf_ * kLeafSlots + lane_, sizeof own);
+    const auto own = load<Floats>(smoothings + leaf_ * kLeafSlots + lane_);
+    const Floats above = cast<Floats>(cast<Ints>(own) + 1);  // the next float
     Floats nearest = entry < here.count ? kLinkReach * own : Floats{};
     Floats second = nearest;
     entry += static_cast<int32_t>(here.first_entry);
     Ints found[2] = {Ints{} - 1, Ints{} - 1};
+    const auto search = [&](int64_t j, auto is_denser) {
+      const LeafPlace place = trees_.places[j];
+      Ints other = static_cast<int32_t>(place.first_entry) - Ints{};
+      for (int slot = 0; slot < place.count; ++slot, other += 1) {
+        const Floats theirs = all(smoothings[j * kLeafSlots + slot]);
+        const Floats apart = squared_distance(trees_.leaves[j], slot);
+        const Floats distance = is_denser(theirs, other) ? apart : all(HUGE_VALF);
+        found[1] = distance < nearest ? found[0] : (distance < second ? other : found[1]);
+        found[0] = distance < nearest ? other : found[0];
+        second = least(second, most(nearest, distance));
+        nearest = least(nearest, distance);
+      }
+    };
+    // Its own leaf comes first, which leaves little of the others within reach.
+    search(leaf_,
+           [&](Floats theirs, Ints other) { return theirs < (other < entry ? above : own); });
     traverse([&](const Node& node) { return P::any(squared_distance(node) < second); },
              [&](int64_t j) {
-               const LeafPlace place = trees_.places[j];
-               for (int slot = 0; slot < place.count; ++slot) {
-                 const Ints other = static_cast<int32_t>(place.first_entry + slot) - Ints{};
-                 const Floats theirs = all(smoothings[j * kLeafSlots + slot]);
-                 const Floats apart = squared_distance(trees_.leaves[j], slot);
-                 const Floats if_tied = other < entry ? apart : second;
-                 const Floats distance = theirs < own ? apart : (theirs > own ? second : if_tied);
-                 found[1] = distance < nearest ? found[0] : (distance < second ? other : found[1]);
-                 found[0] = distance < nearest ? other : found[0];
-                 second = least(second, most(nearest, distance));
-                 nearest = least(nearest, distance);
+               if (const Floats bound = j < leaf_ ? above : own; j != leaf_) {
+                 search(j, [&](Floats theirs, Ints /*other*/) { return theirs < bound; });
                }
              });
     memcpy(links, &found[0], sizeof(Ints));

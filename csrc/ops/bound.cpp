@@ -123,24 +123,18 @@ std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor&
   const int32_t* height = parent + count;
   const auto is_bad = [=] TORCHFOF_HD(int64_t i) {
     return member[i] < 0 || member[i] >= given.count || first[i] < 0 || first[i] >= count ||
-           parent[i] < -1 || parent[i] >= count || height[i] > 32;
+           parent[i] < -1 || parent[i] >= count || height[i] > 32 || height[first[i]] < 0 ||
+           (height[i] >= 0 && parent[i] >= 0 && height[parent[i]] <= height[i]);
   };
   require(!any_of(backend, count, is_bad), "the members or candidates do not fit these bodies");
 
-  Tensor owners = device.output({count}, ScalarType::Int);
-  Tensor energies = device.output({count}, ScalarType::Float);
-  Tensor depths = device.output({count}, ScalarType::Float);
+  const auto owners = backend.allocate<int32_t>(count);
+  const auto energies = backend.allocate<float>(count);
+  const auto depths = backend.allocate<float>(count);
   const auto moving = backend.allocate<Velocity>(count);
   Velocity* velocity = moving.data();
-  const Candidates all{body,
-                       velocity,
-                       parent,
-                       height,
-                       count,
-                       least,
-                       data_of<int32_t>(owners),
-                       data_of<float>(energies),
-                       data_of<float>(depths)};
+  const Candidates all{body,  velocity,      parent,          height,       count,
+                       least, owners.data(), energies.data(), depths.data()};
   const auto start = [=] TORCHFOF_HD(int64_t i) {
     all.owner[i] = first[i];
     all.energy[i] = all.depth[i] = 0;
@@ -155,7 +149,12 @@ std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor&
   require(!any_of(backend, count, start),
           "velocities contain NaN or infinity; remove those particles, or mask them out");
   unbind(backend, all);
-  return {owners, energies, depths};
+  Tensor labels = device.output({given.count}, ScalarType::Long);
+  Tensor ranks = device.output({given.count}, ScalarType::Int);
+  Tensor deepest = device.output({given.count}, ScalarType::Int);
+  describe_halos(backend, all, member, given.count,
+                 {data_of<int64_t>(labels), data_of<int32_t>(ranks), data_of<int32_t>(deepest)});
+  return {labels, ranks, deepest};
 }
 
 }  // namespace

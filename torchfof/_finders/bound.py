@@ -13,8 +13,8 @@ from torchfof._finders.measure import measure
 from torchfof._finders.spheres import FLAGS, SOFTENING, threshold_of
 from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import Lists, lists_by_label, pick
-from torchfof._ops.potential import Binding, bodies_of, bound_parts
+from torchfof._ops.lists import lists_by_label, pick
+from torchfof._ops.potential import bodies_of, bound_parts
 
 # SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
 LEAST_BOUND = 20
@@ -34,36 +34,12 @@ def _check(snapshot: Snapshot) -> None:
         refuse_batch(getattr(snapshot, name), f"the {name} of bound haloes")
 
 
-def _labels(binding: Binding, count: int) -> Tensor:
-    """For each particle, the smallest index in its halo, or -1."""
-    halo = binding.halo.long() + 1
-    smallest = halo.new_full((len(halo) + 1,), count)
-    smallest.scatter_reduce_(0, halo, binding.members, "amin")[0] = -1
-    return halo.new_full((count,), -1).index_copy_(0, binding.members, pick(smallest, halo))
-
-
-def _hosts(group: Tensor, groups: int) -> Tensor:
-    """Rows descend by size, so a group's first is its central."""
+def _hosts(groups: Tensor) -> Tensor:
+    """From each row's group. Rows descend by size, so a group's first is its central."""
+    group = groups.unique(return_inverse=True)[1]
     rows = torch.arange(len(group), device=group.device)
-    central = pick(
-        rows.new_full((groups,), len(rows)).scatter_reduce_(0, group, rows, "amin"), group
-    )
+    central = pick(torch.full_like(rows, len(rows)).scatter_reduce_(0, group, rows, "amin"), group)
     return torch.where(central == rows, -1, central)
-
-
-def _ranks(lists: Lists, energy: Tensor) -> Tensor:
-    """Each member's place in its list, by an energy that is negative."""
-    rows = lists.rows()
-    # The bits of a positive float sort as the float does.
-    order = ((rows << 31) - (-energy).view(torch.int32)).argsort(stable=True)
-    places = torch.arange(len(rows), device=rows.device) - pick(lists.offsets, rows)
-    return torch.empty_like(places).index_copy_(0, order, places)
-
-
-def _deepest(lists: Lists, depth: Tensor) -> Tensor:
-    """Each list's member of the greatest depth; of several, the last."""
-    keys = (depth.view(torch.int32).long() << 31) | lists.members
-    return keys.new_zeros(len(lists)).scatter_reduce_(0, lists.rows(), keys, "amax") & (2**31 - 1)
 
 
 def find_halos_bound(
@@ -114,15 +90,14 @@ def find_halos_bound(
 
     settings: dict[str, Setting] = {"method": "bound", "b": b, "linking_length": length}
     settings["softening"] = softening
-    catalog = measure(particles, _labels(binding, len(snapshot)), wanted, settings)
+    catalog = measure(particles, binding.labels, wanted, settings)
     lists = catalog._lists()
-    bodies = torch.arange(len(binding.members), device=friends.device)
-    bodies = pick(torch.empty_like(friends).index_copy_(0, binding.members, bodies), lists.members)
-    deepest = pick(particles.positions, _deepest(lists, pick(binding.depth, bodies)))
+    labels = lists.first_members()
+    deepest = pick(particles.positions, pick(binding.deepest, labels).long())
     catalog = dataclasses.replace(
         catalog,
-        host=_hosts(pick(friends, lists.first_members()), len(snapshot)),
-        member_rank=_ranks(lists, pick(binding.energy, bodies)),
+        host=_hosts(pick(friends, labels)),
+        member_rank=pick(binding.ranks, lists.members).long(),
         center=wrap(deepest, particles.box, deepest.dtype),
     )
     return with_snapshot(catalog, snapshot)

@@ -1,6 +1,6 @@
 """Self-gravity within many member lists at once; csrc/bound has the method.
 
-All of it is a search, without derivatives. Every device gives the same bits for the same bodies.
+All of it is a search, without derivatives.
 """
 
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ def potential(
 ) -> Tensor:
     """float64, for each entry of `lists.members`: minus the sum of m / r over the rest of its list.
 
-    `softening` is the Plummer-equivalent length of a cubic spline. The tree's error is about 0.1 %.
+    `softening` is the Plummer-equivalent length of a cubic spline. The tree's error is about 0.2 %.
     """
     bodies = bodies_of(positions, masses, lists, box, softening)
     depths = native._depths(bodies.rows, bodies.offsets).double()
@@ -59,16 +59,14 @@ def potential(
 
 @dataclass(frozen=True)
 class Binding:
-    """For each body."""
+    """For each particle, or -1."""
 
-    members: Tensor
-    """int64, its particle."""
-    halo: Tensor
-    """int32, a number below that of the bodies which those of one halo share, or -1."""
-    energy: Tensor
-    """float32, in no particular unit; negative in a halo."""
-    depth: Tensor
-    """Minus the potential of its halo, likewise."""
+    labels: Tensor
+    """int64, the smallest index in its halo."""
+    ranks: Tensor
+    """int32, 0 for the most bound of its halo."""
+    deepest: Tensor
+    """int32, at a label: the particle at that halo's potential minimum."""
 
 
 def bound_parts(
@@ -84,7 +82,7 @@ def bound_parts(
     candidates = native._candidates(order.cpu(), links.cpu(), bodies.offsets.cpu(), least)
     members = pick(lists.members, bodies.places)
     scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
-    halo, energy, depth = native._unbind(
+    found = native._unbind(
         bodies.rows,
         velocities.detach(),
         members,
@@ -93,7 +91,7 @@ def bound_parts(
         scale * expansion * bodies.length_unit,
         least,
     )
-    return Binding(members, halo, energy, depth)
+    return Binding(*found)
 
 
 def _per_row(like: Tensor, dtype: torch.dtype, *columns: int) -> Tensor:
@@ -105,9 +103,8 @@ for _name, _shape in {
     "_depths": lambda rows, _: _per_row(rows, torch.float32),
     "_ascents": lambda rows, _: (_per_row(rows, torch.int32), _per_row(rows, torch.int32, 2)),
     "_candidates": lambda order, *_: order.new_empty((3, order.shape[0])),
-    "_unbind": lambda rows, *_: (
-        _per_row(rows, torch.int32),
-        *(_per_row(rows, torch.float32) for _ in range(2)),
+    "_unbind": lambda *at: tuple(
+        _per_row(at[1], kind) for kind in (torch.long, torch.int, torch.int)
     ),
 }.items():
     torch.library.register_fake(f"torchfof::{_name}", _shape)

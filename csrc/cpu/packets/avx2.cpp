@@ -9,10 +9,10 @@
 #include "bound/list_trees.h"
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,bmi,bmi2"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,fma,bmi,bmi2"))), apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx2,bmi,bmi2")
+#pragma GCC target("avx2,fma,bmi,bmi2")
 #endif
 
 #include "bound/walks.h"
@@ -23,6 +23,7 @@ namespace {
 struct Lanes {
   using Floats = float __attribute__((vector_size(32)));
   using Ints = int32_t __attribute__((vector_size(32)));
+  static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
   static bool any(Ints holds) { return _mm256_movemask_ps(reinterpret_cast<__m256>(holds)) != 0; }
 };
 

@@ -9,11 +9,12 @@
 #include "bound/list_trees.h"
 
 #ifdef __clang__
-#pragma clang attribute push( \
-    __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,bmi,bmi2"))), apply_to = function)
+#pragma clang attribute push(                                                   \
+    __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2"))), \
+    apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,bmi,bmi2")
+#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 #endif
 
 #include "bound/walks.h"
@@ -24,6 +25,7 @@ namespace {
 struct Lanes {
   using Floats = float __attribute__((vector_size(64)));
   using Ints = int32_t __attribute__((vector_size(64)));
+  static Floats fma(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
   static bool any(Ints holds) {
     return _mm512_movepi32_mask(reinterpret_cast<__m512i>(holds)) != 0;
   }

@@ -8,6 +8,16 @@ namespace {
 struct Lanes {
   using Floats = float __attribute__((vector_size(16)));
   using Ints = int32_t __attribute__((vector_size(16)));
+
+  static Floats fma(Floats a, Floats b, Floats c) {
+#ifdef __x86_64__
+    return a * b + c;  // a CPU that needs these kernels has no such instruction
+#else
+    return Floats{fmaf(a[0], b[0], c[0]), fmaf(a[1], b[1], c[1]), fmaf(a[2], b[2], c[2]),
+                  fmaf(a[3], b[3], c[3])};
+#endif
+  }
+
   static bool any(Ints holds) { return (holds[0] | holds[1] | holds[2] | holds[3]) != 0; }
 };
 
