@@ -4,9 +4,12 @@ import functools
 import shutil
 import struct
 import subprocess
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks.inputs import side_of, spacing_of
 from benchmarks.measure import Job
@@ -33,7 +36,7 @@ def write_gadget2(snapshot: Snapshot, path: Path) -> None:
             file.writelines([struct.pack("I", len(block)), block, struct.pack("I", len(block))])
 
 
-def rockstar_job(snapshot: Snapshot, path: Path) -> Job | None:
+def rockstar_job(snapshot: Snapshot, path: Path, **changes: object) -> Job | None:
     """From the file that `write_gadget2` wrote to its M200b catalog."""
     if (program := shutil.which("rockstar")) is None:
         return None
@@ -43,7 +46,22 @@ def rockstar_job(snapshot: Snapshot, path: Path) -> Job | None:
         "MASS_DEFINITION": "200b",
         "MIN_HALO_OUTPUT_SIZE": 25,
         "FORCE_RES": spacing_of(snapshot) / 30,
+        **changes,
+        "PARALLEL_IO": 0,  # one process, which opens no socket
     }
     (folder / "run.cfg").write_text("".join(f"{k} = {v}\n" for k, v in settings.items()))
     command = [program, "-c", "run.cfg", path.name]
     return functools.partial(subprocess.run, command, cwd=folder, capture_output=True, check=True)
+
+
+def rockstar_halos(snapshot: Snapshot, **settings: object) -> dict[str, NDArray[Any]] | None:
+    """The columns of its catalog by their own names, from a run with any further settings."""
+    with tempfile.TemporaryDirectory() as name:
+        write_gadget2(snapshot, path := Path(name) / "snapshot")
+        if (job := rockstar_job(snapshot, path, **settings)) is None:
+            return None
+        job()
+        header, *lines = path.with_name("halos_0.0.ascii").read_text().splitlines()
+    names = header.lstrip("#").split()
+    rows = [line.split() for line in lines if not line.startswith("#")]
+    return dict(zip(names, np.array(rows, float).reshape(-1, len(names)).T, strict=True))
