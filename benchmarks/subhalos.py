@@ -5,22 +5,29 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 import torchfof
 from benchmarks.inputs import spacing_of
 from benchmarks.measure import print_table
 
 
+def subfind_labels(file: h5py.File, count: int) -> NDArray[np.int64]:
+    """Each particle's row among the subhaloes, or -1."""
+    labels = np.full(count, -1)
+    starts, sizes = file["Subhalo/SubhaloOffsetType"][:, 1], file["Subhalo/SubhaloLen"][()]
+    for row, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        labels[start : start + size] = row
+    return labels
+
+
 def compare(folder: Path) -> list[int]:
     """Our satellite is the counterpart of one of SUBFIND's that holds over half its members."""
     snapshot = torchfof.read_snapshot(folder / "snapshot_001.hdf5")
     with h5py.File(folder / "fof_subhalo_tab_001.hdf5") as file:
-        starts, sizes, ranks = (
-            file[f"Subhalo/Subhalo{name}"][()] for name in ("OffsetType", "Len", "RankInGr")
-        )
-    theirs = np.full(len(snapshot), -1)
-    for row, (start, size) in enumerate(zip(starts[:, 1], sizes, strict=True)):
-        theirs[start : start + size] = row if ranks[row] > 0 else -1
+        sizes, ranks = (file[f"Subhalo/Subhalo{name}"][()] for name in ("Len", "RankInGr"))
+        theirs = subfind_labels(file, len(snapshot))
+    theirs[ranks[theirs] == 0] = -1
 
     assert snapshot.velocities is not None
     halos = torchfof.find_halos(
