@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from halo_models import nfw_points, particle_mass, snapshot_of
 
 import torchfof
 from torchfof._classifier.architecture import Architecture
@@ -66,6 +67,14 @@ def classifier():
     return torchfof.Classifier(network, "m200c", {})
 
 
+def lone_halo():
+    """Large enough for every property."""
+    masses = particle_mass(40) * (1 + normal(80).numpy() / 5)
+    snapshot = snapshot_of(nfw_points(80, 6), masses, normal(80, 3).numpy(), 0.8)
+    snapshot = dataclasses.replace(snapshot, cosmology=torchfof.Cosmology(0.3, 0.65), spacing=1.0)
+    return {"catalog": torchfof.find_halos(snapshot, 2.0), "snapshot": snapshot}
+
+
 def particles(**more):
     names = "positions", "velocities", "masses", "box_size"
     given = {name: getattr(clumps(), name) for name in names}
@@ -117,6 +126,7 @@ CALLS = {
     "find_halos_bound": lambda: [
         {"snapshot": clumps(), "b": 0.2, "min_members": 10, "softening": 0.03}
     ],
+    "measure_halos": lambda: [lone_halo()],
     "find_halos_cnn": lambda: [
         {"snapshot": simulated(), "classifier": classifier(), "b": 1.0, "min_members": 2}
     ],
