@@ -19,7 +19,7 @@ TORCH = Path(torch.__file__).parent
 TORCH_LIBRARIES = [f"-L{TORCH}/lib", "-ltorch_cpu", "-lc10"]
 FLAGS = ["-std=c++20", "-fPIC", "-fwrapv", "-ffp-contract=off", "-fno-semantic-interposition"]
 # The rest takes longer to optimize than to run.
-HOT = {"accesses", "collectives", "floats", "integers", "scheduler"}
+HOT = {"accesses", "collectives", "floats", "integers", "ptx", "scheduler"}
 
 
 def _made(name: str, command: Sequence[object], *contents: str) -> Path:

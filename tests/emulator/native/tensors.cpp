@@ -111,6 +111,7 @@ struct Hooks final : at::CUDAHooksInterface {
   bool hasPrimaryContext(c10::DeviceIndex) const override { return true; }
   c10::DeviceIndex deviceCount() const override { return kDevices; }
   c10::DeviceIndex getCurrentDevice() const override { return current().index(); }
+  c10::Allocator* getPinnedMemoryAllocator() const override { return c10::GetCPUAllocator(); }
   at::Generator getNewGenerator(c10::DeviceIndex index) const override {
     return at::make_generator<DeviceGenerator>(index < 0 ? current() : Device(c10::kCUDA, index));
   }
@@ -258,15 +259,17 @@ IValue argument_on_host(const IValue& argument) {
 
 // Whether the host needs a value, or the size of the result, from the device.
 bool makes_host_wait(const c10::OperatorHandle& op, c10::ArrayRef<IValue> arguments) {
-  if (op.schema().name() != "aten::index") {
-    return op.hasTag(at::Tag::dynamic_output_shape) || op.hasTag(at::Tag::data_dependent_output);
+  if (op.schema().name() == "aten::_index_put_impl_") {
+    bool masks = false;
+    map_tensors(arguments[1], [&](const Tensor& index) {
+      masks |= index.scalar_type() == c10::kBool;
+      return index;
+    });
+    return masks && (arguments[2].toTensor().is_cuda() || arguments[2].toTensor().numel() > 1);
   }
-  bool masks = false;
-  map_tensors(arguments[1], [&](const Tensor& index) {
-    masks |= index.scalar_type() == c10::kBool;
-    return index;
-  });
-  return masks;
+  // `index` has called `nonzero` for its masks by now.
+  return op.schema().name() != "aten::index" &&
+         (op.hasTag(at::Tag::dynamic_output_shape) || op.hasTag(at::Tag::data_dependent_output));
 }
 
 // Gives an `out` argument the shape that the CPU's kernel gave its twin.
