@@ -1,4 +1,4 @@
-"""`python -m emulator SCRIPT ...` or `python -m emulator -m MODULE ...`, with emulated GPUs.
+"""`python -m emulator` is `python` with emulated GPUs, for a script, `-m MODULE` or `-c CODE`.
 
 The folder `tests` must be on Python's path.
 """
@@ -9,11 +9,13 @@ import sys
 import emulator
 
 emulator.install()
-as_module = sys.argv[1] == "-m"
-del sys.argv[: 1 + as_module]
+flag = sys.argv.pop(1) if sys.argv[1] in ("-m", "-c") else None
+del sys.argv[0]
 try:
-    if as_module:
+    if flag == "-m":
         runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
+    elif flag == "-c":
+        exec(sys.argv[0], {"__name__": "__main__"})
     else:
         runpy.run_path(sys.argv[0], run_name="__main__")
 finally:

@@ -1,8 +1,21 @@
 """What `pytest --device emulated` adds to pytest."""
 
+import shlex
+import sys
+from contextlib import nullcontext
+from fnmatch import fnmatch
+from pathlib import Path
+
 import pytest
 
 import emulator
+
+TESTS = Path(__file__).parents[1]
+TOO_LONG = [
+    line
+    for line in Path(__file__).with_name("too_long.txt").read_text().splitlines()
+    if line and not line.startswith("#")
+]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -11,13 +24,21 @@ def pytest_sessionstart():
     emulator.install()
 
 
-def _concerns_device(item):
-    return "device" in item.fixturenames or any(map(item.get_closest_marker, ("gpu", "emulated")))
+def _is_wanted(item):
+    if "device" not in item.fixturenames and not any(
+        map(item.get_closest_marker, ("gpu", "emulated"))
+    ):
+        return False
+    name = item.nodeid.removeprefix("tests/")
+    too_long = "reference" in item.fixturenames or any(fnmatch(name, line) for line in TOO_LONG)
+    return not too_long or bool(item.config.option.keyword)
 
 
 def pytest_collection_modifyitems(config, items):
-    config.hook.pytest_deselected(items=[item for item in items if not _concerns_device(item)])
-    items[:] = filter(_concerns_device, items)
+    config.hook.pytest_deselected(items=[item for item in items if not _is_wanted(item)])
+    items[:] = sorted(
+        filter(_is_wanted, items), key=lambda item: "operators_run" in item.fixturenames
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -26,3 +47,31 @@ def no_fault():
     yield
     if fault := emulator.take_fault():
         pytest.fail(f"emulated GPU: {fault}")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def in_child_processes(tmp_path_factory):
+    """A test that starts `sys.executable` gets a Python with emulated GPUs of its own."""
+    python = tmp_path_factory.mktemp("emulator") / "python"
+    path = f'PYTHONPATH={shlex.quote(str(TESTS))}"${{PYTHONPATH:+:$PYTHONPATH}}"'
+    python.write_text(f'#!/bin/sh\n{path} exec {shlex.quote(sys.executable)} -m emulator "$@"\n')
+    python.chmod(0o755)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "executable", str(python))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _operators_run():
+    names = set()
+    with emulator.around_operators(lambda name: nullcontext(names.add(name))):
+        yield names
+
+
+@pytest.fixture
+def operators_run(request, _operators_run):
+    """The names of those that have run on the device. A test that asks for them runs last."""
+    config = request.config
+    if config.args_source == config.ArgsSource.ARGS or config.option.keyword or config.option.lf:
+        pytest.skip("needs a run of all the tests")
+    return _operators_run
