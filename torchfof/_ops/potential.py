@@ -4,6 +4,7 @@ All of it is a search, without derivatives.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -98,7 +99,7 @@ def _per_row(like: Tensor, dtype: torch.dtype, *columns: int) -> Tensor:
     return like.new_empty((like.shape[0], *columns), dtype=dtype)
 
 
-for _name, _shape in {
+_SHAPES: dict[str, Any] = {
     "_bodies": lambda *at: (_per_row(at[2], torch.float32, 4), _per_row(at[2], torch.int64)),
     "_depths": lambda rows, _: _per_row(rows, torch.float32),
     "_ascents": lambda rows, _: (_per_row(rows, torch.int32), _per_row(rows, torch.int32, 2)),
@@ -106,5 +107,6 @@ for _name, _shape in {
     "_unbind": lambda *at: tuple(
         _per_row(at[1], kind) for kind in (torch.long, torch.int, torch.int)
     ),
-}.items():
+}
+for _name, _shape in _SHAPES.items():
     torch.library.register_fake(f"torchfof::{_name}", _shape)

@@ -1,0 +1,67 @@
+// The bound finder's kernels, from curves to haloes, on a cold clump inside a hot cloud.
+#pragma once
+
+#include <random>
+#include <stdexcept>
+#include <vector>
+
+#include "bound/branches.h"
+#include "bound/curves.h"
+#include "bound/unbinding.h"
+
+namespace torchfof {
+
+template <class Backend>
+void check_bound() {
+  const std::vector<int64_t> offsets{0, 9000, 9001, 9018, 9400};
+  const int64_t count = offsets.back();
+  const int64_t lists = std::ssize(offsets) - 1;
+  std::mt19937_64 random(count);
+  std::normal_distribution<float> normal;
+  std::vector<float> positions(3 * count);
+  std::vector<int64_t> members(count);
+  for (int64_t i = 0; i < count; ++i) {
+    members[i] = i;
+    for (int axis = 0; axis < 3; ++axis) {
+      positions[3 * i + axis] = i < 500 ? 15 + normal(random) / 4 : 10 * normal(random);
+    }
+  }
+
+  Backend backend;
+  const std::vector<double> centers(3 * lists);
+  const MemberLists groups{members.data(), offsets.data(), count, lists};
+  const ListFrames frames{
+      {positions.data(), false, 3, count}, {}, groups, centers.data(), {}, 1, 1};
+  std::vector<Body> bodies(count);
+  std::vector<int64_t> places(count);
+  bool right = order_along_curves(backend, frames, bodies.data(), places.data());
+  const auto memory = build_list_trees(backend, bodies.data(), nullptr, offsets.data(), lists);
+  std::vector<int32_t> integers(10 * count);
+  const auto row = [&](int64_t k) { return integers.data() + k * count; };
+  find_ascents(backend, memory.trees, count, row(0), row(1));
+  const Regions regions{row(0), row(1), 20, row(3), row(4), row(5), row(6), row(7)};
+  for (int64_t h = 0; h < lists; ++h) {
+    right &= regions.grow(static_cast<int32_t>(offsets[h]), static_cast<int32_t>(offsets[h + 1]));
+  }
+
+  std::vector<Velocity> velocities(count);
+  for (int64_t k = 0; k < count; ++k) {
+    velocities[k].u[0] = places[k] < 500 ? 0 : 1e3F * normal(random);
+  }
+  std::vector<float> energies(count);
+  std::vector<float> depths(count);
+  const Candidates all{bodies.data(), velocities.data(), row(4),       row(5), count, 20,
+                       row(3),        energies.data(),   depths.data()};
+  unbind(backend, all);
+  std::vector<int64_t> labels(count);
+  describe_halos(backend, all, places.data(), count, {labels.data(), row(8), row(9)});
+  int64_t found = 0;
+  for (int64_t i = 0; i < 500; ++i) {
+    found += static_cast<int64_t>(labels[i] >= 0);
+  }
+  if (!right || found < 490) {
+    throw std::runtime_error("the cold clump is not found bound");
+  }
+}
+
+}  // namespace torchfof
