@@ -133,18 +133,20 @@ class _Read(_Transfer):
         return looped(_Read.apply, info, dims, *arguments)
 
 
-@torch.library.register_fake("torchfof::_paint")
 def _painted(cells: Tensor, weights: Tensor, shape: list[int], *_: Any) -> Tensor:
     return cells.new_empty(shape)
 
 
-@torch.library.register_fake("torchfof::_read")
 def _readings(
     cells: Tensor, field: Tensor, shape: list[int], width: int, order: int, slopes: bool
 ) -> Tensor:
     return cells.new_empty(len(shape) ** order * (3 if slopes else 1), cells.shape[1])
 
 
-@torch.library.register_fake("torchfof::_packed_poisson")
 def _packed_modes(modes: Tensor, *_: Any) -> Tensor:
     return modes.new_empty(modes.shape)
+
+
+torch.library.register_fake("torchfof::_paint", _painted)
+torch.library.register_fake("torchfof::_read", _readings)
+torch.library.register_fake("torchfof::_packed_poisson", _packed_modes)
