@@ -56,8 +56,11 @@ def torchfof_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
     return lambda: positions(*inputs), gradient
 
 
-def pmwd_jobs(noise: Tensor, box_size: float, whole: bool) -> tuple[Job, Job]:
-    """The same two. pmwd compiles each of its steps; `whole` puts one jit around them all."""
+def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job, Job]:
+    """The same two, for which pmwd compiles each step, and the first again under one jit.
+
+    XLA takes minutes to compile the gradient under one jit, so that is left out.
+    """
     import jax
     import pmwd
 
@@ -81,13 +84,12 @@ def pmwd_jobs(noise: Tensor, box_size: float, whole: bool) -> tuple[Job, Job]:
         return jax.numpy.sin(positions(*values) * (2 * math.pi / box_size)).sum()
 
     inputs = jax.numpy.asarray(noise.numpy()), normalized.A_s_1e9, OMEGA_MATTER
-    forward, gradient = positions, jax.grad(loss, argnums=(0, 1, 2))
-    if whole:
-        forward, gradient = jax.jit(forward), jax.jit(gradient)
-    return (
-        lambda: jax.block_until_ready(forward(*inputs)),
-        lambda: jax.block_until_ready(gradient(*inputs)),
-    )
+    gradient, whole = jax.grad(loss, argnums=(0, 1, 2)), jax.jit(positions)
+
+    def job(function: Any) -> Job:
+        return lambda: jax.block_until_ready(function(*inputs))
+
+    return job(positions), job(gradient), job(whole)
 
 
 def median_distance(first: Any, second: Any, box_size: float) -> float:
@@ -99,22 +101,23 @@ def run(options: Namespace) -> None:
     side, turns = (16, 1) if options.quick else (64, 3)
     noise = torch.randn(side, side, side, generator=torch.Generator().manual_seed(0))
     box_size = 2.0 * side
+    tasks = "Forward", "With the gradient", "Forward, with pmwd under one jit"
+    rows = []
     with one_core():
-        codes = {"torchfof": torchfof_jobs(noise, box_size)}
+        forward, gradient = torchfof_jobs(noise, box_size)
+        codes: dict[str, tuple[Job, ...]] = {"torchfof": (forward, gradient)}
         if importlib.util.find_spec("pmwd") is None:
             print("Not installed, and left out: pmwd", file=sys.stderr)
         else:
-            codes["pmwd"] = pmwd_jobs(noise, box_size, whole=False)
-            codes["pmwd in one jit"] = pmwd_jobs(noise, box_size, whole=True)
-        rows, results = [], []
-        for column, task in enumerate(("Forward", "With the gradient")):
-            jobs = {name: pair[column] for name, pair in codes.items()}
-            results.append([job() for job in jobs.values()])  # untimed, since JAX compiles here
+            codes = {"torchfof": (forward, gradient, forward), "pmwd": pmwd_jobs(noise, box_size)}
+        for task, *calls in zip(tasks, *codes.values(), strict=False):
+            jobs = dict(zip(codes, calls, strict=True))
+            results = [job() for job in calls]  # untimed, since JAX compiles here
             rounds = [best_times(jobs, rounds=1) for _ in range(turns)]
             ours, *theirs = (min(times[name] for times in rounds) for name in jobs)
             rows.append([task, ours, *theirs, *(seconds / ours for seconds in theirs)])
-    header = ["", *codes, *(f"{name} / torchfof" for name in list(codes)[1:])]
+    header = ["", *codes, *(["Ratio"] if theirs else [])]
     print_table(f"Seconds for {side}^3 particles, {2 * side}^3 cells, {STEPS} steps", header, rows)
     if theirs:
-        distance = median_distance(results[0][0], results[0][1], box_size)
+        distance = median_distance(results[0], results[1], box_size)
         print(f"\nThe median particle ends {distance:.2g} Mpc/h from pmwd's; a cell is 1 Mpc/h")
