@@ -83,9 +83,8 @@ def test_threads_leave_every_bit_alone(set_threads, clouds):
         assert torch.equal(clouds.paint(cells, weights), expected)
 
 
+@pytest.mark.gpu
 def test_a_gpu_paints_the_same_bits_in_any_order(device):
-    if device.type == "cpu":
-        pytest.skip("the CPU adds in the order of the particles")
     points, weights = torch.rand(300, 3).to(device), torch.randn(300).to(device)
     first = torchfof.paint(points, 2, box_size=1.0, weights=weights)
     second = torchfof.paint(points.flip(0), 2, box_size=1.0, weights=weights.flip(0))
