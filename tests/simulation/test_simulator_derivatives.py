@@ -74,7 +74,8 @@ def test_first_derivatives(f):
     np.testing.assert_allclose(torch.stack(found), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("f", [in_one_go, pytest.param(in_two_legs, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [in_one_go, in_two_legs])
 def test_second_derivatives(f):
     found = [functional.hessian(f, ZERO)]
     found += [g(h(f))(ZERO) for g in (func.jacfwd, func.grad) for h in (func.jacfwd, func.grad)]
