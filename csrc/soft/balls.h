@@ -60,10 +60,15 @@ struct Cells {
     const auto period = static_cast<double>(count[axis]);
     double cell = x * per_length[axis];
     if (!(cell >= 0 && cell < period)) {
-      cell = std::fmod(std::floor(cell), period);
-      cell = cell >= 0 ? cell : (cell < 0 ? cell + period : 0);  // NaN comes from an overflow
+      cell = std::floor(cell);
+      cell -= period * std::floor(cell / period);
+      cell = cell >= 0 && cell < period ? cell : 0;  // beyond 2^53, or not a number
     }
     return static_cast<int64_t>(cell);
+  }
+
+  TORCHFOF_HD int64_t after(int64_t cell, int64_t steps, int axis) const {
+    return cell + steps - (cell + steps < count[axis] ? 0 : count[axis]);
   }
 
   struct Span {
@@ -80,23 +85,32 @@ struct Cells {
   }
 };
 
-TORCHFOF_HD inline double offset_from(const Ball& ball, const Particles& points, const Box& box,
-                                      int64_t id, int axis) {
-  return minimum_image(points.coordinate(id, axis) - ball.center[axis], box.length[axis]);
+struct Body {
+  double x[3];
+  double mass;
+};
+
+// Sets the offset from the ball's center to x, and returns its square.
+TORCHFOF_HD inline double offset_from(const Ball& ball, const double* x, const Box& box,
+                                      double* offset) {
+  for (int axis = 0; axis < 3; ++axis) {
+    offset[axis] = minimum_image(x[axis] - ball.center[axis], box.length[axis]);
+  }
+  return offset[0] * offset[0] + offset[1] * offset[1] + offset[2] * offset[2];
 }
 
 struct SortedPoints {
-  Particles points;
   Box box;
   Cells cells;
-  Buffer<Index> order;
-  Buffer<Index> starts;  // of each cell in `order`, and then its end
+  Buffer<Body> bodies;
+  Buffer<Index> ids;     // the input row of each body
+  Buffer<Index> starts;  // of each cell among the bodies, and then their end
 };
 
-// Into cells of about `side`. Only the first three columns of the points count.
+// Into cells of about `side`. Only three columns of the points count, and masses need no data.
 template <class Backend>
-SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Box& box,
-                             double side) {
+SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Particles& masses,
+                             const Box& box, double side) {
   const Cells cells(box, side, points.count);
   const int64_t total = cells.count[0] * cells.count[1] * cells.count[2];
   auto keys = backend.template allocate<Index>(points.count);
@@ -115,7 +129,16 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Bo
                                   [=] TORCHFOF_HD(int64_t i) { return int64_t{key[i]} + 1; });
   backend.inclusive_scan(starts.data(), starts.size());
   backend.sort_pairs(keys, order, bit_width(total));
-  return {points, box, cells, order, starts};
+  keys.release();
+  const auto bodies = backend.template allocate<Body>(points.count);
+  Body* body = bodies.data();
+  const Index* row = order.data();
+  backend.for_each(points.count, [=] TORCHFOF_HD(int64_t k) {
+    const int64_t i = row[k];
+    body[k] = {{points.coordinate(i, 0), points.coordinate(i, 1), points.coordinate(i, 2)},
+               masses.data != nullptr ? masses.coordinate(i, 0) : 0.0};
+  });
+  return {box, cells, bodies, order, starts};
 }
 
 // The stretches of sorted points that a ball may touch: two for each row of cells along z, of
@@ -123,6 +146,7 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Bo
 struct Stretches {
   Cells cells;
   const Index* starts;
+  Cells::Span* spans;
 
   struct Stretch {
     Index begin;
@@ -130,23 +154,28 @@ struct Stretches {
     Index ball;
   };
 
-  TORCHFOF_HD int64_t count(const Ball& ball) const {
-    const Cells::Span z = cells.span(ball, 2);
-    const int parts = z.first + z.size > cells.count[2] ? 2 : 1;
-    return cells.span(ball, 0).size * cells.span(ball, 1).size * parts;
+  // Notes the ball's spans for `at`.
+  TORCHFOF_HD int64_t count(const Ball* balls, int64_t ball) const {
+    Cells::Span* span = spans + 3 * ball;
+    for (int axis = 0; axis < 3; ++axis) {
+      span[axis] = cells.span(balls[ball], axis);
+    }
+    return span[0].size * span[1].size * (span[2].first + span[2].size > cells.count[2] ? 2 : 1);
   }
 
-  TORCHFOF_HD Stretch at(const Ball* balls, int64_t ball, int64_t number) const {
-    const Cells::Span x = cells.span(balls[ball], 0);
-    const Cells::Span y = cells.span(balls[ball], 1);
-    const Cells::Span z = cells.span(balls[ball], 2);
-    const int64_t i = (x.first + number / y.size % x.size) % cells.count[0];
-    const int64_t j = (y.first + number % y.size) % cells.count[1];
+  TORCHFOF_HD Stretch at(int64_t ball, int64_t number) const {
+    const Cells::Span x = spans[3 * ball];
+    const Cells::Span y = spans[3 * ball + 1];
+    const Cells::Span z = spans[3 * ball + 2];
+    const bool wraps = number >= x.size * y.size;
+    const auto across = static_cast<Index>(wraps ? number - x.size * y.size : number);
+    const int64_t i = cells.after(x.first, across / static_cast<Index>(y.size), 0);
+    const int64_t j = cells.after(y.first, across % static_cast<Index>(y.size), 1);
     const Index* row = starts + (i * cells.count[1] + j) * cells.count[2];
     const int64_t end = z.first + z.size;
     const auto owner = static_cast<Index>(ball);
-    return number < x.size * y.size ? Stretch{row[z.first], row[lesser(end, cells.count[2])], owner}
-                                    : Stretch{row[0], row[end - cells.count[2]], owner};
+    return wraps ? Stretch{row[0], row[end - cells.count[2]], owner}
+                 : Stretch{row[z.first], row[lesser(end, cells.count[2])], owner};
   }
 };
 
@@ -156,15 +185,16 @@ struct TestedPiece {
   int64_t begin;
 };
 
-// A list for each ball, in an order that depends on the input alone.
+// A list of places among the bodies for each ball, in an order that depends on the input alone.
 template <class Backend>
 BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball* balls,
                         int64_t count) {
-  const Stretches layout{sorted.cells, sorted.starts.data()};
+  const auto spans = backend.template allocate<Cells::Span>(3 * count);
+  const Stretches layout{sorted.cells, sorted.starts.data(), spans.data()};
   const auto by_ball = backend.template allocate<int64_t>(count + 1);
   int64_t* first = by_ball.data();
   backend.for_each(
-      count + 1, [=] TORCHFOF_HD(int64_t h) { first[h] = h > 0 ? layout.count(balls[h - 1]) : 0; });
+      count + 1, [=] TORCHFOF_HD(int64_t h) { first[h] = h > 0 ? layout.count(balls, h - 1) : 0; });
   const MemberLists of_balls = runs_of(backend, by_ball).view();
 
   const auto stretches = backend.template allocate<Stretches::Stretch>(of_balls.member_count);
@@ -173,7 +203,7 @@ BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball
   int64_t* pieces = by_stretch.data();
   backend.for_ranges(stretches.size(), [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     of_balls.visit(begin, end, [&](int64_t h, int64_t k) {
-      stretch[k] = layout.at(balls, h, k - first[h]);
+      stretch[k] = layout.at(h, k - first[h]);
       pieces[k + 1] = divide_up(stretch[k].end - stretch[k].begin, 64);
     });
   });
@@ -183,8 +213,7 @@ BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball
   const auto by_piece = filled(backend, tested.size() + 1, int64_t{0});
   TestedPiece* piece = tested.data();
   int64_t* found = by_piece.data();
-  const Index* order = sorted.order.data();
-  const Particles points = sorted.points;
+  const Body* body = sorted.bodies.data();
   const Box box = sorted.box;
   const auto test = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     of_stretches.visit(begin, end, [&](int64_t k, int64_t p) {
@@ -192,11 +221,8 @@ BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball
       const int64_t from = stretch[k].begin + 64 * (p - pieces[k]);
       uint64_t inside = 0;
       for (int64_t i = lesser<int64_t>(from + 64, stretch[k].end) - 1; i >= from; --i) {
-        double squared = 0;
-        for (int axis = 0; axis < 3; ++axis) {
-          const double offset = offset_from(ball, points, box, order[i], axis);
-          squared += offset * offset;
-        }
+        double offset[3];
+        const double squared = offset_from(ball, body[i].x, box, offset);
         inside = 2 * inside + static_cast<uint64_t>(squared <= ball.radius * ball.radius);
       }
       piece[p] = {inside, from};
@@ -211,7 +237,7 @@ BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball
   backend.for_each(tested.size(), [=] TORCHFOF_HD(int64_t p) {
     int64_t* next = member + found[p];
     for (uint64_t inside = piece[p].inside; inside != 0; inside &= inside - 1) {
-      *next++ = order[piece[p].begin + lowest_bit(inside)];
+      *next++ = piece[p].begin + lowest_bit(inside);
     }
   });
   backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t h) { first[h] = found[pieces[first[h]]]; });

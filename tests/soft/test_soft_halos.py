@@ -7,24 +7,22 @@ import pytest
 import torch
 
 import torchfof
-from torchfof import Cosmology, Snapshot
+from torchfof import Cosmology, Snapshot, find_halos_soft
 from torchfof._data.catalog import check_members
-from torchfof._finders import soft
-from torchfof._finders.soft import find_halos_soft
+from torchfof._finders.soft import REACH, SPARE
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists
-from torchfof._ops.soft import soft_spheres
 
 COLUMNS = ("position", "velocity", "mass", "radius", "weight", "rms_radius", "velocity_dispersion")
 BOXES = [8.0, None, (8.0, None, 5.0)]
 
 
-def clumps(device, box_size=8.0, gap=1.1):
+def clumps(device, box_size=8.0, gap=1.2):
     """Two haloes that hide each other in part, and a faint one, across the corner of the box."""
     generator = torch.Generator().manual_seed(3)
     places = torch.tensor([[0.0, 0.05, 0], [gap, 0.1, 0], [3, 3, 2]]).double()
-    centers = places.repeat_interleave(torch.tensor([60, 45, 10]), 0)
+    centers = places.repeat_interleave(torch.tensor([60, 45, 9]), 0)
     draws = torch.randn(3, len(centers), 3, generator=generator).double()
     positions = centers + 0.16 * draws[0]
     masses = 1e11 * (1 + 0.2 * draws[2, :, 0].tanh())
@@ -43,24 +41,17 @@ def offsets(points, centers, box_size):
     )
 
 
-def by_brute_force(snapshot, center, radius):
-    """Each particle's offset, share of the mass, and pull, for each sphere."""
-    inner, outer, reach = soft.WINDOW
-    d = offsets(snapshot.positions, center, snapshot.box_size)
-    q = d.norm(dim=2) / radius[:, None]
-    t = ((outer - q) / (outer - inner)).clamp(0, 1)
-    pull = (1 - (q / reach) ** 2).clamp(min=0) ** 2
-    return d, snapshot.masses * (3 * t**2 - 2 * t**3), snapshot.masses * pull
-
-
 def assert_solves_the_equations(snapshot, halos, definition="m200b"):
-    d, share, pull = by_brute_force(snapshot, halos.position, halos.radius)
+    d = offsets(snapshot.positions, halos.position, snapshot.box_size)
+    widened = halos.radius * (1 + SPARE * snapshot.masses.mean() / halos.mass) ** (1 / 3)
+    q = d.norm(dim=2) / (REACH * widened[:, None])
+    share = snapshot.masses * (1 - q**2).clamp(min=0) ** 2
     mass = share.sum(1)
     density = threshold_of(snapshot, definition).density
     torch.testing.assert_close(halos.mass, mass, rtol=1e-10, atol=0)
     due = 4 / 3 * math.pi * density * halos.radius**3
     torch.testing.assert_close(due, mass, rtol=1e-10, atol=0)
-    assert ((pull[:, :, None] * d).sum(1) / pull.sum(1, keepdim=True)).abs().max() < 1e-10
+    assert ((share[:, :, None] * d).sum(1) / mass[:, None]).abs().max() < 1e-10
     velocity = share @ snapshot.velocities / mass[:, None]
     torch.testing.assert_close(halos.velocity, velocity)
     spread = (snapshot.velocities - velocity[:, None]).square().sum(2)
@@ -102,29 +93,71 @@ def test_balls_hold_exactly_their_points(device, box):
     points = (6 * torch.randn(1500, 3) * torch.rand(1500, 1) ** 4).double().to(device)
     radii = 10 ** (3 * torch.rand(40, 1).double() - 2).to(device)
     balls = torch.cat([points[:40] + 0.02, radii], 1)
-    found = Lists(*native._within(points, balls, box, 0.3))
+    found = Lists(*native._within(points, balls, box, 0.3)[:2])
     distance = offsets(points, balls[:, :3], tuple(side or None for side in box)).norm(dim=2)
     keys = (found.rows() * len(points) + found.members).sort().values
     assert torch.equal(keys, (distance <= radii).flatten().nonzero()[:, 0])
 
 
-def test_stability_is_the_determinant_of_the_equations(device):
+def test_nothing_jumps_when_two_haloes_swap_rank(device):
     snapshot = clumps(device)
-    halos = find_halos_soft(snapshot)
-    settled = torch.cat([halos.position, halos.radius[:, None]], 1)
-    box = (8.0,) * 3
-    near = Lists(
-        *native._within(snapshot.positions, settled * settled.new_tensor([1, 1, 1, 3]), box, 1)
-    )
-    at = snapshot.positions, snapshot.masses, None, torch.ones(()), settled, near, box, soft.WINDOW
+    first = torch.arange(len(snapshot), device=device) < 60
 
-    def upset(sphere):
-        d, share, pull = by_brute_force(snapshot, sphere[None, :3], sphere[None, 3])
-        excess = (share.sum(1) / sphere[3] ** 3).log() / 3
-        return torch.cat([pull[0] @ d[0] / pull.sum() / sphere[3], excess])
+    def weight_of_first(factor):
+        masses = torch.where(first, factor * snapshot.masses, snapshot.masses)
+        halos = find_halos_soft(dataclasses.replace(snapshot, masses=masses))
+        own, other = halos.labels[:60].mode().values, halos.labels[60:105].mode().values
+        return torch.stack([halos.weight[own], halos.mass[own] - halos.mass[other]])
 
-    expected = [(torch.func.jacrev(upset)(sphere) * sphere[3]).det() for sphere in settled]
-    torch.testing.assert_close(soft_spheres(*at).stability, torch.stack(expected))
+    weight, lead = torch.stack([weight_of_first(f) for f in torch.linspace(0.6, 1, 9).tolist()]).T
+    assert lead[0] < 0 < lead[-1]
+    assert weight[-1] - weight[0] > 0.05
+    assert weight.diff().abs().max() < 0.25 * (weight[-1] - weight[0])
+
+
+def test_a_halo_fades_before_it_falls_into_a_larger_one(device):
+    def count(gap):
+        snapshot = clumps(device, gap=gap)
+        kept = torch.arange(len(snapshot), device=device) < 85
+        columns = {name: getattr(snapshot, name)[kept] for name in ("positions", "masses")}
+        halos = find_halos_soft(dataclasses.replace(snapshot, velocities=None, **columns))
+        return halos.weight.sum()
+
+    counts = torch.stack([count(gap) for gap in torch.linspace(1.9, 0.7, 19).tolist()])
+    assert counts[[0, -1]].tolist() == pytest.approx([2, 1], abs=1e-3)
+    assert counts.diff().abs().max() < 0.3
+
+
+def test_its_catalog_is_saved_and_selected_like_any_other(sample, tmp_path):
+    halos = find_halos_soft(sample, definition="M200c")
+    halos = halos[halos.weight < 0.9]
+    torchfof.save_catalog(halos, tmp_path / "soft.hdf5")
+    loaded = torchfof.load_catalog(tmp_path / "soft.hdf5")
+    assert len(loaded) > 10
+    assert loaded.settings["definition"] == "m200c"
+    for name in (*COLUMNS, "size"):
+        assert torch.equal(loaded[name], halos[name].cpu())
+    assert torch.equal(loaded.labels, halos.labels.cpu())
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("positions", math.nan, "positions contain NaN"),
+        ("velocities", math.inf, "velocities contain NaN"),
+        ("masses", -1.0, "negative"),
+    ],
+)
+def test_bad_particles_are_refused(device, name, value, message):
+    snapshot = clumps(device)
+    getattr(snapshot, name)[-1] = value
+    with pytest.raises(ValueError, match=message):
+        find_halos_soft(snapshot)
+
+
+def test_a_box_that_is_thinner_than_a_halo_is_refused(device):
+    with pytest.raises(ValueError, match="reaches around the box"):
+        find_halos_soft(clumps(device, (8.0, 8.0, 1.5)))
 
 
 def columns_of(snapshot, definition="mvir"):

@@ -18,17 +18,22 @@ from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
 from torchfof._ops.moments import Moments, moments, root
-from torchfof._ops.soft import SoftSpheres, add_up, soft_spheres
+from torchfof._ops.soft import SoftSpheres, soft_spheres
+from torchfof._ops.sums import sum_by_row
 
-WINDOW = (0.6, 1.4, 1.4)
+# A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
+# of a halo with SPARE more particles. With these, N-body haloes get the mass of a sharp edge.
+REACH = 2.03
+SPARE = 6.0
 # Groups at this b seed spheres of 200 times the mean density, and so do their denser parts.
 B_AT_200 = 0.2
-SEED_LEVELS = 2
-# A neighbor hides a halo wholly within the first distance, and not at all beyond the second; both
-# in units of the sum of their radii.
-OVERLAP = (0.7, 1.5)
-RANK_WIDTH = 1.0
-STABILITY_RANK = 1.0
+# A larger neighbor hides a halo wholly within the first distance, and not at all beyond the second.
+# Each is a sum of the larger reach and the smaller, with these factors. A sphere that falls into
+# another jumps at about the first.
+HIDDEN, CLEAR = (0.6, 0.15), (1.05, 0.45)
+# Two haloes within this much of each other in ln reach hide each other in part, so that nothing
+# jumps when they swap rank. csrc/soft/settle.h's kMuchLarger must be beyond it.
+RANK_WIDTH = 1 / 3
 
 
 def _ramp(t: Tensor) -> Tensor:
@@ -36,55 +41,63 @@ def _ramp(t: Tensor) -> Tensor:
     return t * t * (3 - 2 * t)
 
 
-def _seeds(particles: Particles, length: float, least: int, due: float) -> Tensor:
-    """[S, 4]: for each group, the sphere that its mass would fill, around its center."""
+def _seeds(particles: Particles, length: float, least: int, due: float, spare: float) -> Tensor:
+    """[S, 4]: around the center of each group, the window of a sphere of its mass."""
     positions, box = particles.positions, particles.box
-    levels = [lists_by_label(native.fof(positions, length, box, "auto"), least)]
-    for level in range(1, SEED_LEVELS):
-        levels.append(friends(positions, levels[-1], length * SHRINK**level, box, least)[0])
-    groups = moments(positions, particles.masses, Lists.cat(levels), box, "positions")
-    return torch.cat([groups.mean, (groups.mass[:, None] / due) ** (1 / 3)], 1)
+
+    def windows(groups: Lists) -> Tensor:
+        found = moments(positions, particles.masses, groups, box, "positions")
+        return torch.cat([found.mean, ((found.mass[:, None] + spare) / due) ** (1 / 3)], 1)
+
+    groups = lists_by_label(native.fof(positions, length, box, "auto"), least)
+    parts, parent = friends(positions, groups, SHRINK * length, box, least)
+    outer, inner = windows(groups), windows(parts)
+    # The core of a group would settle where the group does.
+    apart = minimum_image(inner[:, :3] - outer[parent, :3], box).norm(dim=1)
+    return torch.cat([outer, inner[apart > 0.15 * outer[parent, 3]]])
 
 
 def _weights(spheres: SoftSpheres, least: int, box: Box, spacing: float) -> Tensor:
     present = _ramp(spheres.count * (2 / least) - 1)
-    center, radius = spheres.center, spheres.radius
-    reach = torch.cat([center, 2 * OVERLAP[1] * radius[:, None]], 1).detach()
-    near = Lists(*native._within(reach[:, :3], reach, box, spacing))
-    first, second = near.rows(), near.members
-    larger = radius[first] > radius[second]
-    once = (larger | ((radius[first] == radius[second]) & (first < second))).nonzero()[:, 0]
-    first, second = first[once], second[once]
+    center, reach = spheres.center, spheres.reach
+    balls = torch.cat([center, sum(CLEAR) * reach[:, None]], 1).detach()
+    near = Lists(*native._within(balls[:, :3], balls, box, 4 * spacing)[:2])
+    place = reach.argsort(descending=True, stable=True).argsort()
+    near = near.where(place[near.rows()] < place[near.members])
+    large, small = near.rows(), near.members
 
-    distance = root(minimum_image(center[first] - center[second], box).square().sum(1))
-    apart = distance / (radius[first] + radius[second])
-    overlap = _ramp((OVERLAP[1] - apart) / (OVERLAP[1] - OVERLAP[0]))
-    rank = spheres.mass.log() + STABILITY_RANK * spheres.stability.clamp(min=1e-30).log()
-    leads = _ramp(0.5 + (rank[first] - rank[second]) / (2 * RANK_WIDTH))
-    hidden = torch.cat([leads * present[first], (1 - leads) * present[second]]) * overlap.repeat(2)
-    free = add_up((1 - hidden).clamp(min=1e-300).log(), torch.cat([second, first]), len(radius))
-    return present * free.exp()
+    # The gradient of indexing adds up in one order on a GPU, and that of `pick` does not.
+    distance = root(minimum_image(center[large] - center[small], box).square().sum(1))
+    inner, outer = (a * reach[large] + b * reach[small] for a, b in (HIDDEN, CLEAR))
+    overlap = _ramp((outer - distance) / (outer - inner))
+    leads = _ramp(0.5 + (reach[large] / reach[small]).log() / (2 * RANK_WIDTH))
+    hidden = torch.cat([leads * present[large], (1 - leads) * present[small]]) * overlap.repeat(2)
+    left = (1 - hidden).clamp(min=1e-300).log()
+    return present * sum_by_row(left, torch.cat([small, large]), len(reach)).exp()
 
 
-def _owners(particles: Particles, settled: Tensor, near: Lists) -> Tensor:
-    """Each particle's sphere or -1: the first that holds it, but none is left without a member."""
-    count, rows = len(settled), near.rows()
-    spheres = pick(settled, rows)
-    offset = pick(particles.positions, near.members) - spheres[:, :3]
-    depth = minimum_image(offset, particles.box).square().sum(1) / spheres[:, 3].square()
-    owner = rows.new_full((len(particles.positions),), count)
-    owner.scatter_reduce_(0, near.members, torch.where(depth <= 1, rows, count), "amin")
-    pinned = torch.zeros_like(owner, dtype=torch.bool)
-    while True:
-        empty = owner.bincount(minlength=count + 1) == 0
-        places = (pick(empty, rows) & ~pick(pinned, near.members)).nonzero()[:, 0]
+def _owners(near: Lists, depth: Tensor, rows: Tensor, particles: int) -> Tensor:
+    """For each particle, the place in `rows` of the first sphere that holds it, or -1.
+
+    `depth` is each distance over the radius. A sphere that is left empty takes its innermost.
+    """
+    count = len(rows)
+    number = rows.new_full((len(near),), count).index_copy(0, rows, torch.arange(count).to(rows))
+    number = pick(number, near.rows())
+    owner = rows.new_full((particles,), count)
+    owner.scatter_reduce_(0, near.members, torch.where(depth <= 1, number, count), "amin")
+    taken = torch.zeros_like(owner, dtype=torch.bool)
+    while (empty := owner.bincount(minlength=count + 1)[:count] == 0).any():
+        places = Lists(torch.arange(len(depth)).to(rows), near.offsets).take(rows[empty]).members
+        places = places[~taken[near.members[places]]]
         if not len(places):
-            return torch.where(owner < count, owner, -1)
-        claims, depths = rows[places], depth[places]
+            break
+        claims, depths = number[places], depth[places]
         least = depth.new_zeros(count).scatter_reduce(0, claims, depths, "amin", include_self=False)
         places = places[depths == least[claims]]
-        owner.scatter_reduce_(0, near.members[places], rows[places], "amin", include_self=False)
-        pinned[near.members[places]] = True
+        owner.scatter_reduce_(0, near.members[places], number[places], "amin", include_self=False)
+        taken[near.members[places]] = True
+    return torch.where(owner < count, owner, -1)
 
 
 def find_halos_soft(
@@ -112,37 +125,42 @@ def find_halos_soft(
     threshold, least = threshold_of(snapshot, definition), as_count(min_members, "min_members")
     positions, masses, box = particles.positions, particles.masses, particles.box
     assert masses is not None
-    density = torch.as_tensor(threshold.density, dtype=torch.float64)
-    threshold = threshold.detach()
-    for name in ("positions", "velocities", "masses"):
-        refuse_batch(getattr(particles, name), "the particles of find_halos_soft")
+    for values in (positions, particles.velocities, masses):
+        refuse_batch(values, "the particles of soft haloes")
 
-    plain, due = particles.detach(), 4 / 3 * math.pi * threshold.density
-    b = B_AT_200 * (200 / threshold.overdensity) ** (1 / 3)
-    seeds = _seeds(plain, b * threshold.spacing, max(least // 3, 4), due)
-    settled, *lists = native._soft_spheres(
-        plain.positions, plain.masses, seeds, due, box, WINDOW, threshold.spacing
+    plain, fixed = particles.detach(), threshold.detach()
+    spacing, b = float(fixed.spacing), B_AT_200 * (200 / float(fixed.overdensity)) ** (1 / 3)
+    density = torch.as_tensor(threshold.density, dtype=torch.float64, device="cpu")
+    due = 4 / 3 * math.pi * density / REACH**3
+    spare = SPARE * density / threshold.overdensity * threshold.spacing**3
+    law = float(due.detach()), float(spare.detach())
+    seeds = _seeds(plain, b * spacing, max(2 * least // 5, 2), *law)
+    settled, near_members, near_offsets, depth = native._soft_spheres(
+        plain.positions, plain.masses, seeds, box, *law, least / 2, sum(HIDDEN) / 2, spacing
     )
-    near = Lists(*lists)
-    spheres = soft_spheres(
-        positions, masses, particles.velocities, density, settled, near, box, WINDOW
-    )
-    weight = _weights(spheres, least, box, threshold.spacing)
+    if any(side and (2 * settled[:, 3] > side).any() for side in box):
+        raise ValueError(
+            f"a soft halo reaches around the box {snapshot.box_size}; check the snapshot's "
+            "spacing, or leave a thin axis open with None"
+        )
+    near = Lists(near_members, near_offsets)
+    spheres = soft_spheres(positions, masses, particles.velocities, due, spare, settled, near, box)
+    weight, radius = _weights(spheres, least, box, spacing), threshold.radius(spheres.mass)
+    depth = depth * pick((spheres.reach / radius).detach(), near.rows())
 
     rows = (weight > 1e-200).nonzero()[:, 0]
     rows = rows[settled[rows, 3].argsort(descending=True, stable=True)]
-    owner = _owners(plain, settled[rows], near.take(rows))
+    owner = _owners(near, depth, rows, len(positions))
     labels, members, offsets = native._group(by_smallest_member(owner), 1)
     rows = rows[owner[members[offsets[:-1]]]]
     mass = spheres.mass[rows]
     in_space = Moments(mass, spheres.center[rows], spheres.variance[rows])
     in_velocity = Moments(mass, spheres.velocity[rows], spheres.velocity_variance[rows])
     settings: dict[str, Setting] = {"method": "soft", "definition": definition, "b": b}
+    settings["min_members"] = least
     catalog = dataclasses.replace(
-        catalog_of(
-            particles, offsets.diff(), in_space, in_velocity, settings | {"min_members": least}
-        ),
-        radius=spheres.radius[rows].to(positions.dtype),
+        catalog_of(particles, offsets.diff(), in_space, in_velocity, settings),
+        radius=radius[rows].to(positions.dtype),
         weight=weight[rows].to(positions.dtype),
         labels=labels,
         member_index=members,
