@@ -1,6 +1,7 @@
-"""What the experiments share: the five estimators behind one signature, and their options."""
+"""What the experiments share: the six estimators behind one signature, and their options."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,30 @@ import torchfof
 from torchfof import HaloCatalog
 
 Loss = Callable[[HaloCatalog], Tensor]
-ESTIMATORS = ["frozen", "decorated", "reinforce", "pivotal", "straight-through"]
+ESTIMATORS = ["frozen", "decorated", "reinforce", "pivotal", "straight-through", "soft"]
+
+
+def soft_halos(
+    positions: Tensor, linking_length: float, box_size: float, min_members: int
+) -> HaloCatalog:
+    """Of particles that weigh 1, at the density of groups with b = 0.2. A plane becomes a sheet."""
+    count, dims = positions.shape
+    snapshot = torchfof.Snapshot(
+        torch.nn.functional.pad(positions, (0, 3 - dims)),
+        masses=positions.new_ones(count),
+        box_size=(box_size,) * dims + (None,) * (3 - dims),
+        scale_factor=1.0,
+        cosmology=torchfof.Cosmology(0.3),
+        spacing=linking_length / 0.2,
+    )
+    halos = torchfof.find_halos_soft(snapshot, min_members=min_members)
+    return dataclasses.replace(halos, position=halos.position[:, :dims], box_size=box_size)
 
 
 def catalog_for(estimator: str, positions: Tensor, alpha: float, **search: Any) -> HaloCatalog:
     """For every estimator but REINFORCE, which takes the loss itself."""
+    if estimator == "soft":
+        return soft_halos(positions, **search)
     if estimator in ("pivotal", "straight-through"):
         through = estimator == "straight-through"
         return torchfof.sample_halos(positions, alpha=alpha, straight_through=through, **search)

@@ -40,9 +40,9 @@ def derivatives_of(noise: Tensor) -> dict[str, Tensor]:
     positions, tangent = torch.func.jvp(run, (torch.tensor(0.8),), (torch.tensor(1.0),))[:2]
     positions.requires_grad_()
     found, ends = {}, [run(0.8 + STEP), run(0.8 - STEP)]
-    for name, kind in (("finite difference", "frozen"), ("finite difference, sampled", "pivotal")):
+    for suffix, kind in (("", "frozen"), (", sampled", "pivotal"), (", soft", "soft")):
         above, below = (statistics(catalog_for(kind, end, options.alpha, **search)) for end in ends)
-        found[name] = (above - below) / (2 * STEP)
+        found[f"finite difference{suffix}"] = (above - below) / (2 * STEP)
     for name in options.estimators:
         if name == "reinforce":
             losses = (functools.partial(one_statistic, entry) for entry in range(2 * BINS))
@@ -75,7 +75,7 @@ for part, (title, unit, edges) in enumerate(parts):
         error /= seeds**0.5
         rows.append([name, *(f"{m:.0f} ± {e:.0f}" for m, e in zip(mean, error, strict=True))])
         axes[part].errorbar(
-            torch.arange(BINS) + 0.07 * (number - 3), mean, error, fmt="o", label=name
+            torch.arange(BINS) + 0.07 * (number - 4), mean, error, fmt="o", label=name
         )
     labels = [f"{edges[k]:g} to {edges[k + 1]:g}" for k in range(BINS)]
     print_table([f"{title}, by {unit}", *labels], rows)

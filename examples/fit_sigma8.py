@@ -1,7 +1,9 @@
 """Takes sigma8 from 0.6 back to 0.8 at fixed phases, through simulated haloes (jFoF Fig. 4)."""
 
+import functools
+
 import torch
-from common import estimate, panels, paper_search, parse_options, print_table
+from common import catalog_for, estimate, panels, paper_search, parse_options, print_table
 from torch import Tensor
 from tqdm import trange
 
@@ -23,14 +25,19 @@ def halo_field(catalog: torchfof.HaloCatalog) -> Tensor:
     return torchfof.smooth(painted, 2.0, box_size=box_size)
 
 
-target = halo_field(torchfof.find_halos(positions_at(0.8), **search))
+# Soft haloes have masses of their own, so they are compared with their like.
+truth = positions_at(0.8)
+target, soft_target = (
+    halo_field(catalog_for(kind, truth, options.alpha, **search)) for kind in ("frozen", "soft")
+)
 
 
-def loss(catalog: torchfof.HaloCatalog) -> Tensor:
-    return (halo_field(catalog) - target).square().mean()
+def squared_error(wanted: Tensor, catalog: torchfof.HaloCatalog) -> Tensor:
+    return (halo_field(catalog) - wanted).square().mean()
 
 
 def fit(estimator: str) -> list[float]:
+    loss = functools.partial(squared_error, soft_target if estimator == "soft" else target)
     sigma8 = torch.tensor(0.6, requires_grad=True)
     # Rprop follows the gradient's sign alone, so that all estimators get the same steps.
     optimizer = torch.optim.Rprop([sigma8], lr=0.04)

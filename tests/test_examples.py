@@ -10,14 +10,19 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 @pytest.mark.parametrize(
-    "name", ["fit_sigma8", "derivatives", "gather_shape", "reconstruct", "end_to_end"]
+    ("name", "last_row"),
+    [
+        *((name, "soft") for name in ("fit_sigma8", "derivatives", "gather_shape", "reconstruct")),
+        ("end_to_end", "Validation loss"),
+        pytest.param("fisher", "Both", marks=pytest.mark.slow),
+    ],
 )
-def test_quick_run(name, tmp_path, monkeypatch, capsys):
+def test_quick_run(name, last_row, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(EXAMPLES / f"{name}.py"))
     table = capsys.readouterr().out
-    assert ("| Validation loss |" if name == "end_to_end" else "| straight-through |") in table
+    assert f"| {last_row} |" in table
     assert "nan" not in table
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
