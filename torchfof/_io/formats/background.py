@@ -39,7 +39,7 @@ def cosmology_of(path: Path, header: Mapping[str, Any]) -> Cosmology | None:
     elif known["h"] > 10:
         tell(f"{path} states h = {known['h']:g}; reading that as H0 in km/s/Mpc")
         known["h"] /= 100
-    if known.get("omega_baryon", 0) > known["omega_matter"]:
+    if "omega_baryon" in known and known["omega_baryon"] > known["omega_matter"]:
         tell(f"{path} states more baryons than matter; ignoring its Omega_b")
         del known["omega_baryon"]
     try:
