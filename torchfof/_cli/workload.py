@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfof._classifier.classifier import load_classifier
 from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos, fof
+from torchfof._finders.matching import match_halos
 from torchfof._finders.soft import find_halos_soft
 from torchfof._finders.subhalos import find_subhalos
 from torchfof._gradients.pivotal import sample_halos
@@ -62,6 +63,7 @@ def _run_everything() -> None:
     find_subhalos(halos, positions, snapshot.velocities, min_members=5)
     measure_halos(find_halos_bound(snapshot), snapshot)
     measure_halos(halos, snapshot)
+    match_halos(halos, halos)
     load_classifier("m200b").logits(snapshot.detach())
     drawn: dict[str, Any] = {"box_size": box, "samples": 2, "generator": random, "min_members": 5}
     parts = [

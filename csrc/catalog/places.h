@@ -1,0 +1,55 @@
+// Looking up 64-bit keys, in time linear in their number.
+#pragma once
+
+#include "core/atomics.h"
+#include "core/backend.h"
+
+namespace torchfof {
+
+// Open addressing, at most half full. A slot holds a place in `keys`. Which slot a key gets depends
+// on the order of the threads, but the place in it does not: it is the key's first.
+struct KeyTable {
+  static constexpr Index kEmpty = ~Index{0};
+
+  const int64_t* keys;
+  Index* slots;
+  uint64_t mask;
+
+  // The slot that holds `key`, or else the empty one where it would go.
+  TORCHFOF_HD Index& slot_of(int64_t key) const {
+    for (uint64_t slot = mix_bits(static_cast<uint64_t>(key));; ++slot) {
+      const Index seen = atomic_load(slots[slot & mask]);
+      if (seen == kEmpty || keys[seen] == key) {
+        return slots[slot & mask];
+      }
+    }
+  }
+
+  TORCHFOF_HD void insert(Index place) const {
+    while (true) {
+      Index& slot = slot_of(keys[place]);
+      const Index seen = atomic_load(slot);
+      // Another key may have taken an empty slot meanwhile.
+      const bool is_ours = seen == kEmpty || keys[seen] == keys[place];
+      if (is_ours && (seen < place || compare_and_swap(slot, seen, place))) {
+        return;
+      }
+    }
+  }
+};
+
+// For each of `sought`, its first place in `keys`, or -1.
+template <class Backend>
+void find_places(Backend& backend, const int64_t* keys, int64_t key_count, const int64_t* sought,
+                 int64_t sought_count, int64_t* places) {
+  const int64_t size = int64_t{2} << bit_width(key_count);
+  const auto slots = filled<Index>(backend, size, KeyTable::kEmpty);
+  const KeyTable table{keys, slots.data(), static_cast<uint64_t>(size - 1)};
+  backend.for_each(key_count, [=] TORCHFOF_HD(int64_t i) { table.insert(static_cast<Index>(i)); });
+  backend.for_each(sought_count, [=] TORCHFOF_HD(int64_t i) {
+    const Index place = table.slot_of(sought[i]);
+    places[i] = place == KeyTable::kEmpty ? int64_t{-1} : int64_t{place};
+  });
+}
+
+}  // namespace torchfof
