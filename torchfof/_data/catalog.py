@@ -236,19 +236,23 @@ def check_rows(catalog: HaloCatalog) -> None:
 def check_members(catalog: HaloCatalog) -> None:
     """That the sizes, the member lists, their IDs and the labels tell one story."""
     labels, index, offsets = catalog.labels, catalog.member_index, catalog.member_offset
+    listed = catalog.member_ids if index is None else index  # ROCKSTAR lists only IDs
+    if listed is not None:
+        if offsets is None:
+            raise _disagreement("it has members without member_offset")
+        if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(listed):
+            raise _disagreement("its member lists are not as long as `size` says")
+    for name, values in {"ID": catalog.member_ids, "rank": catalog.member_rank}.items():
+        if values is not None and (listed is None or len(values) != len(listed)):
+            raise _disagreement(f"it has not one {name} for each member")
     if index is None:
-        if catalog.member_ids is not None or catalog.member_rank is not None:
-            raise _disagreement("it has member_ids or member_rank without member_index")
+        if labels is not None and listed is not None:
+            raise _disagreement("it has labels and member_ids without member_index")
         if labels is not None and ((labels < -1) | (labels >= len(catalog))).any():
             raise _disagreement("its labels name rows that it does not have")
         return
     if labels is None or offsets is None:
         raise _disagreement("it has member_index without labels or member_offset")
-    if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(index):
-        raise _disagreement("its member lists are not as long as `size` says")
-    for name, values in {"ID": catalog.member_ids, "rank": catalog.member_rank}.items():
-        if values is not None and len(values) != len(index):
-            raise _disagreement(f"it has not one {name} for each member")
     outside = ((index < 0) | (index >= len(labels))).any()
     if outside or (labels_of(Lists(index, offsets), len(labels)) != labels).any():
         raise _disagreement("its labels are not those of its member lists")
@@ -290,7 +294,7 @@ def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """Adds all that the snapshot in which the haloes were found knows, its IDs too."""
-    ids = None
+    ids = catalog.member_ids if catalog.member_index is None else None
     if catalog.member_index is not None:
         members = catalog._lists(len(snapshot)).members
         if snapshot.ids is not None:
