@@ -15,9 +15,9 @@ from torchfof._finders.measure import group_moments
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.spheres import bound_spheres, threshold_of
 from torchfof._io.hdf5 import open_hdf5
+from torchfof._io.rockstar import KPC
+from torchfof._io.rockstar_binary import read_rockstar
 from torchfof._ops.lists import Lists, offsets_of
-
-from ._rockstar import read_rockstar
 
 MIN_MEMBERS = 25
 
@@ -77,24 +77,28 @@ def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArr
     particles, threshold = particles_of(snapshot), threshold_of(snapshot, definition)
     assert snapshot.ids is not None
     assert snapshot.scale_factor is not None
-    halos = read_rockstar(path, particles.box[0], snapshot.scale_factor)
+    halos = read_rockstar(path)
+    stated = halos.header["box"], halos.header["a"]
+    if not np.allclose(stated, [particles.box[0], snapshot.scale_factor], 1e-3):
+        raise ValueError(f"{path} is of another box or time than the snapshot; give its own files")
+    centers, masses, radii, counts = (halos.fields[name] for name in ("pos", "m", "r", "num_p"))
     ids = snapshot.ids.numpy()
     rows = by_id[np.searchsorted(ids, halos.ids, sorter=by_id).clip(max=len(ids) - 1)]
-    if (ids[rows] != halos.ids).any() or not len(rows) or not halos.counts.all():
+    if (ids[rows] != halos.ids).any() or not len(rows) or not counts.all():
         raise ValueError(
             f"{path} lists no particles, or some that the snapshot lacks; give its own"
         )
-    own = Lists(torch.from_numpy(rows), offsets_of(torch.from_numpy(halos.counts)))
-    subhalos = _smaller_inside(halos.position, halos.radius, halos.mass, particles.box)
+    own = Lists(torch.from_numpy(rows), offsets_of(torch.from_numpy(counts)))
+    subhalos = _smaller_inside(centers, radii / KPC, masses, particles.box)
     families = [[row, *found] for row, found in enumerate(subhalos)]
     together = own.take(torch.tensor(np.concatenate(families)))
     ends = offsets_of(torch.tensor([len(family) for family in families]))
     around = Lists(together.members, together.offsets[ends])
-    spheres = bound_spheres(particles, around, torch.from_numpy(halos.position), threshold)
+    spheres = bound_spheres(particles, around, torch.from_numpy(centers), threshold)
 
     bound = spheres.lists.where(spheres.member)
     kept = (bound.sizes >= MIN_MEMBERS).nonzero()[:, 0]
-    bound, position = bound.take(kept), halos.position[kept.numpy()]
+    bound, position = bound.take(kept), centers[kept.numpy()]
     in_space, in_velocity = group_moments(particles, bound)
     assert in_velocity is not None
     mass, radius = in_space.mass.numpy(), threshold.radius(in_space.mass).numpy()

@@ -19,10 +19,10 @@ from torchfof.training._checkpoints import SafeCheckpoints
 from torchfof.training._config import load_config
 from torchfof.training._crops import CoveringCrops
 from torchfof.training._labels import read_labels
-from torchfof.training._rockstar import MAGIC, read_rockstar
 
 import torchfof
 from torchfof import training
+from torchfof._io.rockstar_binary import MAGIC, read_rockstar
 from torchfof._io.sample import SAMPLE
 
 STORED = Path(__file__).parents[1] / "data"
@@ -233,13 +233,13 @@ def test_every_chunk_of_rockstar_must_be_there(tmp_path):
         (tmp_path / f"halos_0.{chunk}.bin").write_bytes(header + bytes(264))
 
     write(0, (3, 4, 5), (40, 41, 42))  # a serial run gives the bounds of its haloes
-    assert len(read_rockstar(tmp_path, 50, 1).mass) == 1
+    assert len(read_rockstar(tmp_path).fields["m"]) == 1
     for chunk, (begin, end) in enumerate([(0, 20.1), (20.1, 49.9), (49.9, 50)]):
         write(chunk, (begin, 0, 0), (end, 50, 50))
         if end < 50:
             with pytest.raises(FileNotFoundError, match=f"{end / 50:.1%} .* number {chunk + 1} on"):
-                read_rockstar(tmp_path, 50, 1)
-    assert len(read_rockstar(tmp_path, 50, 1).mass) == 3
+                read_rockstar(tmp_path)
+    assert len(read_rockstar(tmp_path).fields["m"]) == 3
 
 
 def test_evaluation(tmp_path, device):

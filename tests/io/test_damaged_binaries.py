@@ -9,7 +9,6 @@ import struct
 import numpy as np
 import pytest
 import snapshot_writers as writers
-from torchfof.training._rockstar import read_rockstar
 
 import torchfof
 
@@ -61,6 +60,6 @@ def test_rockstar(tmp_path):
     halos = [struct.pack("8x3f36x2f136xq56x", 1, 2, 3, 1e12, 200, count) for count in (10, 20)]
     path = tmp_path / "halos_0.0.bin"
     path.write_bytes(b"".join([header, *halos, np.arange(30).tobytes()]))
-    found = read_rockstar(path, 10.0, 1.0)
-    assert (found.counts.tolist(), found.position[1].tolist()) == ([10, 20], [1, 2, 3])
-    fuzz(path, lambda: len(read_rockstar(path, 10.0, 1.0).ids))
+    found = torchfof.load_catalog(path)
+    assert (found.size.tolist(), found.position[1].tolist()) == ([10, 20], [1, 2, 3])
+    fuzz(path, lambda: len(torchfof.load_catalog(path).member_ids))

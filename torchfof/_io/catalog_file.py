@@ -69,8 +69,9 @@ def cosmology_in(header: dict[str, Any]) -> Cosmology | None:
 def _version_for(catalog: HaloCatalog) -> int:
     """The oldest whose readers would miss nothing."""
     extended = catalog.cosmology is not None and extensions(catalog.cosmology)
+    only_ids = catalog.member_ids is not None and catalog.member_index is None
     return max(
-        2 if extended or catalog.member_rank is not None else 1,
+        2 if extended or only_ids or catalog.member_rank is not None else 1,
         *(COLUMNS[name].since for name in catalog.columns),
     )
 
@@ -85,9 +86,9 @@ def write_settings(file: Any, settings: dict[str, Any]) -> None:
 
 
 def write_column(file: Any, catalog: HaloCatalog, name: str) -> None:
-    dataset = f"Group/{COLUMNS[name].dataset}"
-    file[dataset] = catalog[name].detach().cpu().numpy()
-    file[dataset].attrs["units"] = unit_of(catalog, name) or "1"
+    values = catalog[name].detach().cpu().numpy()
+    dataset = file.create_dataset(f"Group/{COLUMNS[name].dataset}", data=values)
+    dataset.attrs["units"] = unit_of(catalog, name) or "1"
 
 
 def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> None:
@@ -175,15 +176,18 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
                 file[name].attrs["units"] = "1"
 
 
-def _read_members(path: Path, file: Any, size: torch.Tensor, count: int) -> dict[str, Any]:
+def _read_members(path: Path, file: Any, size: torch.Tensor, count: int | None) -> dict[str, Any]:
+    """Without a `count` of the particles, there are only IDs."""
     lists = {
         column: torch.from_numpy(file[name][()])
         for column, name in MEMBER_LISTS.items()
         if name in file
     }
     offsets = offsets_of(size)
-    index = lists["member_index"]
     whole = all(len(values) == offsets[-1] for values in lists.values())
+    if count is None and whole and (size >= 0).all():
+        return {**lists, "member_offset": offsets}
+    index, count = lists["member_index"], count or 0
     if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
     return {**lists, "member_offset": offsets, "labels": labels_of(Lists(index, offsets), count)}
@@ -198,28 +202,22 @@ def _is_counted(header: dict[str, Any], columns: dict[str, Any], units: Units | 
     return len(columns["size"]) > 0 and bool((columns["mass"] == columns["size"]).all())
 
 
-def load_catalog(
-    path: PathLike, *, device: torch.device | str | None = None, members: bool = True
-) -> HaloCatalog:
-    """Reads what `save_catalog` or `torchfof find` wrote, in any release.
-
-    `members=False` skips the labels and member lists, which take far more memory than the rows.
-    """
-    source = Path(path).expanduser()
-    with open_hdf5(source) as file:
+def read_catalog(path: Path, members: bool) -> HaloCatalog:
+    """What `save_catalog` or `torchfof find` wrote, in any release."""
+    with open_hdf5(path) as file:
         header = attributes(file, "Header")
-        check_version(source, header, "catalog", FORMAT_VERSION)
+        check_version(path, header, "catalog", FORMAT_VERSION)
         fields: dict[str, Any] = {}
         for name, column in COLUMNS.items():
             if (dataset := f"Group/{column.dataset}") in file or name in REQUIRED:
                 fields[name] = torch.from_numpy(file[dataset][()])
                 if len(fields[name]) != header["Ngroups_Total"]:
                     raise ValueError(f"{path} is damaged: {dataset} does not have a row per halo")
-        if members and "NumPart_Total" in header:
-            fields |= _read_members(source, file, fields["size"], header["NumPart_Total"])
+        if members and ("NumPart_Total" in header or "IDs" in file):
+            fields |= _read_members(path, file, fields["size"], header.get("NumPart_Total"))
         box = np.broadcast_to(header["BoxSize"], fields["position"].shape[1])
         units = Units(**attributes(file, "Units")) if "Units" in file else None
-        catalog = HaloCatalog(
+        return HaloCatalog(
             **fields,
             box_size=box_size_of(tuple(box.tolist())),
             scale_factor=header.get("Time"),
@@ -228,4 +226,3 @@ def load_catalog(
             _counted=_is_counted(header, fields, units),
             settings=attributes(file, "Parameters"),
         )
-    return catalog if device is None else catalog.to(device)

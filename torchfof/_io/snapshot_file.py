@@ -114,6 +114,12 @@ class SnapshotFile:
     def _count_of(self, types: Collection[int]) -> int:
         return sum(segment.count for segment in self.contents.segments if segment.type in types)
 
+    @property
+    def type_counts(self) -> tuple[int, ...]:
+        """Of all types in the file, read or not."""
+        kinds = range(max(segment.type for segment in self.contents.segments) + 1)
+        return tuple(self._count_of([kind]) for kind in kinds)
+
     def _total_mass(self) -> float:
         total = 0.0
         for segment in self.contents.segments:
@@ -193,6 +199,9 @@ class SnapshotFile:
                 progress(len(block))
         return values
 
+    def ids(self) -> NDArray[Any] | None:
+        return self._read_field("ids", 0, self.count, int)
+
     def read(
         self,
         start: int = 0,
@@ -220,8 +229,6 @@ class SnapshotFile:
                 for b in part.blocks("primary", *rows)
             )
             arrays["primary"] = np.concatenate([np.empty(0, bool), *blocks]).astype(bool)
-        kinds = range(max(segment.type for segment in self.contents.segments) + 1)
-        counts = tuple(self._count_of([kind]) for kind in kinds)
         return Snapshot(
             **arrays,
             box_size=box_size_of(self.box),
@@ -232,7 +239,7 @@ class SnapshotFile:
             _origin=Origin(
                 str(self.contents.inputs[0].absolute()),
                 tuple(self.all_types),
-                counts,
+                self.type_counts,
                 self.spacing_from,
                 self._spacing.fine_mass_ratio,
             ),

@@ -48,12 +48,14 @@ def _header(path: Path, file: Any) -> dict[str, Any]:
     if is_catalog or "NumPart_ThisFile" not in own:
         is_catalog = is_catalog or "Group" in file
         kind = "a halo catalog" if is_catalog else "HDF5 with no /Header that counts particles"
+        kind += ", for load_catalog" * ("Ngroups_Total" in own)
         raise ValueError(f"{path} is {kind}; give a snapshot of GADGET, AREPO, GIZMO or SWIFT")
     return own
 
 
-def _whole_header(path: Path, file: Any) -> dict[str, Any]:
-    own, others = _header(path, file), _values(file, "RuntimePars", "Parameters", "Units")
+def whole_header(path: Path, file: Any) -> dict[str, Any]:
+    """With the parameters and build options, of a snapshot or a group catalog."""
+    own, others = _values(file, "Header"), _values(file, "RuntimePars", "Parameters", "Units")
     for name in REPEATED:
         first, second = own.get(name), others.get(name)
         numbers = isinstance(first, int | float) and isinstance(second, int | float)
@@ -119,7 +121,7 @@ def _counts(path: Path, header: dict[str, Any]) -> list[int]:
 
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
-        first, whole = _header(path, file), _whole_header(path, file)
+        first, whole = _header(path, file), whole_header(path, file)
     pieces = all_pieces(path, int(first.get("NumFilesPerSnapshot", 1)))
     segments, inputs = [], pieces.copy()
     unread: dict[int, Exception] = {}

@@ -5,7 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 CONVERT = "save the particles as .npy, CSV or GADGET's HDF5"
-HALO_LIST = "give the snapshot; to link the haloes themselves, save only their x, y and z"
+HALO_LIST = (
+    "give the snapshot. load_catalog reads ROCKSTAR's lists; to link the haloes themselves, save "
+    "only their x, y and z"
+)
 # How each begins: what it is, and the cure.
 SIGNATURES = {
     rb"PK\x03\x04|\x80[\x02-\x05]|\xd0\xcf\x11\xe0": ("an archive, workbook or pickle", CONVERT),
@@ -19,7 +22,10 @@ SIGNATURES = {
     rb"\s*<[?!]?[A-Za-z]": ("XML or a web page", "download the snapshot again, or " + CONVERT),
     rb"version https://git-lfs": ("a Git LFS pointer", "fetch its content with git lfs pull"),
     rb"\s*ncpu\s*=": ("the info file of a RAMSES output", "name the folder that holds it"),
-    rb"\xd0\xd0\xc0\xc0\xce\xda\xde\xfa": ("ROCKSTAR's halo catalog", "give the snapshot"),
+    rb"\xd0\xd0\xc0\xc0\xce\xda\xde\xfa": (
+        "ROCKSTAR's halo catalog, for load_catalog",
+        "give the snapshot",
+    ),
 }
 # Of ROCKSTAR, consistent-trees, AHF, GADGET and torchfof, as `bare_name` gives them.
 HALO_COLUMNS = re.compile(
