@@ -14,8 +14,8 @@ from torchfof._classifier.network import Network
 
 BOX = 10.0
 TABLE = Path(__file__).parent / "data/points.txt"
-FILES = ("save_catalog", "export_catalog", "save_snapshot")
-"""They return nothing."""
+FILES = ("save_catalog", "export_catalog", "save_snapshot", "halotools_columns")
+"""They return no tensor."""
 OWN_GRADIENT = {
     (name, argument)
     for name in ("sample_halos", "reinforce")
@@ -51,6 +51,10 @@ def clumps():
 def halos():
     found = torchfof.find_halos(clumps(), min_members=5)
     return dataclasses.replace(found, weight=tensor(0.9, 0.5, 0.7))
+
+
+def named_halos():
+    return dataclasses.replace(halos(), member_ids=halos().member_index)
 
 
 @functools.cache
@@ -121,6 +125,7 @@ CALLS = {
         | {name: getattr(clumps(), name) for name in ("positions", "velocities", "masses")}
         for length in ({"b": 3.0}, {"linking_length": 2.0})
     ],
+    "match_halos": lambda: [{"catalog": named_halos(), "other": named_halos()[[2, 0]]}],
     "find_halos_so": lambda: [{"snapshot": clumps(), "definition": "m200c", "min_members": 10}],
     "find_halos_soft": lambda: [{"snapshot": clumps(), "definition": "m200c"}],
     "find_halos_bound": lambda: [

@@ -13,14 +13,17 @@ if not _startup.running_as_command():
     from torchfof._data.snapshot import Snapshot, Units
     from torchfof._finders.bound import find_halos_bound
     from torchfof._finders.friends import find_halos, fof, linking_length_from_b
+    from torchfof._finders.matching import match_halos
     from torchfof._finders.overdensity import find_halos_so
     from torchfof._finders.soft import find_halos_soft
     from torchfof._finders.subhalos import find_subhalos
     from torchfof._gradients.decorated import decorate_masses
     from torchfof._gradients.pivotal import sample_halos
     from torchfof._gradients.reinforce import reinforce
-    from torchfof._io.catalog_file import load_catalog, save_catalog
+    from torchfof._io.any_catalog import load_catalog
+    from torchfof._io.catalog_file import save_catalog
     from torchfof._io.exports import export_catalog
+    from torchfof._io.halotools import halotools_columns
     from torchfof._io.sample import sample_snapshot
     from torchfof._io.snapshot_file import read_snapshot
     from torchfof._io.snapshot_writer import save_snapshot
@@ -59,11 +62,13 @@ __all__ = [
     "find_subhalos",
     "fof",
     "growth_factor",
+    "halotools_columns",
     "linear_power",
     "linking_length_from_b",
     "load_catalog",
     "load_classifier",
     "mass_function",
+    "match_halos",
     "measure_halos",
     "paint",
     "power_multipoles",

@@ -3,13 +3,13 @@
 from argparse import Namespace
 
 from torchfof._cli.common import check_outputs
-from torchfof._io.catalog_file import load_catalog
-from torchfof._io.exports import export_catalog
+from torchfof._io.any_catalog import load_catalog
+from torchfof._io.exports import WITH_MEMBERS, export_catalog
 
 
 def run(options: Namespace) -> None:
     check_outputs(options.outputs, [options.catalog])
-    members = any(output.suffix.lower() in (".hdf5", ".grp") for output in options.outputs)
+    members = any(output.suffix.lower() in WITH_MEMBERS for output in options.outputs)
     catalog = load_catalog(options.catalog, members=members)
     for output in options.outputs:
         export_catalog(catalog, output)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,15 @@ from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.catalog_file import cosmology_header, for_writing, write_column
 from torchfof._io.hdf5 import create_hdf5
+from torchfof._io.rockstar_writer import write_binary, write_list
 
-FORMATS = {".hdf5": "yt", ".grp": "grp", ".csv": "csv", ".fits": "fits"}
+# For each ending, the only names that the tool opens.
+NAMES = {
+    ".hdf5": ("yt", "NAME.0.hdf5, with no other dot", r"[^.]+\.0\.hdf5"),
+    ".list": ("ytree", "out_N.list", r"out.*_\d+\.list"),
+    ".bin": ("pynbody", "halos_N.0.bin", r"halos.*_(\d{1,18})\.0\.bin"),
+}
+WITH_MEMBERS = (".hdf5", ".grp", ".bin")
 FITS_CARD = 80
 
 
@@ -118,26 +126,40 @@ def _write_fits(catalog: HaloCatalog, path: Path) -> None:
         table.writeto(path)
 
 
+WRITERS: dict[str, Callable[[HaloCatalog, Path], None]] = {
+    ".grp": _write_grp,
+    ".csv": _write_csv,
+    ".fits": _write_fits,
+    ".list": write_list,
+}
+
+
 def export_catalog(
     catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | None = None
 ) -> None:
     """Writes the format that the name ends in, or leaves an old file as it was if that fails.
 
     NAME.0.hdf5 opens in yt, SNAPSHOT.grp gives pynbody the groups, and .csv and .fits are tables
-    with units. `save_catalog` writes the one format that loads back. A catalog that was found in
-    bare positions gets its units, cosmology and IDs from the `snapshot` that they came from.
+    with units. out_N.list and halos_N.0.bin are ROCKSTAR's, and need `measure_halos` first.
+    `save_catalog` writes the one format that loads back whole. A catalog that was found in bare
+    positions gets its units, cosmology and IDs from the `snapshot` that they came from.
     """
     target = Path(path if isinstance(catalog, HaloCatalog) else "")
-    kind = FORMATS.get(target.suffix.lower())
-    catalog = for_writing(catalog, path, snapshot, members=kind not in ("csv", "fits"))
-    if kind is None:
-        raise ValueError(f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits")
-    if kind == "yt" and not re.fullmatch(r"[^.]+\.0\.hdf5", target.name):
+    ending = target.suffix.lower()
+    catalog = for_writing(catalog, path, snapshot, members=ending in WITH_MEMBERS)
+    if ending not in (*NAMES, *WRITERS):
         raise ValueError(
-            f"yt opens only names like NAME.0.hdf5, with no other dot; {path} is not one"
+            f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits, or name it "
+            "out_N.list or halos_N.0.bin (ROCKSTAR)"
         )
-    if kind == "yt":
+    tool, form, pattern = NAMES.get(ending, ("", "", "(?s).*"))
+    if (name := re.fullmatch(pattern, target.name)) is None:
+        raise ValueError(f"{tool} opens only names like {form}; {path} is not one")
+    if ending == ".hdf5":
         _write_yt(catalog, target)
         return
     with replacing(path) as temporary:
-        {"grp": _write_grp, "csv": _write_csv, "fits": _write_fits}[kind](catalog, temporary)
+        if ending == ".bin":
+            write_binary(catalog, temporary, int(name[1]))
+        else:
+            WRITERS[ending](catalog, temporary)
