@@ -133,9 +133,16 @@ def _add_export(commands: Any) -> None:
     add = _command(
         commands, "export", "convert a catalog for other tools", device=False
     ).add_argument
-    add("catalog", type=Path, help="from `torchfof find`")
-    kinds = "NAME.0.hdf5 for yt, SNAPSHOT.grp for pynbody, NAME.csv or NAME.fits"
+    add("catalog", type=Path, help="from `torchfof find`, GADGET-4, AREPO or ROCKSTAR")
+    kinds = "NAME.0.hdf5 for yt, SNAPSHOT.grp for pynbody, NAME.csv, NAME.fits, "
+    kinds += "or ROCKSTAR's out_N.list or halos_N.0.bin"
     add("outputs", type=Path, nargs="+", metavar="output", help=kinds)
+
+
+def _add_trees(commands: Any) -> None:
+    add = _command(commands, "trees", "link a run's catalogs into merger trees").add_argument
+    add("catalogs", type=Path, nargs="+", metavar="catalog", help="one for each time, in any order")
+    add("-o", "--output", type=Path, default=Path("trees"), help="a folder for ytree (%(default)s)")
 
 
 def _add_demo(commands: Any) -> None:
@@ -190,7 +197,15 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchfof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_find, _add_export, _add_demo, _add_simulate, _add_train, _add_evaluate):
+    for add in (
+        _add_find,
+        _add_trees,
+        _add_export,
+        _add_demo,
+        _add_simulate,
+        _add_train,
+        _add_evaluate,
+    ):
         add(commands)
     _command(commands, "check", "test every operator, time fof, and print a report")
     return parser

@@ -1,0 +1,118 @@
+"""`torchfof trees`."""
+
+import itertools
+import math
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfof._cli.common import check_outputs, device_named
+from torchfof._data.catalog import HaloCatalog
+from torchfof._finders.matching import ids_of, match_halos
+from torchfof._io.any_catalog import load_catalog
+from torchfof._io.atomic import replacing
+from torchfof._io.progress import progress_bar
+from torchfof._io.rockstar_writer import NEEDED, write_list
+from torchfof._io.units import tell
+from torchfof._io.virial import virial_columns
+
+
+@dataclass(frozen=True)
+class Step:
+    path: Path
+    scale_factor: float
+    run: tuple[Any, ...]
+    """What the outputs of one simulation share."""
+    columns: frozenset[str]
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _step(path: Path) -> Step:
+    catalog = load_catalog(path, members=False)
+    with _naming(path):
+        virial_columns(catalog, "a tree")
+    assert catalog.scale_factor is not None
+    assert catalog.cosmology is not None
+    run = catalog.box_size, catalog.cosmology.omega_matter, catalog.cosmology.h
+    return Step(path, catalog.scale_factor, run, frozenset(catalog.columns))
+
+
+def _in_order(paths: list[Path]) -> list[Step]:
+    steps = sorted(map(_step, paths), key=lambda step: step.scale_factor)
+    for early, late in itertools.pairwise(steps):
+        both = f"{early.path} and {late.path}"
+        if math.isclose(early.scale_factor, late.scale_factor, rel_tol=1e-7):
+            raise ValueError(
+                f"{both} are both at a = {late.scale_factor:g}; give one catalog for each time, "
+                "and one piece of a split one"
+            )
+        if not np.allclose(early.run, late.run, 1e-5, 0):
+            raise ValueError(f"{both} differ in their box or cosmology; give those of one run")
+        if odd := early.columns ^ late.columns:
+            raise ValueError(
+                f"only one of {both} has {min(odd)}; find them all with the same options"
+            )
+    return steps
+
+
+def _outputs(folder: Path, steps: list[Step]) -> list[Path]:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder for the trees")
+    folder.mkdir(parents=True, exist_ok=True)
+    outputs = [folder / f"out_{number}.list" for number in range(len(steps))]
+    for path in sorted(set(folder.iterdir()) - set(outputs)):
+        if re.match(r"out_\d+.list", path.name):
+            raise ValueError(
+                f"ytree would take {path} for a part of these trees; remove it, or choose another "
+                "folder"
+            )
+    check_outputs(outputs, [step.path for step in steps])
+    return outputs
+
+
+def run(options: Namespace) -> None:
+    device, steps = device_named(options.device), _in_order(options.catalogs)
+    outputs = _outputs(options.output, steps)
+    if lacking := [name for name in NEEDED if name not in {"rvir", *steps[0].columns}]:
+        tell(
+            f"the catalogs have no {', '.join(lacking)}, so the trees lack columns that ytree does "
+            f"without{', and Mvir is the mass of the members' * ('mvir' in lacking)}; "
+            "`torchfof find --properties` measures them"
+        )
+
+    def loaded(step: Step) -> HaloCatalog:
+        catalog = load_catalog(step.path, device=device)
+        ids_of(catalog, str(step.path))
+        return catalog
+
+    halos = trees = 0
+    # No file is renamed until all are written, so a failure mixes no old trees with new ones.
+    with ExitStack() as files, progress_bar("Linking", len(steps), "catalogs") as bar:
+        catalog = loaded(steps[0])
+        for output, step in itertools.zip_longest(outputs, steps[1:]):
+            following, descendants = catalog, np.full(len(catalog), -1)
+            if step is not None:
+                following = loaded(step)
+                with _naming(step.path):
+                    descendants = match_halos(catalog, following).cpu().numpy()
+            write_list(catalog, files.enter_context(replacing(output)), descendants)
+            halos, trees = halos + len(catalog), trees + (descendants < 0).sum()
+            catalog = following
+            bar.update()
+    print(
+        f"Linked {halos} haloes at {len(steps)} times into {trees} trees, of which {len(catalog)} "
+        f"reach a = {steps[-1].scale_factor:g}; open them with ytree.load({str(outputs[0])!r})"
+    )
