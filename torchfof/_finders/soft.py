@@ -23,14 +23,14 @@ from torchfof._ops.sums import sum_by_row
 
 # A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
 # of a halo with SPARE more particles. With these, N-body haloes get the mass of a sharp edge.
-REACH = 2.03
-SPARE = 6.0
+REACH = 2.02
+SPARE = 9.0
 # Groups at this b seed spheres of 200 times the mean density, and so do their denser parts.
 B_AT_200 = 0.2
 # A larger neighbor hides a halo wholly within the first distance, and not at all beyond the second.
 # Each is a sum of the larger reach and the smaller, with these factors. A sphere that falls into
 # another jumps at about the first.
-HIDDEN, CLEAR = (0.6, 0.15), (1.05, 0.45)
+HIDDEN, CLEAR = (0.48, 0.32), (0.8, 0.75)
 # Two haloes within this much of each other in ln reach hide each other in part, so that nothing
 # jumps when they swap rank. csrc/soft/settle.h's kMuchLarger must be beyond it.
 RANK_WIDTH = 1 / 3
