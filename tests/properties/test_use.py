@@ -136,6 +136,7 @@ def test_the_manual_defines_each_column_once():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_each_column_has_the_derivative_between_jumps(device):
     """Beside a halo that is too small, whose NaNs must not spread."""
@@ -151,11 +152,12 @@ def test_each_column_has_the_derivative_between_jumps(device):
 
     def columns(t):
         moved = {n: getattr(plain, n) * (1 + t[k] * steps[k]) for k, n in enumerate(names)}
-        snapshot = dataclasses.replace(plain, **moved, cosmology=torchfof.Cosmology(OMEGA + t[3]))
+        moved |= {"cosmology": torchfof.Cosmology(OMEGA + t[3]), "scale_factor": 0.7 + t[4]}
+        snapshot = dataclasses.replace(plain, **moved)
         halos = torchfof.measure_halos(catalog, snapshot)
         return torch.cat([halos[name][0].flatten() for name in MEASURED])
 
-    zero, each = plain.masses.new_zeros(4), 1e-7 * torch.eye(4).to(plain.masses)
+    zero, each = plain.masses.new_zeros(5), 1e-7 * torch.eye(5).to(plain.masses)
     size = columns(zero)[:, None]
     expected = torch.stack([columns(t) - columns(-t) for t in each], 1) / 2e-7 / size
     assert (expected.abs().amax(1) > 1e-3).all()

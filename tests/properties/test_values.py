@@ -111,7 +111,7 @@ def test_against_one_halo_at_a_time(uneven, finder):
 def test_the_center_is_the_deepest_member(uneven):
     halos = torchfof.measure_halos(torchfof.find_halos(uneven), uneven)
     reach = 2.8 * uneven.spacing / 30
-    for row in range(0, len(halos), 4):
+    for row in range(2, len(halos), 4):
         members = halos.members(row)
         x = separation(array(uneven.positions[members]), array(halos.center[row]), uneven.box_size)
         u = pdist(x) / reach

@@ -29,6 +29,11 @@ SOFTENING = 1 / 30
 Number = float | Tensor
 
 
+def near(number: Number, values: Tensor) -> Number:
+    """On their device. Under `jacfwd` a number's tangent is a vector, which would not mix."""
+    return number.to(values.device) if isinstance(number, Tensor) else number
+
+
 @dataclass(frozen=True)
 class Threshold:
     """A mass definition at one time, in comoving units.
@@ -47,7 +52,7 @@ class Threshold:
     spacing: Number
 
     def radius(self, mass: Tensor) -> Tensor:
-        return (mass / (4 / 3 * math.pi * self.density)) ** (1 / 3)
+        return (mass / (4 / 3 * math.pi * near(self.density, mass))) ** (1 / 3)
 
     def detach(self) -> "Threshold":
         """In plain floats, for a search."""
@@ -68,7 +73,8 @@ def _require(snapshot: Snapshot, *fields: str) -> None:
 def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
     """The scale factor, today's Omega_m, and H / H0."""
     _require(snapshot, "cosmology", "scale_factor")
-    cosmology = with_tensors(cast(Cosmology, snapshot.cosmology))
+    given = vars(with_tensors(cast(Cosmology, snapshot.cosmology)))
+    cosmology = Cosmology(**{n: v.cpu() if isinstance(v, Tensor) else v for n, v in given.items()})
     a = as_parameter(snapshot.scale_factor, "scale_factor")
     omega = as_parameter(cosmology.omega_matter, "for overdensity haloes, omega_matter")
     rate = cosmology.expansion_rate(a)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfof._data.inputs import Particles
 from torchfof._finders.profiles import Profiles, first_flagged, first_largest
-from torchfof._finders.spheres import Number, Threshold
+from torchfof._finders.spheres import Number, Threshold, near
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.ellipsoids import ellipsoids
 from torchfof._ops.lists import pick
@@ -66,7 +66,8 @@ def member_columns(
         offset = offset + (moved - moved.detach())
     if carries_derivative(particles.masses):
         mass = pick(particles.masses, lists.members).double()
-    columns = _rotation_curve(profiles, offset, particles.masses, virial.gravity)
+    gravity, a = near(virial.gravity, mass), near(a, mass)
+    columns = _rotation_curve(profiles, offset, particles.masses, gravity)
 
     ends = lists.offsets[1:] - 1
     last, _, found = edges_of(profiles, math.inf, [float(virial.detach().density)])[0]
@@ -86,5 +87,5 @@ def member_columns(
     if not whole.momentum.isfinite().all():
         raise ValueError("velocities contain NaN or infinity; remove those particles")
     columns["angular_momentum"] = a * whole.mass[:, None] * _specific_angular_momentum(whole)
-    orbit = (2 * virial.gravity * sphere.mass * radius).sqrt()
+    orbit = (2 * gravity * sphere.mass * radius).sqrt()
     return columns | where_known(found, spin=_length(_specific_angular_momentum(sphere)) / orbit)
