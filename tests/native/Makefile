@@ -1,8 +1,8 @@
 # `make -C tests/native -j2` runs the kernels under the sanitizers; `make arm` compiles them for ARM.
 ROOT := ../..
 OUT := $(ROOT)/build/native
-KERNELS := $(wildcard $(ROOT)/csrc/cpu/cells/*.cpp) $(ROOT)/csrc/cpu/instruction_set.cpp $(ROOT)/csrc/cpu/host_backend.cpp
-HEADERS := $(shell find $(ROOT)/csrc -name '*.h')
+KERNELS := $(filter-out %/threads.cpp,$(shell find $(ROOT)/csrc/cpu -name '*.cpp'))
+HEADERS := $(shell find $(ROOT)/csrc . -name '*.h')
 FLAGS := -std=c++20 -ffp-contract=off -Wall -Wextra -Werror -I$(ROOT)/csrc
 ARM_CXX ?= aarch64-linux-gnu-g++
 

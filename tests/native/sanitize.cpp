@@ -3,12 +3,16 @@
 #include <random>
 #include <thread>
 
+#include "bound.h"
 #include "catalog/moments.h"
 #include "cpu/host_backend.h"
 #include "cpu/instruction_set.h"
 #include "finder/fof.h"
 #include "links/pivots.h"
+#include "mesh.h"
 #include "neighbors/nearest.h"
+#include "properties.h"
+#include "soft.h"
 
 namespace torchfof {
 
@@ -150,6 +154,12 @@ void check_neighbors(const Particles& particles, const Box& box) {
 }
 
 void check_all() {
+  check_mesh<HostBackend>();
+  check_mesh<DeviceShaped>();
+  check_bound<HostBackend>();
+  check_bound<DeviceShaped>();
+  check_soft();
+  check_properties();
   const std::vector<float> positions = make_positions<float>(9000, 3);
   check_links({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});
   check_neighbors({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});
