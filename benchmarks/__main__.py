@@ -11,6 +11,7 @@ import torch
 
 import torchfof
 from benchmarks import (
+    bound,
     cuda_counts,
     cuda_resources,
     gradients,
@@ -20,6 +21,7 @@ from benchmarks import (
     ranks,
     scale,
     simulator,
+    soft,
     subhalos,
     sweep,
 )
@@ -32,6 +34,10 @@ SUITES = {
     "gradients": gradients.run,
     "simulator": simulator.run,
     "properties": properties.run,
+    "soft": soft.run,
+    "soft-cost": soft.run_cost,
+    "bound": bound.run_accuracy,
+    "bound-speed": bound.run_speed,
     "ranks": ranks.run,
     "scale": scale.run,
     "subhalos": subhalos.run,
