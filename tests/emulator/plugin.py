@@ -11,11 +11,7 @@ import pytest
 import emulator
 
 TESTS = Path(__file__).parents[1]
-TOO_LONG = [
-    line
-    for line in Path(__file__).with_name("too_long.txt").read_text().splitlines()
-    if line and not line.startswith("#")
-]
+CHOSEN = Path(__file__).with_name("chosen.txt").read_text().splitlines()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,20 +21,20 @@ def pytest_sessionstart():
 
 
 def _is_wanted(item):
-    if "device" not in item.fixturenames and not any(
-        map(item.get_closest_marker, ("gpu", "emulated"))
-    ):
+    marked = any(map(item.get_closest_marker, ("gpu", "emulated")))
+    if not marked and "device" not in item.fixturenames:
         return False
+    if item.config.option.keyword:
+        return True
     name = item.nodeid.removeprefix("tests/")
-    too_long = "reference" in item.fixturenames or any(fnmatch(name, line) for line in TOO_LONG)
-    return not too_long or bool(item.config.option.keyword)
+    lines = [line for line in CHOSEN if fnmatch(name, line.removeprefix("!"))]
+    return bool(lines) and not lines[-1].startswith("!")
 
 
 def pytest_collection_modifyitems(config, items):
     config.hook.pytest_deselected(items=[item for item in items if not _is_wanted(item)])
-    items[:] = sorted(
-        filter(_is_wanted, items), key=lambda item: "operators_run" in item.fixturenames
-    )
+    items[:] = filter(_is_wanted, items)
+    items.sort(key=lambda item: "operators_run" in item.fixturenames)
 
 
 @pytest.fixture(autouse=True)
