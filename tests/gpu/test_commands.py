@@ -1,10 +1,12 @@
 """Every command writes on a GPU what it writes on the CPU."""
 
 import csv
+import dataclasses
 import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -83,6 +85,16 @@ def test_as_on_the_cpu(small, gpu, assert_same, tmp_path, monkeypatch, line, rea
     assert_same(*results, torch.device("cpu"), tolerance)
 
 
+def test_trees_as_on_the_cpu(small, gpu, assert_same, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, b, time in (("early", 0.15, 0.9), ("late", 0.2, 1.0)):
+        snapshot = dataclasses.replace(small, scale_factor=time)
+        torchfof.save_catalog(torchfof.find_halos(snapshot, b=b), name)
+    for device in (gpu, torch.device("cpu")):
+        assert main(["trees", "early", "late", "--device", str(device), "-o", device.type]) == 0
+    assert_same(np.loadtxt("cuda/out_0.list"), np.loadtxt("cpu/out_0.list"), None, 1e-12)
+
+
 def test_check_finds_nothing_wrong(gpu):
     assert main(["check", "--device", str(gpu)]) == 0
 
@@ -93,6 +105,6 @@ def choices(parser, name):
 
 def test_no_command_or_method_is_left_out():
     commands, lines = choices(make_parser(), "command"), [run[0] for run in RUNS]
-    assert set(commands) == {line.split()[0] for line in lines} | ON_THE_HOST | {"check"}
+    assert set(commands) == {line.split()[0] for line in lines} | ON_THE_HOST | {"check", "trees"}
     methods = {"fof", *re.findall(r"--method (\w+)", " ".join(lines))}
     assert set(choices(commands["find"], "method")) == methods

@@ -114,6 +114,16 @@ def properties(measure_halos, s):
     return halos, gradients(columns.log().nan_to_num(), s.positions, s.velocities)
 
 
+@case("match_halos")
+def matched(match_halos, s):
+    return match_halos(torchfof.find_halos(s), torchfof.find_halos(s, b=0.15))
+
+
+@case("halotools_columns")
+def for_halotools(halotools_columns, s):
+    return halotools_columns(torchfof.measure_halos(torchfof.find_halos(s), s))
+
+
 @case("find_subhalos")
 def subhalos(find_subhalos, s):
     return find_subhalos(torchfof.find_halos(s), s.positions, s.velocities, masses=s.masses)
