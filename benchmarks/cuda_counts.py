@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -26,24 +27,33 @@ ROOT = Path(__file__).parents[1]
 COLUMNS = ["Instructions a particle", "In the longest thread", "In float64", "Busy lanes"]
 
 
+def _length(sample: Snapshot) -> float:
+    assert sample.spacing is not None
+    return 0.2 * sample.spacing
+
+
 def _link(sample: Snapshot, algorithm: str) -> None:
-    length = 0.2 * sample.spacing
-    torchfof.fof(sample.positions, length, box_size=sample.box_size, algorithm=algorithm)
+    torchfof.fof(sample.positions, _length(sample), box_size=sample.box_size, algorithm=algorithm)
 
 
 def _catalog(sample: Snapshot) -> None:
     positions = sample.positions.clone().requires_grad_()
     halos = torchfof.find_halos(
-        positions, 0.2 * sample.spacing, box_size=sample.box_size, primary=sample.ids % 2 == 0
+        positions, _length(sample), box_size=sample.box_size, primary=sample.ids % 2 == 0
     )
     halos.rms_radius.sum().backward()
 
 
 def _estimators(sample: Snapshot) -> None:
-    arguments = sample.positions.clone().requires_grad_(), 0.2 * sample.spacing
+    arguments = sample.positions.clone().requires_grad_(), _length(sample)
     options: dict[str, Any] = {"box_size": sample.box_size, "samples": 2}
     torchfof.sample_halos(*arguments, **options).weight.sum().backward()
     torchfof.reinforce(lambda halos: halos.mass.sum(), *arguments, **options).backward()
+
+
+def _soft(sample: Snapshot) -> None:
+    moving = replace(sample, positions=sample.positions.clone().requires_grad_())
+    torchfof.find_halos_soft(moving).mass.sum().backward()
 
 
 def _classifier(sample: Snapshot) -> None:
@@ -57,6 +67,9 @@ JOBS: dict[str, Callable[[Snapshot], object]] = {
     "catalog": _catalog,
     "estimators": _estimators,
     "so": torchfof.find_halos_so,
+    "soft": _soft,
+    "bound": lambda sample: torchfof.measure_halos(torchfof.find_halos_bound(sample), sample),
+    "mesh": lambda sample: torchfof.evolve(sample, scale_factor=1.01, steps=1),
     "classifier": _classifier,
 }
 
