@@ -5,6 +5,7 @@ import functools
 import io
 import math
 import tempfile
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
@@ -28,7 +29,9 @@ SPLITS = ("train", "validation", "test")
 
 
 def catalog(snapshot: torchfof.Snapshot) -> torchfof.HaloCatalog:
-    return torchfof.measure_halos(torchfof.find_halos_bound(snapshot), snapshot)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the particles hold")  # a mock's box is mostly empty
+        return torchfof.measure_halos(torchfof.find_halos_bound(snapshot), snapshot)
 
 
 def compare(folder: Path, device: str = "cpu") -> Columns:

@@ -89,6 +89,21 @@ def test_the_escape_speed_counts_the_hubble_flow(scale_factor, excess, bound, wa
     assert (found.labels[0] >= 0) == bound
 
 
+def test_attached_gas_adds_its_own_gravity_and_no_more():
+    """Half of the mass is gas. Two particles are just below and just above the escape speed."""
+    snapshot = mocks.mock_snapshot([mocks.MockHalo(600, 10)])
+    depth = -GRAVITY * direct_potential(snapshot.positions, snapshot.masses, 0.01)
+    velocities = snapshot.velocities.clone()
+    probes = depth.topk(2).indices
+    velocities[probes] = (torch.tensor([0.95, 1.05]) * (2 * depth[probes]).sqrt()).float()[:, None]
+    velocities[probes, 1:] = 0
+    changes = {"primary": torch.arange(600) < 300, "spacing": snapshot.spacing * 2 ** (1 / 3)}
+    mixed = dataclasses.replace(snapshot, velocities=velocities, **changes)
+    found = find_halos_bound(mixed, b=0.4, softening=0.01)
+    assert found.labels[probes].tolist() == [0, -1]
+    assert found.size[0] > 580
+
+
 def test_a_halo_across_the_corner_of_the_box_is_the_same(nested, halos):
     moved = find_halos_bound(dataclasses.replace(nested, positions=(nested.positions + 10) % 20))
     assert (moved.labels == halos.labels).float().mean() > 0.99

@@ -10,7 +10,7 @@ from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._finders.friends import DEFAULT_B, _groups
 from torchfof._finders.measure import measure
-from torchfof._finders.spheres import FLAGS, SOFTENING, threshold_of
+from torchfof._finders.spheres import FLAGS, SOFTENING, cosmic_threshold
 from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import lists_by_label, pick
@@ -69,7 +69,7 @@ def find_halos_bound(
     _check(snapshot)
     wanted = as_count(min_members, "min_members")
     least = min(wanted, LEAST_BOUND)
-    scales = threshold_of(snapshot, "m200b").detach()
+    scales = cosmic_threshold(snapshot, "m200b").detach()
     b = as_positive(detached(b), "b")
     length = b * float(scales.spacing)
     softening = SOFTENING * float(scales.spacing) if softening is None else softening
