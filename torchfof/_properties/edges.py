@@ -58,7 +58,7 @@ def overdensity_masses(
             break
         reach = factor * widest.radius(own_mass[rows])
         balls = torch.cat([centers[rows].double(), reach[:, None]], 1)
-        near = Lists(*native._within(plain.positions, balls, plain.box, float(widest.spacing)))
+        near = Lists(*native._within(plain.positions, balls, plain.box, float(widest.spacing))[:2])
         # A center that the user gave may have nothing around it.
         filled = near.sizes > 0
         if not len(near.members):
