@@ -11,7 +11,7 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_of
-from torchfof._finders.seeds import SHRINK, friends
+from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box, minimum_image
@@ -134,7 +134,7 @@ def find_halos_soft(
     due = 4 / 3 * math.pi * density / REACH**3
     spare = SPARE * density / threshold.overdensity * threshold.spacing**3
     law = float(due.detach()), float(spare.detach())
-    seeds = _seeds(plain, b * spacing, max(2 * least // 5, 2), *law)
+    seeds = _seeds(plain, b * spacing, min(max(2 * least // 5, 2), CORE_MEMBERS), *law)
     settled, near_members, near_offsets, depth = native._soft_spheres(
         plain.positions, plain.masses, seeds, box, *law, least / 2, sum(HIDDEN) / 2, spacing
     )
