@@ -40,7 +40,9 @@ def derivatives_of(noise: Tensor) -> dict[str, Tensor]:
     positions, tangent = torch.func.jvp(run, (torch.tensor(0.8),), (torch.tensor(1.0),))[:2]
     positions.requires_grad_()
     found, ends = {}, [run(0.8 + STEP), run(0.8 - STEP)]
-    for suffix, kind in (("", "frozen"), (", sampled", "pivotal"), (", soft", "soft")):
+    for kind, suffix in {"frozen": "", "pivotal": ", sampled", "soft": ", soft"}.items():
+        if suffix and kind not in options.estimators:
+            continue
         above, below = (statistics(catalog_for(kind, end, options.alpha, **search)) for end in ends)
         found[f"finite difference{suffix}"] = (above - below) / (2 * STEP)
     for name in options.estimators:
