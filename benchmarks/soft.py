@@ -6,6 +6,7 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ def model(options: Namespace, side: int, seed: int) -> Callable[[Tensor], Tensor
     steps = 3 if options.quick else 10
 
     def of(values: Tensor) -> Tensor:
-        given: dict[str, Tensor] = dict(zip(PARAMETERS, values, strict=False))
+        given: dict[str, Any] = dict(zip(PARAMETERS, values, strict=False))
         white = noise.to(options.device)
         return statistics(torchfof.simulate(white, SPACING * side, steps=steps, **given))
 
