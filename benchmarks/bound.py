@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import torchfof
-from benchmarks.inputs import box
+from benchmarks.inputs import box, tiled
 from benchmarks.measure import Job, best_times, print_table, threads
 from benchmarks.mocks import BOX_SIZE, MockHalo, mock_snapshot, nested
 from benchmarks.rockstar import rockstar_halos, rockstar_job, write_gadget2
@@ -149,11 +149,16 @@ def time_command(snapshot: torchfof.Snapshot, device: str) -> dict[str, float]:
 
 
 def run_speed(options: Namespace) -> None:
-    seconds = time_command(box(options.data, "fine"), str(options.device))
+    def rows() -> Iterator[list[object]]:
+        for copies in (1,) if options.quick else (1, 2):
+            seconds = time_command(tiled(box(options.data, "fine"), copies), str(options.device))
+            for name, time in seconds.items():
+                yield [f"{64 * copies}³", name, time, time / seconds["One thread"]]
+
     print_table(
         "The fine box from file to a bound catalog with all properties, without Python's start-up",
-        ["", "Seconds", "Over one thread's"],
-        ([name, time, time / seconds["One thread"]] for name, time in seconds.items()),
+        ["Particles", "", "Seconds", "Over one thread's"],
+        rows(),
     )
 
     def scaling() -> Iterator[list[object]]:
