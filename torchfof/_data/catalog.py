@@ -15,7 +15,7 @@ from torchfof._data.inputs import as_box
 from torchfof._data.record import Record
 from torchfof._data.rows import Rows, as_rows, labels_of, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
-from torchfof._ops.derivatives import detached
+from torchfof._ops.derivatives import detached, holds
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.sums import sum_by_row
@@ -311,7 +311,7 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
         return True  # rows that were picked by hand, for a table
     masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
     sums = sum_by_row(masses, lists.rows(), len(catalog))
-    return torch.allclose(catalog.mass.detach().double(), sums, rtol=1e-4, atol=0)
+    return holds((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
 
 
 def found_in(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
