@@ -76,7 +76,8 @@ def lone_halo():
     masses = particle_mass(40) * (1 + normal(80).numpy() / 5)
     snapshot = snapshot_of(nfw_points(80, 6), masses, normal(80, 3).numpy(), 0.8)
     snapshot = dataclasses.replace(snapshot, cosmology=torchfof.Cosmology(0.3, 0.65), spacing=1.0)
-    return {"catalog": torchfof.find_halos(snapshot, 2.0), "snapshot": snapshot}
+    catalog = torchfof.find_halos(snapshot.positions, 2.0, masses=snapshot.masses)
+    return {"catalog": catalog, "snapshot": snapshot}
 
 
 def particles(**more):
