@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import torchfof
-from benchmarks.inputs import box, tiled
+from benchmarks.inputs import box, side_of, tiled
 from benchmarks.measure import Job, best_times, print_table, threads
 from benchmarks.mocks import BOX_SIZE, MockHalo, mock_snapshot, nested
 from benchmarks.rockstar import rockstar_halos, rockstar_job, write_gadget2
@@ -34,6 +34,15 @@ def catalog(snapshot: torchfof.Snapshot) -> torchfof.HaloCatalog:
         return torchfof.measure_halos(torchfof.find_halos_bound(snapshot), snapshot)
 
 
+def _seen_by_rockstar(folder: Path, halos: torchfof.HaloCatalog, side: float) -> NDArray[np.bool_]:
+    """Whether one of its centers is inside a halo's half-mass radius, and nearer to no other."""
+    with h5py.File(folder / "labels_001.hdf5") as file:
+        offsets = file["m200b/position"][()][:, None] - halos["center"].numpy()
+    apart = np.linalg.norm((offsets + side / 2) % side - side / 2, axis=2)
+    inside = (apart < halos["half_mass_radius"].numpy()) & (apart == apart.min(1, keepdims=True))
+    return np.asarray(inside.any(0))
+
+
 def compare(folder: Path, device: str = "cpu") -> Columns:
     """Two haloes are partners if each shares more members with the other than with any third."""
     snapshot = torchfof.read_snapshot(folder / "snapshot_001.hdf5")
@@ -48,9 +57,12 @@ def compare(folder: Path, device: str = "cpu") -> Columns:
     own, other = shared.argmax(0), shared.argmax(1)
     recovered = (other[own] == np.arange(len(sizes))) & (2 * shared.max(0) > sizes)
     confirmed = (own[other] == np.arange(len(size))) & (2 * shared.max(1) > size)
+    satellites = (halos["host"].numpy() >= 0) & (size >= 50)
+    unknown = ~confirmed & ~_seen_by_rockstar(folder, halos, side_of(snapshot))
     return {
         "recovered": recovered[(ranks > 0) & (sizes >= 50)],
-        "unconfirmed": ~confirmed[(halos["host"].numpy() >= 0) & (size >= 50)],
+        "unconfirmed": ~confirmed[satellites],
+        "unknown": unknown[satellites],
         "mass": abs(size[own] / sizes - 1)[(ranks == 0) & (sizes > 200)],
         "vmax": abs(halos["vmax"].numpy()[own] / vmax - 1)[sizes > 200],
     }
@@ -59,7 +71,10 @@ def compare(folder: Path, device: str = "cpu") -> Columns:
 def against_subfind(data: Path, split: str, device: str) -> list[object]:
     boxes = [compare(folder, device) for folder in sorted((data / split).glob("fine_*"))]
     found = {name: np.concatenate([one[name] for one in boxes]) for name in boxes[0]}
-    counts = (f"{found[name].sum()} of {len(found[name])}" for name in ("recovered", "unconfirmed"))
+    counts = (
+        f"{found[name].sum()} of {len(found[name])}"
+        for name in ("recovered", "unconfirmed", "unknown")
+    )
     errors = (np.percentile(100 * found[name], [50, 90]) for name in ("mass", "vmax"))
     return [split, *counts, *(f"{median:.2f} % ({most:.1f} %)" for median, most in errors)]
 
@@ -108,7 +123,14 @@ def _summary(cells: list[str]) -> list[str]:
 def run_accuracy(options: Namespace) -> None:
     device = str(options.device)
     if options.data is not None:
-        header = ["", "Satellites recovered", "Ours without a partner", "Centrals' mass", "Vmax"]
+        header = [
+            "",
+            "Satellites recovered",
+            "Ours not in SUBFIND",
+            "Nor in ROCKSTAR",
+            "Centrals' mass",
+            "Vmax",
+        ]
         rows = (against_subfind(options.data, split, device) for split in SPLITS)
         print_table("Against SUBFIND; errors are medians (and 90th percentiles)", header, rows)
     host = 10_000 if options.quick else 100_000
