@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -74,7 +74,8 @@ def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
     """The scale factor, today's Omega_m, and H / H0."""
     _require(snapshot, "cosmology", "scale_factor")
     given = vars(with_tensors(cast(Cosmology, snapshot.cosmology)))
-    cosmology = Cosmology(**{n: v.cpu() if isinstance(v, Tensor) else v for n, v in given.items()})
+    moved: dict[str, Any] = {n: v.cpu() if isinstance(v, Tensor) else v for n, v in given.items()}
+    cosmology = Cosmology(**moved)
     a = as_parameter(snapshot.scale_factor, "scale_factor")
     omega = as_parameter(cosmology.omega_matter, "for overdensity haloes, omega_matter")
     rate = cosmology.expansion_rate(a)
