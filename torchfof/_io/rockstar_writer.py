@@ -63,7 +63,7 @@ def _contents(
 ) -> tuple[dict[str, Any], Columns]:
     """The header, and the fields under ROCKSTAR's names and in its units."""
     columns = virial_columns(catalog, what, needed)
-    fields = {
+    fields: Columns = {
         field: columns[name] * unit for field, (name, unit) in FIELDS.items() if name in columns
     }
     fields.pop("r", None)

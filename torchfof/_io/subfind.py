@@ -216,6 +216,7 @@ def read_subfind(path: Path, members: bool, groups: bool, snapshot: Path | None)
         source = SnapshotFile(snapshot)
         scales = dataclasses.replace(source.scales, length=source.length)
     assert scales.length is not None
+    box = tuple(side * scales.length for side in contents.box)
     scales = dataclasses.replace(scales, velocity=scales.velocity / a**0.5)  # that of particles
     subhalos = tables.has_subhalos and not groups
     columns = (_subhalo_columns if subhalos else _group_columns)(tables, scales, a)
@@ -226,7 +227,7 @@ def read_subfind(path: Path, members: bool, groups: bool, snapshot: Path | None)
         path,
         "subfind" if subhalos else "fof",
         columns,
-        tuple(side * scales.length for side in contents.box),
+        box,
         scale_factor=contents.scale_factor,
         cosmology=contents.cosmology,
         units=contents.units if contents.scales is None else Units(),
