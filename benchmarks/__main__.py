@@ -24,6 +24,7 @@ from benchmarks import (
     soft,
     subhalos,
     sweep,
+    trees,
 )
 from benchmarks.peers import PEERS
 
@@ -38,6 +39,7 @@ SUITES = {
     "soft-cost": soft.run_cost,
     "bound": bound.run_accuracy,
     "bound-speed": bound.run_speed,
+    "trees": trees.run,
     "ranks": ranks.run,
     "scale": scale.run,
     "subhalos": subhalos.run,

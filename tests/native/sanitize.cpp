@@ -11,6 +11,7 @@
 #include "links/pivots.h"
 #include "mesh.h"
 #include "neighbors/nearest.h"
+#include "places.h"
 #include "properties.h"
 #include "soft.h"
 
@@ -159,6 +160,7 @@ void check_all() {
   check_bound<HostBackend>();
   check_bound<DeviceShaped>();
   check_soft();
+  check_places();
   check_properties();
   const std::vector<float> positions = make_positions<float>(9000, 3);
   check_links({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});
