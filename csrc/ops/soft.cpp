@@ -63,7 +63,7 @@ std::tuple<Tensor, Tensor, Tensor> lists_within(Device& device, const SortedPoin
   auto* start = data_of<int64_t>(offsets);
   auto* depth = data_of<double>(depths);
   const Index* id = sorted.ids.data();
-  const Body* body = sorted.bodies.data();
+  const SortedBody* body = sorted.bodies.data();
   const Box box = sorted.box;
   backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t h) { start[h] = lists.offsets[h]; });
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {

@@ -85,7 +85,7 @@ struct Cells {
   }
 };
 
-struct Body {
+struct SortedBody {
   double x[3];
   double mass;
 };
@@ -102,7 +102,7 @@ TORCHFOF_HD inline double offset_from(const Ball& ball, const double* x, const B
 struct SortedPoints {
   Box box;
   Cells cells;
-  Buffer<Body> bodies;
+  Buffer<SortedBody> bodies;
   Buffer<Index> ids;     // the input row of each body
   Buffer<Index> starts;  // of each cell among the bodies, and then their end
 };
@@ -130,8 +130,8 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Pa
   backend.inclusive_scan(starts.data(), starts.size());
   backend.sort_pairs(keys, order, bit_width(total));
   keys.release();
-  const auto bodies = backend.template allocate<Body>(points.count);
-  Body* body = bodies.data();
+  const auto bodies = backend.template allocate<SortedBody>(points.count);
+  SortedBody* body = bodies.data();
   const Index* row = order.data();
   backend.for_each(points.count, [=] TORCHFOF_HD(int64_t k) {
     const int64_t i = row[k];
@@ -213,7 +213,7 @@ BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball
   const auto by_piece = filled(backend, tested.size() + 1, int64_t{0});
   TestedPiece* piece = tested.data();
   int64_t* found = by_piece.data();
-  const Body* body = sorted.bodies.data();
+  const SortedBody* body = sorted.bodies.data();
   const Box box = sorted.box;
   const auto test = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     of_stretches.visit(begin, end, [&](int64_t k, int64_t p) {

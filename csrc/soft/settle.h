@@ -124,7 +124,7 @@ void move_seekers(Backend& backend, const SortedPoints& sorted, const SoftSearch
   backend.for_each(lists.count,
                    [=] TORCHFOF_HD(int64_t h) { seeker[id[h]].state = Seeker::kMoving; });
 
-  const Body* body = sorted.bodies.data();
+  const SortedBody* body = sorted.bodies.data();
   const Box box = sorted.box;
   const auto wanted = [=] TORCHFOF_HD(int64_t h) { return seeker[id[h]].state == Seeker::kMoving; };
   const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
@@ -132,7 +132,7 @@ void move_seekers(Backend& backend, const SortedPoints& sorted, const SoftSearch
     const double per_radius = 1 / sphere.radius;
     Balance sums{};
     for (int64_t place = first; place < last; ++place) {
-      const Body& one = body[lists.members[place]];
+      const SortedBody& one = body[lists.members[place]];
       double u[3];
       offset_from(sphere, one.x, box, u);
       for (double& part : u) {
