@@ -155,3 +155,18 @@ def test_the_nearest_particle(device, dims):
     assert (
         native._nearest(targets.to(device), queries.to(device), box).tolist() == expected.tolist()
     )
+
+
+def test_attached_gas_adds_to_the_mean_density(sample):
+    """Each particle is split into dark matter and gas at one place, which changes no halo."""
+    both = dataclasses.replace(
+        sample,
+        positions=sample.positions.repeat(2, 1),
+        velocities=sample.velocities.repeat(2, 1),
+        masses=torch.cat([0.84 * sample.masses, 0.16 * sample.masses]),
+        ids=None,
+        primary=torch.arange(2 * len(sample), device=sample.ids.device) < len(sample),
+    )
+    split, whole = (torchfof.find_halos_so(each, unbind=False) for each in (both, sample))
+    assert split.mass[0].item() == pytest.approx(whole.mass[0].item(), rel=0.02)
+    assert split.radius[0].item() == pytest.approx(whole.radius[0].item(), rel=0.01)

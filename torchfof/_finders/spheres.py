@@ -114,6 +114,8 @@ def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
     a, omega, rate = _background(snapshot)
     if snapshot._origin is not None:  # in a zoom, the spacing is that of the finest particles
         mean = mean * snapshot._origin.fine_mass_ratio
+    if snapshot.primary is not None and (linked := int(snapshot.primary.sum())):
+        mean = mean * len(snapshot) / linked  # attached particles add mass, but have no spacing
     traced = (mean if routes(mean) else mean.item()) / spacing**3
     overdensity = overdensity_of(snapshot, definition)
     gravity = GRAVITY / a * omega * CRITICAL_DENSITY / traced
