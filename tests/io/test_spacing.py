@@ -102,7 +102,7 @@ def test_a_whole_box_is_known_from_a_few_rows(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*lightest")
-@pytest.mark.parametrize("flags", [[], ["--memory", "1G"]])
+@pytest.mark.parametrize("flags", [[], ["--memory", "64GiB"]])
 def test_find_recovers_the_halo_of_a_zoom(tmp_path, flags):
     path, output = hdf5_snapshot(tmp_path / "run", ONE_TYPE, Header=HEADER), tmp_path / "out.hdf5"
     main(["find", str(path), "-o", str(output), *flags])
