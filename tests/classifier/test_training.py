@@ -242,6 +242,7 @@ def test_every_chunk_of_rockstar_must_be_there(tmp_path):
     assert len(read_rockstar(tmp_path).fields["m"]) == 3
 
 
+@pytest.mark.slow
 def test_evaluation(tmp_path, device):
     results = training.evaluate(SAMPLE, "m200b", tmp_path, labels="so", device=device)
     assert json.loads((tmp_path / "metrics.json").read_text()) == results

@@ -82,6 +82,7 @@ def test_the_functions_on_one_to_four_ranks(device):
         assert (status, "checked" in output) == (0, True), output
 
 
+@pytest.mark.slow
 def test_torchrun_writes_the_same_catalog(tmp_path, device, capsys):
     # At this b one halo winds through the box.
     find = ["find", str(SAMPLE), "--device", device.type, "-b", "0.6", "-o"]
@@ -164,6 +165,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_when_the_writing_rank_dies_the_others_stop_and_clean_up(tmp_path):
     (tmp_path / "halos").write_text("old")
     first, second = on_ranks(2, "-c", DYING, "find", SAMPLE, "-o", "halos", folder=tmp_path)
