@@ -57,6 +57,7 @@ class Packet {
   template <class To>
   TORCHFOF_HD static To load(const void* source) {
     To values;
+    // NOLINTNEXTLINE(clang-analyzer-unix.cstring.UninitializedRead): it does not follow vectors
     memcpy(&values, source, sizeof values);
     return values;
   }
