@@ -16,7 +16,8 @@ def test_every_operator_has_run(operators_run):
 
 
 def test_every_instruction_of_every_kernel_is_known():
-    assert native().emulator_decode_all() > len(operator_names())
+    # But for those in kernels.cu that are meant to fail.
+    assert native().emulator_decode_all(b"use_unknown_") > len(operator_names())
     assert emulator.take_fault() == ""
 
 

@@ -106,10 +106,13 @@ void emulator_load_ptx(const char* path) {
   });
 }
 
-// Returns how many kernels are registered. If one cannot be decoded, that is a fault.
-int emulator_decode_all() {
+// Returns how many kernels are registered. If one cannot be decoded, that is a fault, unless its
+// name holds `except`.
+int emulator_decode_all(const char* except) {
   for (const auto& [stub, name] : names) {
-    attempt(name, [&] { kernel_named(name); });
+    if (name.find(except) == std::string::npos) {
+      attempt(name, [&] { kernel_named(name); });
+    }
   }
   return static_cast<int>(names.size());
 }
