@@ -77,12 +77,16 @@ for part, (title, unit, edges) in enumerate(parts):
         error /= seeds**0.5
         rows.append([name, *(f"{m:.0f} ± {e:.0f}" for m, e in zip(mean, error, strict=True))])
         axes[part].errorbar(
-            torch.arange(BINS) + 0.07 * (number - 4), mean, error, fmt="o", label=name
+            torch.arange(BINS) + 0.07 * (number - (len(runs) - 1) / 2),
+            mean,
+            error,
+            fmt="o",
+            label=name,
         )
     labels = [f"{edges[k]:g} to {edges[k + 1]:g}" for k in range(BINS)]
     print_table([f"{title}, by {unit}", *labels], rows)
-    # REINFORCE's scatter would flatten all the others.
-    axes[part].set_yscale("symlog", linthresh=(15_000, 1000)[part], linscale=6)
+    if "reinforce" in runs:  # whose scatter would flatten all the others
+        axes[part].set_yscale("symlog", linthresh=(15_000, 1000)[part], linscale=6)
     axes[part].set(title=title, xlabel=unit, xticks=range(BINS), xticklabels=labels)
 axes[0].legend()
 figure.savefig(options.output)
