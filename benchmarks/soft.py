@@ -108,7 +108,7 @@ def along_path(of: Callable[[Tensor], Tensor], nodes: Tensor) -> Tensor:
 
 def integrate_path(options: Namespace) -> None:
     """What the integral of the gradient misses of the change is jumps, and the rule's own error."""
-    side, seeds, intervals = (24, 2, 2) if options.quick else (32, 4, 64)
+    side, seeds, intervals = (24, 2, 2) if options.quick else (32, 2, 64)
     nodes = torch.linspace(0.72, 0.88, intervals + 1)
     value, slope = torch.stack(
         [
