@@ -37,9 +37,10 @@ def _link(sample: Snapshot, algorithm: str) -> None:
 
 
 def _catalog(sample: Snapshot) -> None:
+    every_other = torch.arange(len(sample), device="cuda") % 2 == 0
     positions = sample.positions.clone().requires_grad_()
     halos = torchfof.find_halos(
-        positions, _length(sample), box_size=sample.box_size, primary=sample.ids % 2 == 0
+        positions, _length(sample), box_size=sample.box_size, primary=every_other
     )
     halos.rms_radius.sum().backward()
 
