@@ -37,6 +37,7 @@ def run(sample):
     return run
 
 
+@pytest.mark.slow
 def test_pivotal_variance_and_the_derivative_by_the_linking_length(run):
     ours = [run(pivotal, members_in_halos, seed) for seed in range(4)]
     theirs = [run(torchfof.reinforce, members_in_halos, seed) for seed in range(4)]

@@ -110,10 +110,8 @@ def test_pivotal(device, dropping, least):
     )
 
 
-@pytest.mark.parametrize(
-    ("dropping", "samples"),
-    [(True, 200), *(pytest.param(False, n, marks=pytest.mark.slow) for n in (200, 2))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dropping", "samples"), [(True, 200), (False, 200), (False, 2)])
 def test_reinforce(device, dropping, samples):
     def estimator(*arguments, **options):
         calls = range(200 // samples)
