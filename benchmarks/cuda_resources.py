@@ -60,7 +60,7 @@ def report(log: str) -> None:
 def run(options: Namespace) -> None:
     """Assembles the PTX from which the library is made."""
     log = ""
-    for path in compiler.cuda_objects(compiler.toolkit(), [75]):
+    for path in compiler.cuda_objects(compiler.toolkit(), compiler.architectures([75])):
         for number in (80, 90):
             command = [compiler.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
             command += ["-fmad=false", str(path.with_suffix(".ptx")), "-o", os.devnull]

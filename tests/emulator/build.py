@@ -71,7 +71,7 @@ def link(objects: Sequence[Path]) -> Path:
 
 def library_objects() -> tuple[list[Path], list[Path]]:
     """The object files of torchfof's CUDA library, and their PTX."""
-    objects = compiler.cuda_objects(compiler.toolkit(), [75])
+    objects = compiler.cuda_objects(compiler.toolkit(), compiler.architectures([75]))
     return objects, [path.with_suffix(".ptx") for path in objects]
 
 
