@@ -10,7 +10,7 @@ from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._finders.friends import DEFAULT_B, _groups
 from torchfof._finders.measure import measure
-from torchfof._finders.spheres import FLAGS, SOFTENING, cosmic_threshold
+from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
 from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import lists_by_label, pick
@@ -22,12 +22,7 @@ NEEDED = ("velocities", "masses", "cosmology", "scale_factor", "spacing")
 
 
 def _check(snapshot: Snapshot) -> None:
-    if lacking := [name for name in NEEDED if getattr(snapshot, name) is None]:
-        flags = "".join(f" or {FLAGS[name]}" for name in lacking if name in FLAGS)
-        raise ValueError(
-            f"unbinding needs the snapshot's {', '.join(lacking)}; add what is missing with "
-            f"dataclasses.replace{flags}"
-        )
+    require_fields(snapshot, *NEEDED, user="unbinding")
     if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
         raise ValueError(f"unbinding needs three dimensions, and {Units()}")
     for name in ("positions", "velocities", "masses"):

@@ -61,18 +61,18 @@ class Threshold:
         return Threshold(*(float(detached(value)) for value in vars(self).values()))
 
 
-def _require(snapshot: Snapshot, *fields: str) -> None:
+def require_fields(snapshot: Snapshot, *fields: str, user: str = "this mass definition") -> None:
     if lacking := [name for name in fields if getattr(snapshot, name) is None]:
         flags = "".join(f" or {FLAGS[name]}" for name in lacking if name in FLAGS)
         raise ValueError(
-            f"this mass definition needs the snapshot's {', '.join(lacking)}; add what is missing "
+            f"{user} needs the snapshot's {', '.join(lacking)}; add what is missing "
             f"with dataclasses.replace{flags}"
         )
 
 
 def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
     """The scale factor, today's Omega_m, and H / H0."""
-    _require(snapshot, "cosmology", "scale_factor")
+    require_fields(snapshot, "cosmology", "scale_factor")
     given = vars(with_tensors(cast(Cosmology, snapshot.cosmology)))
     moved: dict[str, Any] = {n: v.cpu() if isinstance(v, Tensor) else v for n, v in given.items()}
     cosmology = Cosmology(**moved)
@@ -98,7 +98,7 @@ def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
 
 
 def _mean_mass(snapshot: Snapshot) -> Tensor:
-    _require(snapshot, "cosmology", "scale_factor", "masses")
+    require_fields(snapshot, "cosmology", "scale_factor", "masses")
     if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
         raise ValueError(f"overdensity haloes need three dimensions, and {Units()}")
     masses = cast(Tensor, snapshot.masses)
@@ -109,7 +109,7 @@ def _mean_mass(snapshot: Snapshot) -> Tensor:
 
 
 def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
-    _require(snapshot, "cosmology", "scale_factor", "spacing", "masses")
+    require_fields(snapshot, "cosmology", "scale_factor", "spacing", "masses")
     mean, spacing = _mean_mass(snapshot), as_parameter(snapshot.spacing, "spacing")
     a, omega, rate = _background(snapshot)
     if snapshot._origin is not None:  # in a zoom, the spacing is that of the finest particles
