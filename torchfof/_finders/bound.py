@@ -10,6 +10,7 @@ from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._finders.friends import DEFAULT_B, _groups
 from torchfof._finders.measure import measure
+from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
 from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._ops.geometry import wrap
@@ -30,11 +31,9 @@ def _check(snapshot: Snapshot) -> None:
 
 
 def _hosts(groups: Tensor) -> Tensor:
-    """From each row's group. Rows descend by size, so a group's first is its central."""
-    group = groups.unique(return_inverse=True)[1]
-    rows = torch.arange(len(group), device=group.device)
-    central = pick(torch.full_like(rows, len(rows)).scatter_reduce_(0, group, rows, "amin"), group)
-    return torch.where(central == rows, -1, central)
+    """From each row's group, whose largest row is its central."""
+    central = largest_sibling(groups.unique(return_inverse=True)[1], len(groups))
+    return torch.where(central == torch.arange(len(groups), device=groups.device), -1, central)
 
 
 def find_halos_bound(

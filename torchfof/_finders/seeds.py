@@ -39,7 +39,8 @@ def friends(
     return Lists(pick(among.members, found.members), found.offsets), parent
 
 
-def _largest_sibling(parent: Tensor, parents: int) -> Tensor:
+def largest_sibling(parent: Tensor, parents: int) -> Tensor:
+    """For rows that descend by size, the first that has the same parent."""
     order = torch.arange(len(parent), device=parent.device)
     return parent.new_full((parents,), len(parent)).scatter_reduce(0, parent, order, "amin")[parent]
 
@@ -49,7 +50,7 @@ def _cores(positions: Tensor, clumps: Lists, length: float, box: Box) -> Lists:
     cores, parents, seed = [], clumps, torch.arange(len(clumps), device=positions.device)
     for level in range(1, MOST_LEVELS + 1):
         parts, parent = friends(positions, parents, length * SHRINK**level, box, CORE_MEMBERS)
-        largest = _largest_sibling(parent, len(parents))
+        largest = largest_sibling(parent, len(parents))
         goes_on = largest.unique() if level < MOST_LEVELS else largest[:0]
         ends = torch.ones_like(seed, dtype=torch.bool).index_fill(0, parent[goes_on], False)
         cores.append((seed[ends], parents.take(ends.nonzero()[:, 0])))
@@ -67,7 +68,7 @@ def leading_seeds(positions: Tensor, groups: Lists, length: float, box: Box) -> 
     wait: they may well lie inside the halo of a leading one.
     """
     clumps, group = friends(positions, groups, SHRINK * length, box, CORE_MEMBERS)
-    largest = _largest_sibling(group, len(groups))
+    largest = largest_sibling(group, len(groups))
     leading = (2 * clumps.sizes > clumps.sizes[largest]).nonzero()[:, 0]
     clumps = clumps.take(leading)
     smooth = (group.bincount(minlength=len(groups)) == 0).nonzero()[:, 0]
