@@ -10,7 +10,7 @@ if not _startup.running_as_command():
     from torchfof._classifier.pipeline import find_halos_cnn
     from torchfof._data.catalog import HaloCatalog
     from torchfof._data.cosmology import Cosmology
-    from torchfof._data.snapshot import Snapshot, Units
+    from torchfof._data.snapshot import ParticleMesh, ParticleMeshWarning, Snapshot, Units
     from torchfof._finders.bound import find_halos_bound
     from torchfof._finders.friends import find_halos, fof, linking_length_from_b
     from torchfof._finders.matching import match_halos
@@ -44,6 +44,8 @@ __all__ = [
     "HaloCatalog",
     "MassFunction",
     "Multipoles",
+    "ParticleMesh",
+    "ParticleMeshWarning",
     "Snapshot",
     "Spectrum",
     "Units",

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchfof
-from torchfof import Cosmology, Snapshot, Units
+from torchfof import Cosmology, ParticleMesh, Snapshot, Units
 from torchfof._data.snapshot import Origin
 
 STORED = Path(__file__).parents[1] / "data"
@@ -34,6 +34,8 @@ def plain():
         {"velocities": None, "masses": None, "ids": None},
         {"scale_factor": None},
         {"cosmology": None},
+        {"particle_mesh": ParticleMesh(7, 3, 0.02)},
+        {"particle_mesh": ParticleMesh(0, 2, 0.3), "scale_factor": None},
         {"cosmology": Cosmology(0.3, w0=-0.8, wa=0.2, omega_neutrino=0.01)},
         {"masses": 1e9 * torch.arange(1.0 * COUNT)},
         {"masses": torch.zeros(COUNT)},
@@ -85,7 +87,9 @@ def test_every_format_still_opens():
     first = torchfof.read_snapshot(STORED / "snapshot_v1.hdf5")
     with h5py.File(STORED / "snapshot_v1.hdf5") as file:
         np.testing.assert_array_equal(first.positions, file["PartType1/Coordinates"])
+    assert first.particle_mesh == ParticleMesh(10, 2, 0.1)
     second = torchfof.read_snapshot(STORED / "snapshot_v2.hdf5")
+    assert second.particle_mesh is None
     assert second.velocities.tolist() == [[1, 2], [3, 4], [5, 6]]
     assert (second.masses.tolist(), second.ids.tolist()) == ([1e10, 2e10, 3e10], [-1, 5, 2])
     assert (second.box_size, second.spacing, second.redshift) == ((8, None), 0.5, 3)

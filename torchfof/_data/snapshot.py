@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,25 @@ class Units:
     length: str = "Mpc/h"
     velocity: str = "km/s"
     mass: str = "Msun/h"
+
+
+@dataclass(frozen=True)
+class ParticleMesh:
+    """How `simulate` or `evolve` moved a snapshot's particles.
+
+    Attributes:
+        steps: since `start`, over all legs of the run; 0 for 2LPT alone.
+        mesh_factor: force cells per particle spacing, in the coarsest leg.
+        start: the scale factor at which the steps began.
+    """
+
+    steps: int
+    mesh_factor: int
+    start: float
+
+
+class ParticleMeshWarning(UserWarning):
+    """A method that relies on resolved halo cores met a particle-mesh run."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +80,7 @@ class Snapshot(Record):
         spacing: the mean distance between particles, to which `b` refers. By default that of N
             particles filling the periodic box.
         primary: bool [N] for `find_halos`, False for the types that were read to be attached.
+        particle_mesh: the settings of the run, if `simulate` or `evolve` made it.
     """
 
     positions: Tensor
@@ -74,6 +95,7 @@ class Snapshot(Record):
     spacing: float | None = None
     primary: Tensor | None = None
     _origin: Origin | None = None
+    particle_mesh: ParticleMesh | None = None
 
     def __post_init__(self) -> None:
         positions = as_positions(self.positions)
@@ -96,9 +118,10 @@ class Snapshot(Record):
         return len(self.positions)
 
     def __repr__(self) -> str:
+        run = f", {self.particle_mesh}" if self.particle_mesh else ""
         return (
             f"Snapshot({len(self)} particles on {self.positions.device}, box_size={self.box_size}, "
-            f"scale_factor={self.scale_factor}, {self.cosmology}, {self.units})"
+            f"scale_factor={self.scale_factor}, {self.cosmology}, {self.units}{run})"
         )
 
 
@@ -109,6 +132,24 @@ def particles_of(snapshot: Snapshot) -> Particles:
             "Snapshot(positions, ...)"
         )
     return as_particles(snapshot.positions, snapshot.box_size, snapshot.velocities, snapshot.masses)
+
+
+def first_step(steps: int, end: float) -> float:
+    """The scale factor up to which `simulate` trusts perturbation theory."""
+    return end if steps == 0 else min(0.1, end / 2)
+
+
+def warn_of_particle_mesh(snapshot: Snapshot, user: str) -> None:
+    """To be called by the public function itself, whose caller the warning points at."""
+    if (run := snapshot.particle_mesh) is not None:
+        warnings.warn(
+            f"this snapshot is from a particle-mesh run (steps={run.steps}, mesh_factor="
+            f"{run.mesh_factor}), whose haloes are too diffuse, so {user} will find too few and "
+            'too light ones; use find_halos_cnn with load_classifier("pm-m200b") (--method cnn '
+            "--weights pm-m200b), plain FoF, or find_halos_soft for gradients",
+            ParticleMeshWarning,
+            stacklevel=3,
+        )
 
 
 def spacing_source(snapshot: Snapshot) -> str:

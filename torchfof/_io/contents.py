@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._data.cosmology import Cosmology
-from torchfof._data.snapshot import Units
+from torchfof._data.snapshot import ParticleMesh, Units
 
 BLOCK_ROWS = 1 << 20
 FILE_UNITS = Units("as in the file", "as in the file", "as in the file")
@@ -82,3 +82,4 @@ class Contents:
     """In the stored unit, where the file states it; 0 if it states that there is none."""
     fine_mass_ratio: float = 1.0
     """That of `Origin`, to go with a stated spacing."""
+    particle_mesh: ParticleMesh | None = None

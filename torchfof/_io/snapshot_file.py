@@ -236,6 +236,7 @@ class SnapshotFile:
             cosmology=self.contents.cosmology,
             units=self.units,
             spacing=self.spacing,
+            particle_mesh=self.contents.particle_mesh,
             _origin=Origin(
                 str(self.contents.inputs[0].absolute()),
                 tuple(self.all_types),

@@ -1,5 +1,6 @@
 """Writes a snapshot as GADGET-4's HDF5, which most tools read. `formats/saved.py` reads it back."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchfof._io.pieces import files_beside
 from torchfof._io.units import MEGAPARSEC_CM, SOLAR_MASS_G
 
 # Version 2 holds any snapshot, and states its units, spacing and primary particles.
+# In both versions, /Parameters holds the settings of a particle-mesh run.
 FORMAT_VERSION = 2
 
 DATASETS = {
@@ -103,9 +105,10 @@ def write_snapshot(snapshot: Snapshot, path: PathLike, settings: dict[str, float
     )
     columns, mass = _stored_columns(snapshot, scales or Scales())
     shared = _parameters(snapshot)
+    run = dataclasses.asdict(snapshot.particle_mesh) if snapshot.particle_mesh else {}
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(_header(snapshot, mass) | shared)
-        write_settings(file, shared | settings)
+        write_settings(file, shared | settings | run)
         for field, values in columns.items():
             dataset = file.create_dataset(f"PartType1/{DATASETS[field]}", data=values)
             if shared["ComovingIntegrationOn"] and field in POWERS:

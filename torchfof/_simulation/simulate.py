@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions
 from torchfof._data.inputs import Array, as_count, as_floats, as_positive
-from torchfof._data.snapshot import Snapshot, Units, particles_of
+from torchfof._data.snapshot import ParticleMesh, Snapshot, Units, first_step, particles_of
 from torchfof._ops.derivatives import carried, carries_derivative, holds, live, refuse_derivative
 from torchfof._ops.geometry import wrap
 from torchfof._simulation.fastpm import integrate, step_factors
@@ -17,9 +17,6 @@ from torchfof._simulation.gravity import Gravity
 from torchfof._simulation.growth import Number, as_double
 from torchfof._simulation.lpt import lpt
 from torchfof._simulation.power import linear_power, tabulated_power
-
-START = 0.1
-"""The scale factor up to which `simulate` trusts perturbation theory."""
 
 
 def _inside(columns: Tensor, side: float) -> Tensor:
@@ -38,16 +35,22 @@ def _advance(
     assert start.velocities is not None
     assert start.scale_factor is not None
     assert isinstance(start.box_size, float)
-    size = as_count(mesh_factor, "mesh_factor") * round(len(start) ** (1 / 3))
+    steps, mesh_factor = as_count(steps, "steps"), as_count(mesh_factor, "mesh_factor")
+    run = ParticleMesh(steps, mesh_factor, as_positive(start.scale_factor, "scale_factor"))
+    if (before := start.particle_mesh) is not None and before.steps:
+        run = ParticleMesh(before.steps + steps, min(before.mesh_factor, mesh_factor), before.start)
+    size = mesh_factor * round(len(start) ** (1 / 3))
     cell = start.box_size / size
-    times = torch.linspace(start.scale_factor, end, as_count(steps, "steps") + 1, dtype=omega.dtype)
+    times = torch.linspace(start.scale_factor, end, steps + 1, dtype=omega.dtype)
     # Half a cell off, so that a lattice does not start on the kinks of the assignment.
     x = start.positions.T.contiguous() / cell + 0.5
     p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
     x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, on_step))
     positions = _inside((x - 0.5) * cell, start.box_size)
     velocities = p.T.contiguous() * (100 * cell / end)
-    return dataclasses.replace(start, positions=positions, velocities=velocities, scale_factor=end)
+    return dataclasses.replace(
+        start, positions=positions, velocities=velocities, scale_factor=end, particle_mesh=run
+    )
 
 
 def evolve(
@@ -101,6 +104,7 @@ def simulate(
     Derivatives of any order, in both modes, reach `noise`, `power` and each cosmological parameter;
     `box_size` and `scale_factor` refuse them. The memory of a first derivative does not grow with
     `steps`. Particle (i, j, k) starts at (i, j, k) * spacing and has the ID (i n + j) n + k + 1.
+    The snapshot's `particle_mesh` records the steps and the mesh, which leave halo cores too wide.
 
     Args:
         noise: [n, n, n] of unit variance, such as `torch.randn(64, 64, 64)`. It sets the phases,
@@ -140,7 +144,7 @@ def simulate(
     squares = torch.minimum(index, n - index) ** 2
     shells = squares[:, None, None] + squares[:, None] + squares
 
-    start = end if steps == 0 else min(START, end / 2)
+    start = first_step(steps, end)
     modes = torch.fft.fftn(white) * amplitude[shells]
     displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
     line = index.to(white.dtype) * (side / n)
@@ -154,5 +158,6 @@ def simulate(
         side,
         start,
         Cosmology(*map(carried, known)),
+        particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), start),
     )
     return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)

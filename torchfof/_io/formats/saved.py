@@ -1,23 +1,31 @@
 """Snapshots that torchfof wrote, whose headers leave nothing to be worked out."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchfof._data.snapshot import Units
+from torchfof._data.snapshot import ParticleMesh, Units, first_step
 from torchfof._io.catalog_file import cosmology_in
 from torchfof._io.contents import Column, Contents, Segment
+from torchfof._io.formats import gadget_hdf5
 from torchfof._io.formats.hdf5_columns import check_stored, column_of
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.snapshot_writer import DATASETS, FORMAT_VERSION, UNIT_ATTRIBUTES, stored_scales
 
 
 def is_saved(path: Path) -> bool:
-    """Version 1 is plain GADGET-4, and is read as that."""
     with open_hdf5(path) as file:
-        header = attributes(file, "Header")
-    return header.get("Format") == "torchfof snapshot" and header.get("FormatVersion", 1) > 1
+        return attributes(file, "Header").get("Format") == "torchfof snapshot"
+
+
+def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
+    if not {"steps", "mesh_factor"} <= stated.keys():
+        return None
+    # Version 1 does not state the start.
+    start = stated.get("start", first_step(stated["steps"], stated.get("Time", 1.0)))
+    return ParticleMesh(stated["steps"], stated["mesh_factor"], start)
 
 
 def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> Column:
@@ -33,7 +41,9 @@ def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> Column:
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
-        check_version(path, header, "snapshot", FORMAT_VERSION)
+        run = _particle_mesh(attributes(file, "Parameters"))
+        if check_version(path, header, "snapshot", FORMAT_VERSION) == 1:  # plain GADGET-4
+            return dataclasses.replace(gadget_hdf5.read_contents(path), particle_mesh=run)
         count, group = header["NumPart_ThisFile"][1], file["PartType1"]
         box = tuple(np.broadcast_to(header["BoxSize"], header["Dimension"]).tolist())
         columns = {}
@@ -55,4 +65,5 @@ def read_contents(path: Path) -> Contents:
         cosmology=cosmology_in(header),
         spacing=header.get("Spacing", 0.0),
         fine_mass_ratio=header.get("FineMassRatio", 1.0),
+        particle_mesh=run,
     )
