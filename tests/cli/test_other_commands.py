@@ -9,6 +9,7 @@ import torchfof
 from torchfof._io.sample import SAMPLE
 
 
+@pytest.mark.filterwarnings("default")
 def test_simulate_writes_what_find_reads(command):
     flags = ["-n", 16, "--box-size", 16, "--scale-factor", 0.8, "--seed", 3, "--sigma8", 0.9]
     command("simulate", *flags)
@@ -18,7 +19,9 @@ def test_simulate_writes_what_find_reads(command):
     for field in ("positions", "velocities", "masses", "ids"):
         torch.testing.assert_close(getattr(found, field), getattr(expected, field))
     assert found.cosmology == expected.cosmology
-    command("find", "simulation.hdf5")
+    assert found.particle_mesh == torchfof.ParticleMesh(10, 2, 0.1)
+    assert command("find", "simulation.hdf5", "--method", "so").count("particle-mesh run") == 1
+    assert "particle-mesh" not in command("find", "simulation.hdf5")
     assert len(torchfof.load_catalog("simulation_halos.hdf5")) > 0
 
 

@@ -17,7 +17,8 @@ def gpu():
 def small():
     """4,096 particles on the CPU, with a dozen haloes."""
     noise = torch.randn(16, 16, 16, generator=torch.Generator().manual_seed(1))
-    return torchfof.simulate(noise, 12.0, steps=6, mesh_factor=3)
+    snapshot = torchfof.simulate(noise, 12.0, steps=6, mesh_factor=3)
+    return dataclasses.replace(snapshot, particle_mesh=None)  # it stands in for any run
 
 
 def _leaves(value, path="result"):

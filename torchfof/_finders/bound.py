@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
-from torchfof._data.snapshot import Snapshot, Units, particles_of
+from torchfof._data.snapshot import Snapshot, Units, particles_of, warn_of_particle_mesh
 from torchfof._finders.friends import DEFAULT_B, _groups
 from torchfof._finders.measure import measure
 from torchfof._finders.seeds import largest_sibling
@@ -58,6 +58,9 @@ def find_halos_bound(
 
     Raises:
         ValueError: the snapshot lacks something, or holds a value that is not finite.
+
+    Warns:
+        ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     particles = particles_of(snapshot)
     _check(snapshot)
@@ -68,6 +71,7 @@ def find_halos_bound(
     length = b * float(scales.spacing)
     softening = SOFTENING * float(scales.spacing) if softening is None else softening
     softening = as_positive(detached(softening), "softening")
+    warn_of_particle_mesh(snapshot, "find_halos_bound")
 
     fixed = particles.detach()
     assert fixed.velocities is not None

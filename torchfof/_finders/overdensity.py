@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
-from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
 from torchfof._finders.measure import measure
 from torchfof._finders.seeds import Seeds, friends, leading_seeds
 from torchfof._finders.spheres import Threshold, bound_spheres, threshold_of
@@ -96,6 +96,9 @@ def find_halos_so(
     Raises:
         ValueError: the snapshot lacks something, or holds a value that is not finite; or "mvir"
             meets w0, wa or neutrinos, for which its fit was not made.
+
+    Warns:
+        ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     particles = particles_of(snapshot)
     definition = as_definition(definition)
@@ -105,6 +108,7 @@ def find_halos_so(
         raise ValueError("unbinding needs velocities; pass unbind=False (--no-unbind) to skip it")
     for name in ("positions", "velocities"):
         refuse_batch(getattr(particles, name), f"the {name} of overdensity haloes")
+    warn_of_particle_mesh(snapshot, "find_halos_so")
     searched = particles if unbind else dataclasses.replace(particles, velocities=None)
     fixed = threshold.detach()
     b = float(B_AT_200 * (200 / fixed.overdensity) ** (1 / 3))
