@@ -18,6 +18,7 @@ from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
 from torchfof._ops.moments import moments
+from torchfof._stages import stage
 
 # A group of this share of `min_members` is a halo if leftovers this many spacings away fill it up.
 SEED_SHARE, FILL_REACH = 0.8, 0.4
@@ -100,7 +101,9 @@ def find_halos_cnn(
     b, least = as_positive(detached(b), "b"), as_count(min_members, "min_members")
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
     particles_of(snapshot)  # names a wrong type
+    stage("Classifying particles")
     candidate = model.predict(snapshot.detach()) > 0.5
+    stage("Linking the halo particles")
     catalog = halos_among(snapshot, candidate, b, least, model.definition)
     return dataclasses.replace(
         catalog, settings={**catalog.settings, "weights": model.info.get("name", "")}

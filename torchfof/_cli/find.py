@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -28,12 +27,13 @@ from torchfof._finders.soft import find_halos_soft
 from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.catalog_file import check_catalog_name, save_catalog
 from torchfof._io.picture import draw_catalog
-from torchfof._io.progress import progress_bar
+from torchfof._io.progress import progress_bar, stages_shown
 from torchfof._io.snapshot_file import SnapshotFile
 from torchfof._properties.measure import measure_halos
 from torchfof._slabs.from_disk import find_from_disk
 from torchfof._slabs.parallel_file import find_in_parallel
 from torchfof._slabs.team import Team
+from torchfof._stages import stage
 
 # The methods that each flag applies to.
 FLAGS = {
@@ -102,12 +102,11 @@ def _find_in_memory(
 ) -> HaloCatalog:
     search = _fof_search(source, options) if options.method == "fof" else None
     classifier: Classifier | None = classifier_for(options) if options.method == "cnn" else None
+    stage(f"Reading {source.count} particles")
     with progress_bar("Reading", source.count) as bar:
         snapshot = source.read(progress=bar.update).to(device)
     if options.properties:
         cosmic_threshold(snapshot, "m200b")  # names what it lacks before the search, not after
-    if len(snapshot) > 10**7:
-        print(f"Finding haloes among {len(snapshot)} particles", file=sys.stderr)
     least, definition = options.min_members or 25, options.definition or "m200b"
     if search is not None:
         catalog = find_halos(
@@ -126,8 +125,10 @@ def _find_in_memory(
         catalog = find_halos_so(snapshot, definition=definition, min_members=least, unbind=unbind)
     if options.properties:
         catalog = measure_halos(catalog, snapshot)
+    stage(f"Writing {output}")
     save_catalog(catalog, output)
     if options.plot is not None:
+        stage(f"Drawing {options.plot}")
         draw_catalog(catalog, snapshot.positions, snapshot.spacing, options.plot)
     return catalog
 
@@ -206,5 +207,6 @@ def run(options: Namespace) -> None:
             source, output, *_fof_search(source, options), device, options.memory
         )
     else:
-        catalog = _find_in_memory(source, output, device, options)
+        with stages_shown(source.count):
+            catalog = _find_in_memory(source, output, device, options)
     _report(catalog, source, output)

@@ -16,6 +16,7 @@ from torchfof._ops.derivatives import detached, refuse_batch
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import lists_by_label, pick
 from torchfof._ops.potential import bodies_of, bound_parts
+from torchfof._stages import stage
 
 # SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
 LEAST_BOUND = 20
@@ -77,6 +78,7 @@ def find_halos_bound(
     assert fixed.velocities is not None
     friends = _groups(fixed.positions, fixed.box, length, snapshot.primary, None)
     groups = lists_by_label(friends, wanted)
+    stage(f"Finding the bound parts of {len(groups)} groups")
     binding = bound_parts(
         bodies_of(fixed.positions, fixed.masses, groups, fixed.box, softening),
         groups,

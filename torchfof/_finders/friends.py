@@ -25,6 +25,7 @@ from torchfof._ops.derivatives import carried, detached
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import by_smallest_member, pick
+from torchfof._stages import stage
 
 DEFAULT_B = 0.2
 
@@ -85,6 +86,7 @@ def _attached(positions: Tensor, box: Box, primary: Tensor, length: float) -> Te
 def _groups(
     positions: Tensor, box: Box, length: float, primary: Tensor | None, batch: Tensor | None
 ) -> Tensor:
+    stage("Linking friends")
     if primary is None:
         return fof(positions, length, box_size=[side or None for side in box], batch=batch)
     if batch is None:

@@ -11,6 +11,7 @@ from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists
 from torchfof._ops.moments import Moments, moments, root
+from torchfof._stages import stage
 
 
 def group_moments(particles: Particles, lists: Lists) -> tuple[Moments, Moments | None]:
@@ -53,6 +54,7 @@ def measure(
     particles: Particles, groups: Tensor, min_members: int, settings: dict[str, Setting]
 ) -> HaloCatalog:
     """`groups` holds the smallest index in each particle's group, or -1 for no group."""
+    stage("Listing members, and finding their centres of mass")
     labels, members, offsets = native._group(groups, min_members)
     settings = {**settings, "min_members": min_members}
     catalog = catalog_of(

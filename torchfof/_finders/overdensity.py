@@ -21,6 +21,7 @@ from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, offsets_of, pick
 from torchfof._ops.moments import moments
+from torchfof._stages import stage
 
 # Groups at this b hold nearly all of a sphere of 200 times the mean density.
 B_AT_200 = 0.28
@@ -52,9 +53,11 @@ def _peel(particles: Particles, threshold: Threshold, b: float, least: int) -> t
     positions, box = particles.positions, particles.box
     length = b * float(threshold.spacing)
     halo = torch.full((len(positions),), -1, device=positions.device)
+    stage("Linking friends")
     groups = lists_by_label(native.fof(positions, length, box, "auto"), least)
     cores = [groups.take(halo[:0])]
     while len(groups):
+        stage(f"Growing spheres in {len(groups)} groups")
         seeds = leading_seeds(positions, groups, length, box)
         centers = moments(positions, None, seeds.core, box, "positions").mean
         around = _territories(particles, groups, seeds, centers)

@@ -20,6 +20,7 @@ from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
 from torchfof._ops.moments import Moments, moments, root
 from torchfof._ops.soft import SoftSpheres, soft_spheres
 from torchfof._ops.sums import sum_by_row
+from torchfof._stages import stage
 
 # A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
 # of a halo with SPARE more particles. With these, N-body haloes get the mass of a sharp edge.
@@ -134,7 +135,9 @@ def find_halos_soft(
     due = 4 / 3 * math.pi * density / REACH**3
     spare = SPARE * density / threshold.overdensity * threshold.spacing**3
     law = float(due.detach()), float(spare.detach())
+    stage("Linking friends into seeds")
     seeds = _seeds(plain, b * spacing, min(max(2 * least // 5, 2), CORE_MEMBERS), *law)
+    stage(f"Settling {len(seeds)} spheres")
     settled, near_members, near_offsets, depth = native._soft_spheres(
         plain.positions, plain.masses, seeds, box, *law, least / 2, sum(HIDDEN) / 2, spacing
     )
@@ -143,6 +146,7 @@ def find_halos_soft(
             f"a soft halo reaches around the box {snapshot.box_size}; check the snapshot's "
             "spacing, or leave a thin axis open with None"
         )
+    stage("Weighing the spheres")
     near = Lists(near_members, near_offsets)
     spheres = soft_spheres(positions, masses, particles.velocities, due, spare, settled, near, box)
     weight, radius = _weights(spheres, least, box, spacing), threshold.radius(spheres.mass)

@@ -20,6 +20,7 @@ from torchfof._ops.lists import Lists, pick
 from torchfof._ops.potential import potential
 from torchfof._properties.edges import FEWEST, overdensity_masses
 from torchfof._properties.members import member_columns, where_known
+from torchfof._stages import stage
 
 MEASURED = tuple(COLUMNS)[tuple(COLUMNS).index("center") : tuple(COLUMNS).index("major_axis") + 1]
 # Headers round Omega_m and the particle mass.
@@ -169,6 +170,7 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     _note_missing_matter(snapshot, total, mean_density * math.prod(particles.box))
 
     a = as_parameter(snapshot.scale_factor, "scale_factor")
+    stage(f"Measuring the properties of {len(catalog)} haloes")
     found = _columns(catalog, particles, lists, thresholds, a) if len(catalog) else {}
     sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
     columns: dict[str, Tensor | None] = {}

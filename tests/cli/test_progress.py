@@ -1,0 +1,38 @@
+"""What `torchfof find` tells as it goes."""
+
+import re
+import sys
+
+import pytest
+
+from torchfof._io import progress
+from torchfof._io.sample import SAMPLE
+
+
+def stages(printed):
+    return re.findall(r"^ *\d+\.\d s  (\w+)", printed, re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("flags", "own"),
+    [
+        ([], {"Linking", "Listing"}),
+        (["--method", "so"], {"Linking", "Growing"}),
+        (["--method", "soft"], {"Linking", "Settling", "Weighing"}),
+        (["--method", "bound", "--properties"], {"Linking", "Finding", "Measuring"}),
+        (["--method", "cnn"], {"Classifying", "Linking"}),
+    ],
+)
+def test_a_large_search_names_its_stages_on_a_terminal(command, monkeypatch, flags, own):
+    monkeypatch.setattr(progress, "LARGE", 32**3)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    first, *search, last = stages(command("find", SAMPLE, *flags))
+    assert (first, last) == ("Reading", "Writing")
+    assert own <= set(search)
+
+
+@pytest.mark.parametrize(("terminal", "large"), [(True, 32**3 + 1), (False, 32**3)])
+def test_logs_and_small_searches_stay_quiet(command, monkeypatch, terminal, large):
+    monkeypatch.setattr(progress, "LARGE", large)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert stages(command("find", SAMPLE)) == []
