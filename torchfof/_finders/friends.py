@@ -60,13 +60,20 @@ def fof(
     if not isinstance(algorithm, str):
         raise TypeError(f"algorithm must be a name such as 'auto', not {algorithm!r}")
     box = as_box(detached(box_size), where.shape[1])
+    return _linked(where, length, box, algorithm, None if batch is None else as_batch(batch, where))
+
+
+def _linked(
+    positions: Tensor, length: float, box: Box, algorithm: str, batch: Tensor | None
+) -> Tensor:
+    """`fof`, for arguments that are checked."""
     if batch is None:
-        return native.fof(where, length, box, algorithm)
+        return native.fof(positions, length, box, algorithm)
     return in_each_cloud(
         lambda points, space, _: native.fof(points, length, space, algorithm),
-        where,
+        positions,
         box,
-        as_batch(batch, where),
+        batch,
         length,
         share=algorithm in ("auto", "tree"),
     )
@@ -88,7 +95,7 @@ def _groups(
 ) -> Tensor:
     stage("Linking friends")
     if primary is None:
-        return fof(positions, length, box_size=[side or None for side in box], batch=batch)
+        return _linked(positions, length, box, "auto", batch)
     if batch is None:
         return by_smallest_member(_attached(positions, box, primary, length))
 
