@@ -25,7 +25,7 @@ from torchfof._finders.friends import find_halos
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.soft import find_halos_soft
 from torchfof._finders.spheres import cosmic_threshold
-from torchfof._io.catalog_file import check_catalog_name, save_catalog
+from torchfof._io.catalog_file import check_catalog_name, write_catalog
 from torchfof._io.picture import draw_catalog
 from torchfof._io.progress import progress_bar, stages_shown
 from torchfof._io.snapshot_file import SnapshotFile
@@ -126,7 +126,7 @@ def _find_in_memory(
     if options.properties:
         catalog = measure_halos(catalog, snapshot)
     stage(f"Writing {output}")
-    save_catalog(catalog, output)
+    write_catalog(catalog, output)
     if options.plot is not None:
         stage(f"Drawing {options.plot}")
         draw_catalog(catalog, snapshot.positions, snapshot.spacing, options.plot)

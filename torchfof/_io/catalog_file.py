@@ -167,6 +167,11 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
     """
     catalog = for_writing(catalog, path, snapshot)
     check_catalog_name(path)
+    write_catalog(catalog, path)
+
+
+def write_catalog(catalog: HaloCatalog, path: PathLike) -> None:
+    """Without the checks, for a catalog that comes straight from a finder."""
     labels = None if catalog.member_index is None else catalog.labels
     with create_hdf5(path) as file:
         write_rows(file, catalog, None if labels is None else len(labels))
