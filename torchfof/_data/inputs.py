@@ -26,7 +26,7 @@ def as_tensor(values: object, name: str) -> Tensor:
         raise TypeError(
             f"{name} must be a tensor or a NumPy array, not {type(values).__name__}; {cure}"
         )
-    if np.ma.is_masked(values):
+    if type(values) is not np.ndarray and np.ma.is_masked(values):  # np.ma is slow to import
         raise TypeError(f"{name} is a masked array; fill it, and pass its mask as `mask`")
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold numbers, not {values.dtype}")
