@@ -1,6 +1,5 @@
 """Runs a command, and turns its errors and warnings into single lines."""
 
-import importlib
 import os
 import signal
 import sys
@@ -11,6 +10,7 @@ from contextlib import contextmanager
 
 from torchfof._cli.parser import make_parser
 from torchfof._memory import is_out_of_memory
+from torchfof._startup import import_for_good
 
 # What a closed terminal, a scheduler or a limit on CPU time sends to end a job.
 ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            importlib.import_module(f"torchfof._cli.{options.command}").run(options)
+            import_for_good(f"torchfof._cli.{options.command}").run(options)
     except KeyboardInterrupt:
         print("torchfof: interrupted", file=sys.stderr)
         return 130
