@@ -3,6 +3,7 @@
 All of it is a search, without derivatives.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,8 @@ def bodies_of(
     positions, masses = positions.detach(), None if masses is None else masses.detach()
     centers = moments(positions, None, lists, box, "positions").mean
     heaviest = 1.0 if masses is None or not len(lists) else masses.max().item()
-    units = SPLINE_REACH * softening, heaviest or 1.0
+    # A power of four changes no rounding, so a list's result does not depend on the other lists.
+    units = SPLINE_REACH * softening, 4.0 ** (math.frexp(heaviest)[1] // 2)
     rows, places = native._bodies(
         positions, masses, lists.members, lists.offsets, centers, box, *units
     )
