@@ -65,6 +65,8 @@ class Origin:
     """The mean mass of the particles that the spacing refers to, over that of all linked ones."""
     spacing: float | None = None
     """That spacing. The snapshot fills it in, to notice when it is given another."""
+    whole_mass: float | None = None
+    """Of all the particles of these types, if the snapshot holds only a region of them."""
 
 
 @dataclass(frozen=True, eq=False)
