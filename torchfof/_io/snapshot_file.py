@@ -221,7 +221,7 @@ class SnapshotFile:
                 (part.type in self.types, last - first)
                 for part, first, last in self._overlaps(start, stop)
             ]
-            arrays["primary"] = np.repeat(*map(np.array, zip(*runs, strict=True)))
+            arrays["primary"] = np.repeat(*map(np.array, zip((True, 0), *runs, strict=True)))
         elif "primary" in self.segments[0].columns:
             blocks = (
                 b
