@@ -61,9 +61,9 @@ def fof(
         where = particles.positions.detach()
         length = as_positive(detached(linking_length), "linking_length")
         numbers = _as_ids(ids, where)
-    team.agree(linking_length=length, box_size=particles.box, dtype=str(where.dtype))
-    groups = link_slabs(team, where, numbers, length, particles.box)
-    return groups.at_home(groups.label)
+        team.agree(linking_length=length, box_size=particles.box, dtype=str(where.dtype))
+        groups = link_slabs(team, where, numbers, length, particles.box)
+        return groups.at_home(groups.label)
 
 
 def find_halos(
@@ -89,4 +89,4 @@ def find_halos(
         particles = as_particles(positions, box_size, velocities, masses)
         length = as_positive(detached(linking_length), "linking_length")
         numbers, least = _as_ids(ids, particles.positions), as_count(min_members, "min_members")
-    return halos_on_ranks(team, particles, numbers, length, least)
+        return halos_on_ranks(team, particles, numbers, length, least)

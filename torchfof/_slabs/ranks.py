@@ -11,25 +11,9 @@ from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
 from torchfof._slabs.plan import Slabs
-from torchfof._slabs.team import Team
+from torchfof._slabs.team import Post, Team
 
 SAMPLE_PER_RANK = 16384
-
-
-class _Post:
-    """Sends some rows to other ranks, and answers back along the same way."""
-
-    def __init__(self, team: Team, rows: Tensor, ranks: Tensor) -> None:
-        self.team, self.rows = team, pick(rows, ranks.argsort(stable=True))
-        self.to_each: list[int] = ranks.bincount(minlength=team.size).tolist()
-        self.from_each = team.counts_from(self.to_each)
-
-    def send(self, values: Tensor) -> Tensor:
-        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each)
-
-    def answer(self, values: Tensor) -> Tensor:
-        """An entry for each of `rows`."""
-        return self.team.exchange(values, self.from_each, self.to_each)
 
 
 def _plan(team: Team, positions: Tensor, box: Box, length: float) -> Slabs:
@@ -54,7 +38,7 @@ class SlabGroups:
     shared: Tensor
     """The roots of the groups that may go on in another slab."""
     stayed: Tensor
-    moved: _Post
+    moved: Post
 
     def at_home(self, per_root: Tensor) -> Tensor:
         values, kept = pick(per_root, self.root), len(self.stayed)
@@ -68,13 +52,13 @@ class SlabGroups:
         roots = (sizes >= least).index_fill_(0, self.shared, True).nonzero()[:, 0]
         counted = torch.stack([self.label[roots], sizes[roots]], 1)
         # The parts of a group meet on one rank, which tells all ranks if they make a halo.
-        post = _Post(team, torch.arange(len(roots), device=roots.device), counted[:, 0] % team.size)
+        post = Post(team, torch.arange(len(roots), device=roots.device), counted[:, 0] % team.size)
         row_of, size = halo_rows(torch.cat(team.gather(large_groups(post.send(counted), least))))
         rows = torch.full_like(sizes, -1).index_copy_(0, roots, row_of.get(self.label[roots], -1))
         return self.at_home(rows), row_of, size
 
 
-def _join(team: Team, ghosts: _Post, roots: Tensor, label: Tensor) -> None:
+def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:
     """Gives one label to all groups that share a particle; `roots` are those of the ghosts."""
     particles, copy_of = ghosts.rows.unique(return_inverse=True)
 
@@ -96,13 +80,12 @@ def _join(team: Team, ghosts: _Post, roots: Tensor, label: Tensor) -> None:
 
 def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: Box) -> SlabGroups:
     slabs = _plan(team, positions, box, length)
-    with team.together():
-        routes = slabs.routes(positions)
+    routes = slabs.routes(positions)
     stays = routes.owner == team.rank
     stayed, leaving = stays.nonzero()[:, 0], (~stays).nonzero()[:, 0]
-    moved = _Post(team, leaving, pick(routes.owner, leaving))
+    moved = Post(team, leaving, pick(routes.owner, leaving))
     # The owner gets a ghost too, which joins its original and so stands for that one's group.
-    ghosts = _Post(
+    ghosts = Post(
         team, routes.ghost.repeat(2), torch.cat([routes.host, routes.owner[routes.ghost]])
     )
     del routes, stays
@@ -115,8 +98,7 @@ def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: B
         return whole
 
     here, owned = in_slab(positions), len(stayed) + sum(moved.from_each)
-    with team.together():
-        root = native.fof(here, length, box, "auto")
+    root = native.fof(here, length, box, "auto")
     del here
     own_ids = in_slab(ids)
     label = own_ids.scatter_reduce(0, root, own_ids, "amin")

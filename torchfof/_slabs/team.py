@@ -10,19 +10,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchfof._memory import is_out_of_memory
+from torchfof._ops.lists import pick
 
 CPU = torch.device("cpu")
-
-
-@contextmanager
-def _communicating() -> Iterator[None]:
-    """Gloo reports a lost peer as a plain RuntimeError, like any failure of this rank's own."""
-    try:
-        yield
-    except RuntimeError as error:
-        if type(error) is not RuntimeError or is_out_of_memory(error):
-            raise
-        raise dist.DistError(str(error)) from error
+MESSAGE_BYTES = 4096
 
 
 class Team:
@@ -40,6 +31,7 @@ class Team:
         if not alone and not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group first, on every rank")
         self.group, self.sent, self.wire = group, 0, CPU
+        self._over = False  # whether the others know of a failure, or can no longer be told
         self.rank, self.size = (
             (0, 1) if alone else (dist.get_rank(group), dist.get_world_size(group))
         )
@@ -60,11 +52,46 @@ class Team:
             return device
         return CPU
 
+    @contextmanager
+    def _communicating(self) -> Iterator[None]:
+        """Gloo reports a lost peer as a plain RuntimeError, like any failure of this rank's own."""
+        try:
+            yield
+        except RuntimeError as error:
+            self._over = True
+            if type(error) is not RuntimeError or is_out_of_memory(error):
+                raise
+            raise dist.DistError(str(error)) from error
+
+    def _roll_call(self, error: Exception | None = None) -> None:
+        """Precedes every collective, so that a rank which fails anywhere meets the others here."""
+        if self.size == 1:
+            return
+        first = torch.tensor([self.size if error is None else self.rank], device=self.wire)
+        with self._communicating():
+            dist.all_reduce(first, dist.ReduceOp.MIN, self.group)
+        if (failed := int(first)) == self.size:
+            return
+        self._over, report = True, b""
+        if error is not None and failed == self.rank:
+            text = str(error) or type(error).__name__
+            report = bytes([is_out_of_memory(error)]) + text.encode(errors="replace")
+        padded = list(report[:MESSAGE_BYTES].ljust(MESSAGE_BYTES, b"\0"))
+        shared = torch.tensor(padded, dtype=torch.uint8, device=self.wire)
+        with self._communicating():
+            dist.all_reduce(shared, dist.ReduceOp.MAX, self.group)
+        if error is None:
+            report = bytes(shared.tolist())
+            text = report[1:].rstrip(b"\0").decode(errors="replace")
+            kind = torch.OutOfMemoryError if report[0] else ValueError
+            raise kind(f"rank {failed} failed: {text}")
+
     def reduce(self, values: Tensor, how: str = "SUM") -> Tensor:
         if self.size == 1:
             return values
         result = values.detach().to(self.wire, copy=True, memory_format=torch.contiguous_format)
-        with _communicating():
+        self._roll_call()
+        with self._communicating():
             dist.all_reduce(result, getattr(dist.ReduceOp, how), self.group)
         return result.to(values.device)
 
@@ -86,7 +113,8 @@ class Team:
             return rows
         received = rows.new_empty(sum(from_each), *rows.shape[1:], device=self.wire)
         outgoing = rows.to(self.wire).contiguous()
-        with _communicating():
+        self._roll_call()
+        with self._communicating():
             dist.all_to_all_single(received, outgoing, from_each, to_each, self.group)
         self.sent += (len(rows) - to_each[self.rank]) * rows[:1].nbytes
         return received.to(rows.device)
@@ -108,34 +136,50 @@ class Team:
     def sum_before(self, values: Tensor) -> Tensor:
         """Over the lower ranks."""
         before = torch.zeros_like(values, device=self.wire)
-        with _communicating():
+        onward = values.to(self.wire, copy=True)
+        self._roll_call()
+        with self._communicating():
             if self.rank > 0:
                 dist.recv(before, group=self.group, group_src=self.rank - 1)
             if self.rank + 1 < self.size:
-                dist.send(before + values.to(self.wire), group=self.group, group_dst=self.rank + 1)
+                dist.send(onward.add_(before), group=self.group, group_dst=self.rank + 1)
         return before.to(values.device)
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If the block, which holds no collective, fails on any rank, it raises on all.
+        """If the block fails on any rank, it raises on all.
 
         All raise OutOfMemoryError if one ran out, so that all can try again with less.
         """
+        self._over = False
         try:
             yield
         except Exception as error:
-            no_memory = is_out_of_memory(error)
-            self.gather_values([no_memory, str(error) or type(error).__name__])
-            if no_memory and not isinstance(error, torch.OutOfMemoryError):
+            if not self._over:
+                self._roll_call(error)
+            if is_out_of_memory(error) and not isinstance(error, torch.OutOfMemoryError):
                 raise torch.OutOfMemoryError(str(error) or "out of memory") from error
             raise
-        for rank, failure in enumerate(self.gather_values(None)):
-            if failure is not None:
-                kind = torch.OutOfMemoryError if failure[0] else ValueError
-                raise kind(f"rank {rank} failed: {failure[1]}")
+        self._roll_call()
 
     def agree(self, **values: object) -> None:
         everyone = self.gather_values(values)
         for name in values:
             if len(differing := {str(one[name]) for one in everyone}) > 1:
                 raise ValueError(f"the ranks differ in {name}: {' and '.join(sorted(differing))}")
+
+
+class Post:
+    """Sends some rows to other ranks, and answers back along the same way."""
+
+    def __init__(self, team: Team, rows: Tensor, ranks: Tensor) -> None:
+        self.team, self.rows = team, pick(rows, ranks.argsort(stable=True))
+        self.to_each: list[int] = ranks.bincount(minlength=team.size).tolist()
+        self.from_each = team.counts_from(self.to_each)
+
+    def send(self, values: Tensor) -> Tensor:
+        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each)
+
+    def answer(self, values: Tensor) -> Tensor:
+        """An entry for each of `rows`."""
+        return self.team.exchange(values, self.from_each, self.to_each)

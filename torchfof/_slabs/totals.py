@@ -96,10 +96,6 @@ class Totals:
         self.anchors = self.team.reduce(self.anchors, "MAX")
 
     def add(self, part: Part) -> None:
-        with self.team.together():
-            self._add(part)
-
-    def _add(self, part: Part) -> None:
         sizes = part.rows.bincount(minlength=len(self.size))
         present = sizes.nonzero()[:, 0]
         lists = Lists(part.rows.argsort(stable=True), offsets_of(sizes := pick(sizes, present)))
