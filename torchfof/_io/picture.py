@@ -1,5 +1,6 @@
 """The picture of a catalog: its haloes over a slice of the particles, and its mass function."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,55 @@ from torchfof._ops.geometry import minimum_image, wrap
 
 # A slice is this many particle spacings thick, or the whole box if that is thinner.
 SLICE_SPACINGS = 32
+METHODS = {
+    "fof": "Friends-of-friends haloes",
+    "so": "Spherical-overdensity haloes",
+    "bound": "Bound centrals and satellites",
+    "soft": "Soft overdensity haloes",
+    "cnn": "Haloes from the classifier",
+}
 
 
 def new_figure(width: float, height: float) -> Any:
     """Needs no display, and leaves the state of pyplot alone."""
     figure = require("matplotlib.figure", "plot", "Drawing")
-    return figure.Figure(figsize=(width, height), layout="constrained")
+    made = figure.Figure(figsize=(width, height), layout="constrained")
+    made.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # in inches; the default is a hair
+    return made
+
+
+def redshift_label(redshift: float) -> str:
+    return f"z = {round(redshift, 2) + 0.0:g}"  # a run ends a rounding error either side of 0
+
+
+def _tick_label(value: float, _: int) -> str:
+    digit, power = f"{value:.0e}".split("e")
+    if -3 < int(power) < 4:
+        return f"{value:g}"
+    return f"$10^{{{int(power)}}}$" if digit == "1" else rf"${digit}\times10^{{{int(power)}}}$"
+
+
+def label_log_axes(figure: Any) -> None:
+    """Gives each logarithmic axis two labels or more, half a decade apart or more.
+
+    Matplotlib labels the minor ticks of a short one, and they run into each other.
+    """
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    for axes in figure.axes:
+        for axis, set_limits in ((axes.xaxis, axes.set_xlim), (axes.yaxis, axes.set_ylim)):
+            if axis.get_scale() == "log":
+                low, high = axis.get_view_interval()
+                wider = math.sqrt(max(1, 11 * low / high))
+                set_limits(low / wider, high * wider)
+                if high < 200 * low:
+                    axis.set_major_locator(LogLocator(subs=(1, 3), numticks=9))
+                axis.set_major_formatter(_tick_label)
+                axis.set_minor_formatter(NullFormatter())
 
 
 def save_figure(figure: Any, path: PathLike) -> None:
+    label_log_axes(figure)
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=130, format=temporary.suffix[1:])
 
@@ -59,23 +100,47 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
         autolim=False,
     )
     unit = f" [{catalog.units.length}]" if catalog.units else ""
-    axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
+    axes.set_xlabel(f"x{unit}", parse_math=False)
+    axes.set_ylabel(f"y{unit}", parse_math=False)
+    # Few enough for long numbers, and for a picture that is narrow or flat.
+    shape = np.ptp(across) / np.ptp(up)
+    for name, share in (("x", shape), ("y", 1 / shape)):
+        axes.locator_params(name, nbins=max(1, int(5 * min(share, 1))), min_n_ticks=1)
     axes.set_title(f"{len(width)} of {len(catalog)} haloes, circled at twice their RMS radius")
 
 
 def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
-    if len(catalog):
-        mass, order = catalog.mass.detach().cpu().sort(descending=True)
-        above = catalog.weight.detach().cpu()[order].double().cumsum(0)
-        axes.loglog(mass.numpy(), above.numpy(), drawstyle="steps-post", color="darkorange")
+    mass, order = catalog.mass.detach().cpu().sort(descending=True)
+    above = catalog.weight.detach().cpu()[order].double().cumsum(0)
+    if (shown := (mass > 0) & (above > 0)).any():
+        # The dots are the largest haloes, of which a single one makes no step.
+        style = {"drawstyle": "steps-post", "marker": ".", "markevery": slice(10)}
+        axes.loglog(mass[shown].numpy(), above[shown].numpy(), color="darkorange", **style)
+    else:
+        axes.set(xticks=[], yticks=[])
+        axes.text(0.5, 0.5, "No halo has a mass" if len(mass) else "No haloes", ha="center")
     unit = f" [{catalog.units.mass}]" if catalog.units else ""
-    axes.set(xlabel=f"M{unit}", ylabel="haloes of mass M or more", title="Mass function")
+    axes.set_xlabel(f"M{unit}", parse_math=False)
+    axes.set(ylabel="haloes of mass M or more", title="Mass function")
+
+
+def _title(catalog: HaloCatalog) -> str:
+    settings, redshift = catalog.settings, catalog.detach().redshift
+    if "definition" in settings:
+        rule = str(settings["definition"]).capitalize()
+    elif "b" in settings:
+        rule = f"b = {settings['b']:.3g}"
+    else:
+        rule = f"linking length {settings['linking_length']:.3g}"
+    time = "" if redshift is None else f" at {redshift_label(redshift)}"
+    return f"{METHODS[str(settings['method'])]} ({rule}){time}"
 
 
 def draw_catalog(
     catalog: HaloCatalog, positions: Tensor, spacing: float | None, path: PathLike
 ) -> None:
     figure = new_figure(11, 5.2)
+    figure.suptitle(_title(catalog))
     left, right = figure.subplots(1, 2, width_ratios=(1.2, 1))
     _draw_slice(left, catalog, positions, spacing)
     _draw_mass_function(right, catalog)
