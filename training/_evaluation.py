@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -94,9 +93,7 @@ def evaluate_files(
     }
     with replacing(metrics) as temporary:
         temporary.write_text(json.dumps(results, indent=2, allow_nan=False) + "\n")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No artists|Data has no positive")  # of empty panels
-        write_report(methods, results["all"], report)
+    write_report(methods, results, report)
     return results
 
 

@@ -1,15 +1,19 @@
 """The paper's figures and tables, as the pages of one PDF."""
 
+import textwrap
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.lines import Line2D
 from sklearn import metrics
 
 from torchfof._io.atomic import replacing
-from torchfof._io.picture import new_figure
+from torchfof._io.picture import label_log_axes, new_figure, redshift_label
 
 from ._labels import periodic_tree
 from ._scores import Array, Box, cumulative_counts, matched_properties, pooled_particles
@@ -18,17 +22,54 @@ Methods = dict[str, list[Box]]
 # By 2 * label + prediction.
 OUTCOMES = {
     "true negative": "lightgray",
-    "false positive": "red",
-    "false negative": "orange",
-    "true positive": "green",
+    "false positive": "crimson",
+    "false negative": "royalblue",
+    "true positive": "darkslategray",
 }
 MASS = "M [Msun/h]"
+# For the names of files, which are no formulas. A line of this many characters fits on a page.
+VERBATIM: dict[str, Any] = {"family": "monospace", "fontsize": 9, "parse_math": False}
+LINE = 160
 
 
-def _page(title: str, columns: int, height: float = 4.6) -> tuple[Any, Any]:
-    figure = new_figure(13, height)
+def _page(title: str, columns: int, rows: int = 1) -> tuple[Any, Any]:
+    figure = new_figure(13, 0.8 + 4.2 * rows)
     figure.suptitle(title)
-    return figure, figure.subplots(1, columns, squeeze=False).flatten()
+    return figure, figure.subplots(rows, columns, squeeze=False).flatten()
+
+
+def _printable(name: object) -> str:
+    """With an escape for each character that the font lacks."""
+    drawn = font_manager.get_font(font_manager.findfont(VERBATIM["family"])).get_charmap()
+    return "".join(c if ord(c) in drawn else ascii(c)[1:-1] for c in str(name))
+
+
+def _ending(name: object, length: int) -> str:
+    text = _printable(name)
+    return text if len(text) <= length else f"…{text[1 - length :]}"
+
+
+def _footer(results: dict[str, Any]) -> str:
+    first, *others = results["snapshots"]
+    more = f" and {len(others)} more; see page 1" if others else ""
+    weights = _ending(results["weights"] or "not saved", 50)
+    return f"weights {weights}, snapshot {_ending(first['snapshot'], 60)}{more}"
+
+
+def _inputs(results: dict[str, Any], boxes: list[Box]) -> Iterator[str]:
+    """Lines that name every file in full."""
+    named = [("weights", f"{results['weights'] or 'not saved'}, for {results['definition']}")]
+    for number, (entry, box) in enumerate(zip(results["snapshots"], boxes, strict=True), 1):
+        redshift = box.catalog.redshift
+        time = "" if redshift is None else f" at {redshift_label(redshift)}"
+        named.append(
+            (f"box {number}", f"{len(box.positions)} particles in {box.side:g} Mpc/h{time}")
+        )
+        named += [(f"  {key}", value) for key, value in entry.items() if isinstance(value, str)]
+    for key, value in named:
+        yield from textwrap.wrap(
+            _printable(value), LINE, initial_indent=f"{key:11} ", subsequent_indent=" " * 12
+        )
 
 
 def _outcomes(box: Box) -> Array:
@@ -42,51 +83,79 @@ def _flat(scores: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
         else:
             yield (
                 (prefix + name).replace("_", " "),
-                f"{value:.4f}" if isinstance(value, float) else str(value),
+                f"{value:.4f}"
+                if isinstance(value, float)
+                else "-"
+                if value is None
+                else str(value),
             )
 
 
-def _tables(scores: dict[str, Any]) -> Any:
-    figure, (axes,) = _page("Scores over all snapshots", 1, height=8)
+def _tables(scores: dict[str, Any], inputs: list[str]) -> Any:
     columns = [dict(_flat(found)) for found in scores.values()]
     cells = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    axes.table(cells, colLabels=["", *scores], colWidths=[0.5, 0.12, 0.12, 0.12], loc="center")
-    axes.axis("off")
+    heights = 0.2 + 0.17 * len(inputs), 0.23 * (len(cells) + 1)
+    figure = new_figure(13, 0.8 + sum(heights))
+    figure.suptitle("Scores over all snapshots")
+    above, below = figure.subplots(2, height_ratios=heights)
+    above.text(0, 1, "\n".join(inputs), va="top", in_layout=False, **VERBATIM)
+    widths = [4] + [1] * len(scores)
+    table = below.table(cells, colLabels=["", *scores], colWidths=widths, bbox=(0, 0, 1, 1))
+    table.auto_set_font_size(False)
+    table.set_in_layout(False)
+    above.axis("off")
+    below.axis("off")
     return figure
 
 
 def _roc(methods: Methods, scores: dict[str, Any]) -> Any:
-    figure, (axes,) = _page("Receiver operating characteristic; dots mark the best threshold", 1)
-    for name, boxes in methods.items():
+    figure, (axes,) = _page("Receiver operating characteristic", 1)
+    right, bottom = 0.15, 0.7
+    for color, (name, boxes) in enumerate(methods.items()):
         if (best := scores[name]["particles"]["best_threshold"]) is not None:
             false_rate, true_rate, thresholds = metrics.roc_curve(*pooled_particles(boxes))
-            label, dot = f"{name} (threshold {best:.3f})", [int(np.argmax(thresholds <= best))]
-            axes.plot(false_rate, true_rate, "o-", markevery=dot, label=label)
-    axes.set(
-        xlabel="false positive rate", ylabel="true positive rate", xlim=(0, 0.15), ylim=(0.7, 1)
-    )
-    axes.legend()
+            if len(thresholds) > 3:
+                dot, style, name = (
+                    np.argmax(thresholds <= best),
+                    "o-",
+                    f"{name}, best at {best:.3f}",
+                )
+            else:  # a finder without probabilities is one point
+                dot, style = np.flatnonzero(thresholds > 0.5)[-1], "o"
+            axes.plot(false_rate, true_rate, f"C{color}{style}", markevery=[dot], label=name)
+            right, bottom = max(right, false_rate[dot] + 0.03), min(bottom, true_rate[dot] - 0.05)
+    axes.set(xlabel="false positive rate", xlim=(-0.02 * right, right))
+    axes.set(ylabel="true positive rate", ylim=(bottom, 1.01))
+    axes.legend(loc="lower right")
     return figure
 
 
 def _slices(methods: Methods) -> Any:
-    figure, panels = _page("A slice, 5 % of the first box thick, through its largest halo", 3)
-    for axes, (name, (box, *_)) in zip(panels, methods.items(), strict=True):
+    """Errors have panels of their own: drawn over the hits, they would seem to outnumber them."""
+    title = "A slice, 5 % of the first box thick, through its largest halo"
+    figure, panels = _page(title, len(methods), rows=2)
+    for pair, (name, (box, *_)) in zip(panels.reshape(2, -1).T, methods.items(), strict=True):
         middle = box.labels.position[box.labels.mass.argmax(), 2] if len(box.labels.mass) else 0
         shown = np.abs(box.separation(box.positions[:, 2], middle)) < 0.025 * box.side
         points, outcomes = box.positions[shown, :2] % box.side, _outcomes(box)[shown]
-        for code in (0, 3, 1, 2):
-            label, color = list(OUTCOMES.items())[code]
-            axes.plot(
-                *points[outcomes == code].T, ".", ms=1.5, color=color, label=label, rasterized=True
-            )
-        axes.set(title=name, aspect=1, xlabel="x [Mpc/h]")
-    panels[0].legend(markerscale=6, loc="upper right")
+        style = {
+            "ms": np.clip(300 / (len(points) + 1) ** 0.5, 0.5, 4),
+            "mew": 0,
+            "rasterized": True,
+        }
+        for axes, kind, codes in zip(pair, ("right", "wrong"), ((0, 3), (1, 2)), strict=True):
+            for code in codes:
+                (label, color), chosen = list(OUTCOMES.items())[code], points[outcomes == code]
+                axes.plot(*chosen.T, ".", color=color, label=f"{len(chosen)} {label}", **style)
+            axes.set(title=f"{name}: {kind}", aspect=1, xlim=(0, box.side), ylim=(0, box.side))
+            axes.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
+            place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "frameon": False}
+            axes.legend(ncols=2, fontsize=8, markerscale=10 / style["ms"], **place)
     return figure
 
 
 def _outcomes_by_radius(methods: Methods) -> Any:
-    figure, panels = _page("Outcomes by the distance to the nearest true halo", 3)
+    figure, panels = _page("Outcomes by the distance to the nearest true halo", len(methods))
     distances = []
     for box in methods["cnn"]:
         if len(box.labels.radius):
@@ -94,13 +163,15 @@ def _outcomes_by_radius(methods: Methods) -> Any:
             distances.append(distance / box.labels.radius[row])
         else:
             distances.append(np.full(len(box.positions), 1e9))
+    most = np.histogram(np.concatenate(distances), 40, (0, 2))[0].max()
     for axes, (name, boxes) in zip(panels, methods.items(), strict=True):
         outcomes = np.concatenate([_outcomes(box) for box in boxes])
         for code, (label, color) in enumerate(OUTCOMES.items()):
             counts, edges = np.histogram(np.concatenate(distances)[outcomes == code], 40, (0, 2))
             axes.stairs(counts, edges, color=color, label=label)
-        axes.set(title=name, xlabel="r / radius", yscale="symlog")
-    panels[0].legend()
+        axes.set(title=name, xlabel="r / radius", yscale="log", ylim=(0.7, 2 + 2 * most))
+    panels[0].set(ylabel="particles")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
@@ -127,6 +198,8 @@ def _purity(methods: Methods) -> Any:
             total = np.histogram(everyone, edges)[0]
             share = np.histogram(matched[key], edges)[0] / np.where(total, total, np.nan)
             axes.semilogx(np.sqrt(edges[1:] * edges[:-1]), share, "o-", label=name)
+    for axes in panels:
+        axes.set(xlim=edges[[0, -1]], ylim=(-0.03, 1.03))
     panels[0].set(xlabel=f"found {MASS}", ylabel="purity")
     panels[1].set(xlabel=f"true {MASS}", ylabel="completeness")
     panels[0].legend()
@@ -143,13 +216,14 @@ def _matched(methods: Methods) -> Any:
             matched["true_mass"],
             matched["found_mass"] / matched["true_mass"],
             ".",
-            ms=2,
+            ms=3,
             rasterized=True,
         )
-    position.set(xlabel="offset along an axis / radius")
+    position.set(xlabel="offset along an axis / radius", ylabel="haloes, once for each axis")
     velocity.set(xlabel="true / found velocity along an axis")
-    mass.set(xlabel=f"true {MASS}", ylabel="found / true mass", xscale="log", ylim=(0.4, 1.8))
+    mass.set(xlabel=f"true {MASS}", ylabel="found / true mass", xscale="log")
     mass.set_xlim(_mass_edges(methods["cnn"], 1))
+    mass.axhline(1, color="black", linewidth=0.5)
     position.legend()
     return figure
 
@@ -161,14 +235,15 @@ def _mass_functions(methods: Methods) -> Any:
     for name, boxes in methods.items():
         density.stairs(np.histogram(_host_masses(boxes)[0], edges)[0] / volume, edges, label=name)
         sizes, found, true = cumulative_counts(boxes)
-        ratio.semilogx(sizes[true > 0], found[true > 0] / true[true > 0])
+        shown = true >= np.clip(true.max(), 1, 10)  # beyond, one halo makes a wild swing
+        ratio.semilogx(sizes[shown], found[shown] / true[shown], drawstyle="steps-pre")
     true_masses = _host_masses(methods["cnn"])[1]
     density.stairs(
         np.histogram(true_masses, edges)[0] / volume, edges, color="black", label="labels"
     )
     density.set(xlabel=MASS, ylabel="dn / dlog10 M [(h/Mpc)^3]", xscale="log", yscale="log")
     ratio.axhspan(0.95, 1.05, color="lightgray")
-    ratio.set(xlabel="members", ylabel="cumulative count, found / true", ylim=(0.7, 1.4))
+    ratio.set(xlabel="members", ylabel="cumulative count, found / true")
     density.legend()
     return figure
 
@@ -182,9 +257,10 @@ def _profile(box: Box, centers: Array, members: Array, radii: Array) -> Array:
 
 
 def _profiles(methods: Methods) -> Any:
-    figure, panels = _page("Mean density of halo particles around haloes, by mass", 5)
+    figure, panels = _page("Mean density of halo particles around haloes, by mass in Msun/h", 5)
     edges, first = _mass_edges(methods["cnn"], 5), methods["cnn"]
     largest = max(box.labels.radius.max(initial=1e-3) for box in first)
+    colors = {"labels": "black"} | {name: f"C{k}" for k, name in enumerate(methods)}
     halos = {
         "labels": [
             (b, b.labels.position[b.labels.is_host], _host_masses([b])[1], b.labels.member)
@@ -204,19 +280,35 @@ def _profiles(methods: Methods) -> Any:
             ]
             if count := sum(len(centers) for _, centers, _ in chosen):
                 mass = sum(_profile(*entry, radii) for entry in chosen)
-                color = {"labels": "black", "cnn": "C0", "fof": "C1", "so": "C2"}[name]
                 density = mass / count / np.diff(4 / 3 * np.pi * radii**3)
-                axes.loglog(np.sqrt(radii[1:] * radii[:-1]), density, color=color, label=name)
+                axes.loglog(
+                    np.sqrt(radii[1:] * radii[:-1]),
+                    np.where(mass, density, np.nan),
+                    color=colors[name],
+                )
         axes.set(title=f"{low:.1e} to {high:.1e}", xlabel="r [Mpc/h]")
-        axes.tick_params("x", which="minor", labelbottom=False)
+        if not axes.lines:
+            axes.set(xticks=[], yticks=[])
+            axes.text(0.5, 0.5, "No haloes", ha="center")
     panels[0].set(ylabel="density [(Msun/h) / (Mpc/h)^3]")
-    panels[0].legend()
+    figure.legend([Line2D([], [], color=c) for c in colors.values()], colors, loc="outside right")
     return figure
 
 
-def write_report(methods: Methods, scores: dict[str, Any], path: Path) -> None:
-    with replacing(path) as temporary, PdfPages(temporary) as report:
-        report.savefig(_tables(scores))
-        report.savefig(_roc(methods, scores))
-        for page in (_slices, _outcomes_by_radius, _purity, _matched, _mass_functions, _profiles):
-            report.savefig(page(methods), dpi=130)
+def pages(methods: Methods, results: dict[str, Any]) -> Iterator[Any]:
+    """`results` is what metrics.json holds."""
+    scores = results["all"]
+    figures = [_tables(scores, list(_inputs(results, methods["cnn"]))), _roc(methods, scores)]
+    for page in (_slices, _outcomes_by_radius, _purity, _matched, _mass_functions, _profiles):
+        figures.append(page(methods))
+    for figure in figures:
+        figure.supxlabel(_footer(results), color="dimgray", **VERBATIM)
+        label_log_axes(figure)
+        yield figure
+
+
+def write_report(methods: Methods, results: dict[str, Any], path: Path) -> None:
+    with replacing(path) as temporary, PdfPages(temporary) as report, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No artists|Data has no positive")  # of empty panels
+        for figure in pages(methods, results):
+            report.savefig(figure, dpi=130)
