@@ -1,11 +1,15 @@
 """Every code block and command in the manual runs, and the API page lists the public names."""
 
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 from torchfof.training._config import load_config
@@ -15,7 +19,11 @@ from torchfof._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
+
+
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
 def blocks(page, language):
@@ -44,8 +52,8 @@ def run(command, folder):
         assert "--device" in words
         if not torch.cuda.is_available() or words[0] == "pytest":
             return
-    if words[0] in ("pip", "pytest", "make"):
-        assert command.replace("[plot]", "[test]") in (ROOT / ".ci/run").read_text()
+    if words[0] in ("pip", "pytest", "make", "ruff", "mypy", "sphinx-build"):
+        assert re.sub(r"\[.*\]", "[test,docs]", command) in (ROOT / ".ci/run").read_text()
     elif words[0] == "torchfof":
         try:
             status = main(words[1:])
@@ -72,7 +80,7 @@ def run(command, folder):
         )
 
 
-@each_page
+@each(PAGES)
 def test_code_and_quick_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert set(re.findall(r"^```(\w+)", page.read_text(), re.MULTILINE)) <= {"python", "sh", "yaml"}
@@ -86,16 +94,59 @@ def test_code_and_quick_commands(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if any(map(is_slow, commands(p)))], ids=lambda page: page.stem
-)
+@each([page for page in PAGES if any(map(is_slow, commands(page)))])
 def test_all_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})  # which may write the commands' input
     for command in commands(page):
         run(command, tmp_path)
 
 
-@each_page
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Runs a tutorial's blocks in their order, and gives its variables."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+
+    def variables_of(name):
+        text, variables = (ROOT / f"docs/tutorials/{name}.md").read_text(), {}
+        for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+            assert language == "python"
+            exec(block, variables)
+        drawn = sorted(path.name for path in tmp_path.glob("*.png"))
+        assert drawn == sorted(re.findall(r"\(\.\./figures/(.*)\)", text))
+        for picture in drawn if os.environ.get("TORCHFOF_REDRAW") else []:
+            shutil.copy(picture, ROOT / "docs/figures")
+        return SimpleNamespace(**variables)
+
+    yield variables_of
+    plt.close("all")
+
+
+def test_tutorial_of_the_galaxy_mock(follow):
+    done = follow("galaxy-mock")
+    expected = (done.mean_centrals + done.mean_satellites).sum()
+    assert abs(len(torchfof.read_snapshot("galaxies.hdf5")) - expected) < 4 * expected.sqrt()
+    assert torch.equal(done.hosts.labels[done.particles], done.home)
+    real = torchfof.power_multipoles(done.galaxies, 32, edges=done.edges[:4]).value[0]
+    assert done.power.value[0, 2] < real[2] / 2  # fingers of God
+
+
+@pytest.mark.slow
+def test_tutorial_of_the_gradient(follow):
+    done = follow("gradient")
+    by_omega = (done.counts[-1] - done.counts[0]) / (done.shifts[-1] - done.shifts[0])
+    assert done.fiducial.grad[1].item() == pytest.approx(by_omega.item(), rel=0.1)
+    assert done.jacobian.sum(0).tolist() == pytest.approx(done.fiducial.grad.tolist(), rel=0.01)
+
+
+def test_each_tutorial_is_followed_and_in_the_readme():
+    for page in TUTORIALS:
+        assert f'follow("{page.stem}")' in Path(__file__).read_text()
+        assert f"(docs/tutorials/{page.name})" in PAGES[0].read_text()
+
+
+@each(PAGES + TUTORIALS)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / (target or page.name)).is_file()
