@@ -10,7 +10,7 @@ import torch
 from oracles import array, squared_distance
 
 import torchfof
-from torchfof._finders import overdensity
+from torchfof._finders import peeling
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
 
@@ -106,8 +106,8 @@ def test_a_bridge_is_split_and_a_subhalo_is_not(device):
 def test_many_haloes_on_one_filament_take_few_rounds(device, monkeypatch):
     along = np.arange(1, 99, 0.1)[:, None] * [1, 0, 0]
     parts = [isothermal(60 + k, 0.1, [1.5 + 1.5 * k, 0, 0], k) for k in range(64)]
-    rounds, seeds = [], overdensity.leading_seeds
-    monkeypatch.setattr(overdensity, "leading_seeds", lambda *a: rounds.append(1) or seeds(*a))
+    rounds, seeds = [], peeling.leading_seeds
+    monkeypatch.setattr(peeling, "leading_seeds", lambda *a: rounds.append(1) or seeds(*a))
     assert len(torchfof.find_halos_so(snapshot_of([*parts, (along, 0 * along)], device))) == 64
     assert len(rounds) <= 4
 

@@ -11,7 +11,7 @@ from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensi
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._finders.profiles import profiles_of, running_sums
+from torchfof._finders.profiles import Profiles, profiles_of, running_sums
 from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
@@ -136,12 +136,20 @@ def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
 
 @dataclass(frozen=True)
 class Spheres:
-    """Each center's particles from the inside out, and flags in that order."""
+    """Each center's particles from the inside out, and values in that order."""
 
-    lists: Lists
+    profiles: Profiles
     inside: Tensor
     member: Tensor
     """Inside and bound."""
+    held: Tensor
+    """The bound mass up to and with each particle."""
+    energy: Tensor | None = None
+    """Kinetic energy over the depth of the potential, which is below 1 for a bound particle."""
+
+    @property
+    def lists(self) -> Lists:
+        return self.profiles.lists
 
 
 def bound_spheres(
@@ -161,7 +169,7 @@ def bound_spheres(
     radius = edge(enclosed)
     inside = distance <= radius
     if particles.velocities is None:
-        return Spheres(lists, inside, inside)
+        return Spheres(profiles, inside, inside, enclosed)
 
     softened = distance.clamp(min=SOFTENING * threshold.spacing)
     shells = running_sums(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
@@ -173,6 +181,8 @@ def bound_spheres(
     weights = torch.where(inside, mass, 0) + 1e-100
     bulk = moments(velocity, weights, Lists(places, lists.offsets), (0.0,) * 3, "velocities").mean
     speed = velocity - pick(bulk.to(velocity.dtype), rows) + threshold.expansion * profiles.offset
-    bound = torch.linalg.vector_norm(speed, dim=1).square() < 2 * depth
-    inside = distance <= edge(running_sums(mass * bound, lists, rows) * bound)
-    return Spheres(lists, inside, inside & bound)
+    energy = torch.linalg.vector_norm(speed, dim=1).square() / (2 * depth)
+    bound = energy < 1
+    held = running_sums(mass * bound, lists, rows)
+    inside = distance <= edge(held * bound)
+    return Spheres(profiles, inside, inside & bound, held, energy)

@@ -1,0 +1,74 @@
+"""Bound spheres, peeled off friends-of-friends groups.
+
+A round takes the leading haloes of every group and links what is left anew. Each round settles the
+top factor of two in clump size, so the number of rounds grows as log N.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfof._data.inputs import Particles
+from torchfof._finders.seeds import Seeds, friends, leading_seeds
+from torchfof._finders.spheres import Spheres, Threshold, bound_spheres
+from torchfof._ops.library import native
+from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.moments import moments
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One round's seeds, with a sphere for each. The spheres list every particle still in play."""
+
+    seeds: Seeds
+    spheres: Spheres
+    members: Lists
+    found: Tensor
+    """Per seed, whether it has enough members for a halo."""
+
+
+def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Tensor) -> Lists:
+    """Per seed, the members of its group that are nearer to it than to the group's other seeds."""
+    rows = groups.rows()
+    numbers = torch.arange(len(centers), device=rows.device)
+    first = rows.new_empty(len(groups))
+    seed = pick(first.scatter_reduce(0, seeds.group, numbers, "amin", include_self=False), rows)
+    contested = seeds.group.bincount() > 1
+    if contested.any():
+        rivals = contested[seeds.group].nonzero()[:, 0]
+        places = pick(contested, rows).nonzero()[:, 0]
+        positions = pick(particles.positions, pick(groups.members, places)).double()
+        # A fourth coordinate puts the groups further apart than any two particles are.
+        apart = 8 * (positions.abs().max() + max(particles.box) + 1)
+        targets = torch.cat([centers[rivals], apart * seeds.group[rivals, None]], 1)
+        queries = torch.cat([positions, apart * pick(rows, places)[:, None]], 1)
+        seed[places] = rivals[native._nearest(targets, queries, (*particles.box, 0.0))]
+    owner = rows.new_empty(len(particles.positions)).index_copy_(0, groups.members, seed)
+    seed = pick(owner.index_copy_(0, seeds.core.members, seeds.core.rows()), groups.members)
+    return Lists(pick(groups.members, seed.argsort(stable=True)), offsets_of(seed.bincount()))
+
+
+def peel(
+    particles: Particles, threshold: Threshold, groups: Lists, length: float, least: int
+) -> Iterator[Layer]:
+    """The groups were linked at `length`, and a halo has `least` members."""
+    positions, box = particles.positions, particles.box
+    while len(groups):
+        seeds = leading_seeds(positions, groups, length, box)
+        centers = moments(positions, None, seeds.core, box, "positions").mean
+        around = _territories(particles, groups, seeds, centers)
+        spheres = bound_spheres(particles, around, centers, threshold)
+        members = spheres.lists.where(spheres.member)
+        found = members.sizes >= least
+        yield Layer(seeds, spheres, members, found)
+
+        # A clump whose best peak makes no halo is given up whole, or it would go core by core.
+        spent = torch.zeros(len(positions), dtype=torch.bool, device=positions.device)
+        spent.index_copy_(0, spheres.lists.members, spheres.inside)
+        spent.index_fill_(0, seeds.core.members, True)
+        spent.index_fill_(0, seeds.clump.take((~found).nonzero()[:, 0]).members, True)
+        rest = groups.where(~pick(spent, groups.members))
+        rest = rest.take((rest.sizes >= least).nonzero()[:, 0])
+        groups, _ = friends(positions, rest, length, box, least)
