@@ -12,7 +12,9 @@ from tqdm import trange
 import torchfof
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, help="the reference runs; by default, simulated boxes")
+parser.add_argument(
+    "--data", type=Path, help="the reference runs; by default the sample both trains and validates"
+)
 parser.add_argument("--quick", action="store_true", help="a tiny run, to see that it works")
 parser.add_argument("-o", "--output", type=Path, default=Path("end_to_end.png"))
 options = parser.parse_args()
@@ -21,18 +23,21 @@ EDGES = torch.tensor([24.5, 34.5, 49.5, 99.5, 299.5, 1e6])
 Box = tuple[torchfof.Snapshot, Tensor]
 
 
-def boxes(split: str, simulated: int) -> list[Box]:
+def counts_of(sizes: Tensor) -> Tensor:
+    return sizes.float().histogram(EDGES).hist
+
+
+def boxes(split: str) -> list[Box]:
     """Each with the number of hosts in each bin of members."""
+    if not options.data:
+        snapshot = torchfof.sample_snapshot()
+        return [(snapshot, counts_of(torchfof.find_halos_so(snapshot).size))]
     found = []
-    for path in sorted(options.data.glob(f"{split}/*/snapshot_001.hdf5")) if options.data else []:
+    for path in sorted(options.data.glob(f"{split}/*/snapshot_001.hdf5")):
         with h5py.File(path.with_name("labels_001.hdf5")) as file:
             sizes = torch.tensor(file["m200b/members"][()][file["m200b/is_host"][()].astype(bool)])
-        found.append((torchfof.read_snapshot(path), sizes))
-    for _ in range(0 if options.data else simulated):
-        side = 16 if options.quick else 48
-        snapshot = torchfof.simulate(torch.randn(side, side, side), float(side), mesh_factor=3)
-        found.append((snapshot, torchfof.find_halos_so(snapshot).size))
-    return [(snapshot, sizes.float().histogram(EDGES).hist) for snapshot, sizes in found]
+        found.append((torchfof.read_snapshot(path), counts_of(sizes)))
+    return found
 
 
 def loss_of(box: Box, samples: int) -> Tensor:
@@ -56,17 +61,17 @@ def loss_of(box: Box, samples: int) -> Tensor:
 
 @torch.no_grad()
 def validate() -> float:
-    return sum(loss_of(box, 32).item() for box in validation) / len(validation)
+    return sum(loss_of(box, 4 * samples).item() for box in validation) / len(validation)
 
 
-train, validation = boxes("train", 1 if options.quick else 6), boxes("validation", 1)
+train, validation = boxes("train"), boxes("validation")
 classifier = torchfof.load_classifier("m200b")
 optimizer = torch.optim.Adam(classifier.parameters(), 2e-4)
-steps, every = (2, 1) if options.quick else (60, 10)
+steps, every, samples = (1, 1, 1) if options.quick else (60, 10, 8)
 history = {0: validate()}
 for step in trange(1, steps + 1):
     optimizer.zero_grad()
-    loss_of(train[step * 7 % len(train)], 8).backward()
+    loss_of(train[step * 7 % len(train)], samples).backward()
     optimizer.step()
     if step % every == 0:
         history[step] = validate()
