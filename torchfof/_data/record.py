@@ -49,6 +49,7 @@ class Record:
         return self._with(changes)
 
     def cpu(self: Same) -> Same:
+        """The same as `to("cpu")`."""
         return self.to("cpu")
 
     def detach(self: Same) -> Same:

@@ -25,7 +25,10 @@ FILLING = "the particles filling the box"
 
 @dataclass(frozen=True)
 class Units:
-    """The defaults are those of all cosmological input: comoving lengths, peculiar velocities."""
+    """The names of a snapshot's or a catalog's units.
+
+    The defaults are those of all cosmological input: comoving lengths, peculiar velocities.
+    """
 
     length: str = "Mpc/h"
     velocity: str = "km/s"
@@ -78,7 +81,9 @@ class Snapshot(Record):
         velocities: [N, D], peculiar, in km/s.
         masses: [N], in Msun/h.
         ids: int64 [N].
-        box_size: as the finders take it.
+        box_size: None for open space, a period, or one per axis with None for an open axis.
+        scale_factor, cosmology: the time, and the `Cosmology` of the run.
+        units: the `Units` of the values above.
         spacing: the mean distance between particles, to which `b` refers. By default that of N
             particles filling the periodic box.
         primary: bool [N] for `find_halos`, False for the types that were read to be attached.

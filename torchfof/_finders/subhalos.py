@@ -88,6 +88,9 @@ def find_subhalos(
         masses: as in `find_halos`. Without them, a subhalo's `mass` counts particles.
         b: sets the linking length of a halo of n members to b / n^(1 / 2D); 1.2 by default.
         linking_length: instead, one for all haloes, in their dispersions.
+
+    Raises:
+        ValueError: the particles are not the catalog's, or both `b` and `linking_length` are given.
     """
     particles = as_particles(positions, catalog.box_size, velocities, masses)
     count, dims = particles.positions.shape

@@ -36,6 +36,9 @@ def decorate_masses(
             default the spread per particle, `rms_radius / size`. Where it is 0, a mass stays fixed.
         slope: by default the least-squares slope of ln M on ln proxy over this catalog, which
             `settings["slope"]` then holds.
+
+    Raises:
+        ValueError: the proxy is negative or not finite, or too few haloes differ in it to fit.
     """
     proxy = decoration(catalog) if callable(decoration) else decoration
     proxy = catalog.rms_radius / catalog.size if proxy is None else proxy

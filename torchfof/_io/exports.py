@@ -143,6 +143,10 @@ def export_catalog(
     with units. out_N.list and halos_N.0.bin are ROCKSTAR's, and need `measure_halos` first.
     `save_catalog` writes the one format that loads back whole. A catalog that was found in bare
     positions gets its units, cosmology and IDs from the `snapshot` that they came from.
+
+    Raises:
+        ValueError: the name fits no format, or the catalog lacks what that format needs.
+        ImportError: a table needs torchfof[formats].
     """
     target = Path(path if isinstance(catalog, HaloCatalog) else "")
     ending = target.suffix.lower()

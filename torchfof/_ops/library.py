@@ -107,7 +107,11 @@ class BuildInfo:
 
 
 def build_info() -> BuildInfo:
-    """What was compiled, and which of it runs on this machine. It builds nothing."""
+    """What was compiled, and which of it runs on this machine. It builds nothing.
+
+    The result has the compiler, the `instruction_set` in use, the `cuda` version, and
+    `cuda_problem`: why CUDA tensors are refused, or None if they are not.
+    """
     cpu = __version__, _C.compiler, _C.instruction_set()
     try:
         library = _find_cuda()

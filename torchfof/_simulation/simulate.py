@@ -60,6 +60,9 @@ def evolve(
 
     It must hold particles of one mass, with velocities, in a periodic cube of a flat universe
     with a cosmological constant. Derivatives reach its positions, velocities and `omega_matter`.
+
+    Raises:
+        ValueError: the snapshot is of another kind, or `scale_factor` is not later than its own.
     """
     particles, cosmology = particles_of(snapshot), snapshot.cosmology
     if cosmology is None or snapshot.scale_factor is None or particles.velocities is None:
@@ -115,6 +118,12 @@ def simulate(
         steps: equal in the scale factor; 0 uses 2LPT all the way.
         mesh_factor: force cells per particle spacing. Haloes need 2 or more.
         on_step: called at each of the `steps + 1` forces, and again in a backward pass.
+
+    Returns:
+        A `Snapshot` of n^3 particles at `scale_factor`, in Mpc/h, km/s and Msun/h.
+
+    Raises:
+        ValueError: `noise` is no finite cube, or a parameter is out of its range.
     """
     white = as_floats(noise, "noise")
     if white.dim() != 3 or len(set(white.shape)) != 1 or len(white) < 2:

@@ -17,18 +17,18 @@ TINY = 1e-150
 
 @dataclass(frozen=True, eq=False)
 class MassFunction:
-    """An entry per bin, empty ones too. Unless `softness` was 0, the counts are no histogram."""
+    """What `mass_function` returns: an entry per bin, empty ones too."""
 
     mass: Tensor
-    """The geometric middle of each bin."""
+    """[B], the geometric middle of each bin."""
     count: Tensor
-    """The weighted number of haloes in it."""
+    """[B], the weighted number of haloes in it; no histogram unless `softness` was 0."""
     density: Tensor | None
-    """dn / dlog10 M; None without a periodic box."""
+    """[B], dn / dlog10 M, in (h/Mpc)^3 for a box in Mpc/h; None without a periodic box."""
 
 
 def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05) -> MassFunction:
-    """Counts haloes, with their `weight`, between masses `edges`.
+    """Counts haloes, with their `weight`, between masses `edges`, as a `MassFunction`.
 
     The bins are soft by default, so that masses pass a derivative: each edge is a sigmoid in
     log10 M whose scale is `softness`. The counts then differ from a histogram's. They are not
@@ -36,6 +36,12 @@ def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05)
 
     With `softness=0` a bin is exactly `low <= M < high`. Only `weight` then passes a derivative,
     which is all that the rows of `sample_halos` need.
+
+    Args:
+        edges: [B + 1], ascending, in the unit of `catalog.mass`, which is usually Msun/h.
+
+    Raises:
+        ValueError: the edges do not ascend, or the catalog holds several clouds.
     """
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(

@@ -28,14 +28,14 @@ OVERLAPS = {
 
 @dataclass(frozen=True, eq=False)
 class Multipoles:
-    """An entry per bin of wavenumber that holds a mode; empty bins are dropped. All is float64."""
+    """What `power_multipoles` returns, in float64; bins without a mode are dropped."""
 
     k: Tensor
     """[B], the mean wavenumber of the bin's modes, in radians per unit of length."""
     value: Tensor
     """[len(orders), B], in units of volume."""
     modes: Tensor
-    """int64 [B], their number, counting k and -k as two."""
+    """int64 [B], the number of modes, counting k and -k as two."""
     shot_noise: Tensor
     """The power of the pairs of a point with itself, whether or not it was subtracted."""
 
@@ -154,6 +154,13 @@ def power_multipoles(
         interlace: paints twice, half a cell apart, which cancels most of the aliasing.
         subtract_shot_noise: removes the pairs of a point with itself, V sum(w^2) / sum(w)^2, along
             with their aliases.
+
+    Returns:
+        `Multipoles`. For a box in Mpc/h, k is in h/Mpc and the power in (Mpc/h)^3.
+
+    Raises:
+        ValueError: the box is not periodic in three dimensions, there are no points, or an order
+            is odd or above 16.
     """
     first = second = _tracer(points, weights, box_size, "weights")
     if other is not None or other_weights is not None:

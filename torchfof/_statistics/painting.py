@@ -49,6 +49,12 @@ def paint(
         weights: [N], such as `catalog.mass`; 1 by default.
         scheme: "cic" (cloud in cell) shares a point among 2 nodes per axis, and "tsc" (triangular
             shaped cloud) among 3, which aliases less and has a continuous derivative.
+
+    Returns:
+        A tensor with `mesh` entries along each of D axes. Node i lies at i * box_size / mesh.
+
+    Raises:
+        ValueError: an axis of the box is open, or the scheme is unknown.
     """
     if scheme not in WIDTHS:
         raise ValueError(f"scheme must be 'cic' or 'tsc', not {scheme!r}")

@@ -21,13 +21,14 @@ WINDOW_POWERS = {"cic": 2, "tsc": 3}
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """An entry per bin of wavenumber that holds a mode; empty bins are dropped."""
+    """What `power_spectrum` and `cross_correlation` return; bins without a mode are dropped."""
 
     k: Tensor
-    """The mean wavenumber of the bin's modes, in radians per unit of length."""
+    """[B], the mean wavenumber of the bin's modes, in radians per unit of length."""
     value: Tensor
+    """[B], P(k) in units of volume, or r(k)."""
     modes: Tensor
-    """Their number, counting k and -k as two."""
+    """[B], the number of modes, counting k and -k as two."""
 
 
 def wavenumbers(shape: Sequence[int], box: Box, like: Tensor) -> list[Tensor]:
@@ -160,10 +161,18 @@ def power_spectrum(
     for a batch of fields, use `torch.vmap`.
 
     Args:
+        field: values on a mesh, such as [n, n, n].
+        box_size: the period, or one per axis. In Mpc/h, it gives k in h/Mpc and P in (Mpc/h)^3.
         other: a second field on the same mesh, for their cross spectrum.
         edges: of the bins; by default one fundamental wide, up to the Nyquist wavenumber. Modes
             that lie on an edge, to within its rounding, belong to the bin above.
         deconvolve: divides out the window of painting: "cic" (or True), or "tsc".
+
+    Returns:
+        A `Spectrum`.
+
+    Raises:
+        ValueError: an axis is open, the two fields differ in shape, or the edges do not ascend.
     """
     values, box = _as_field(field, box_size)
     second = values if other is None else as_floats(other, "other")
