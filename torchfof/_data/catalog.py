@@ -13,7 +13,7 @@ from torchfof._data.columns import AS_GIVEN, COUNTED, Column, FlatColumn, astrop
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import as_box
 from torchfof._data.record import Record
-from torchfof._data.rows import Rows, as_rows, labels_of, renumbered
+from torchfof._data.rows import Rows, as_rows, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
 from torchfof._ops.derivatives import detached, holds
 from torchfof._ops.geometry import wrap
@@ -254,7 +254,7 @@ def check_members(catalog: HaloCatalog) -> None:
     if labels is None or offsets is None:
         raise _disagreement("it has member_index without labels or member_offset")
     outside = ((index < 0) | (index >= len(labels))).any()
-    if outside or (labels_of(Lists(index, offsets), len(labels)) != labels).any():
+    if outside or (Lists(index, offsets).labels(len(labels)) != labels).any():
         raise _disagreement("its labels are not those of its member lists")
 
 

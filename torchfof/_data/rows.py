@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Array, as_tensor
-from torchfof._ops.lists import Lists, pick
+from torchfof._ops.lists import first_at, pick
 
 Rows = int | slice | Sequence[int] | Sequence[bool] | Array
 
@@ -44,18 +44,6 @@ def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
     return torch.where(index < 0, index + count, index)
 
 
-def _least_at(places: Tensor, values: Tensor, count: int) -> Tensor:
-    """For each of `count` places, the least of the values that go there, or -1."""
-    empty = values.new_full((count,), -1)
-    return empty.scatter_reduce_(0, places, values, "amin", include_self=False)
-
-
 def renumbered(pointers: Tensor, chosen: Tensor, count: int) -> Tensor:
     """Rows among `count` or -1, as their first place in `chosen` or -1."""
-    places = torch.arange(len(chosen), device=chosen.device)
-    return pick(_least_at(chosen + 1, places, count + 1), pointers + 1)
-
-
-def labels_of(lists: Lists, count: int) -> Tensor:
-    """For each of `count` particles, the first list that holds it, or -1."""
-    return _least_at(lists.members, lists.rows(), count)
+    return pick(first_at(chosen + 1, count + 1), pointers + 1)

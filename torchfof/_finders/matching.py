@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.lists import Lists, least_at, offsets_of, pick
 from torchfof._ops.places import places_of
 
 # The votes of the most bound members. Sums of integers are the same in any order.
@@ -71,5 +71,4 @@ def match_halos(catalog: HaloCatalog, other: HaloCatalog) -> Tensor:
     scores = torch.zeros_like(pairs).index_add_(0, places_of(pairs, pairs), pick(votes, found))
     best = scores.new_zeros(len(own)).scatter_reduce_(0, rows, scores, "amax")
     winners = torch.where(scores == pick(best, rows), targets, len(theirs))
-    matches = rows.new_full((len(own),), -1)
-    return matches.scatter_reduce_(0, rows, winners, "amin", include_self=False)
+    return least_at(rows, winners, len(own))

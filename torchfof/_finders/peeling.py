@@ -14,7 +14,7 @@ from torchfof._data.inputs import Particles
 from torchfof._finders.seeds import Seeds, friends, leading_seeds
 from torchfof._finders.spheres import Spheres, Threshold, bound_spheres
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.lists import Lists, first_at, offsets_of, pick
 from torchfof._ops.moments import moments
 
 
@@ -32,9 +32,7 @@ class Layer:
 def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Tensor) -> Lists:
     """Per seed, the members of its group that are nearer to it than to the group's other seeds."""
     rows = groups.rows()
-    numbers = torch.arange(len(centers), device=rows.device)
-    first = rows.new_empty(len(groups))
-    seed = pick(first.scatter_reduce(0, seeds.group, numbers, "amin", include_self=False), rows)
+    seed = pick(first_at(seeds.group, len(groups)), rows)
     contested = seeds.group.bincount() > 1
     if contested.any():
         rivals = contested[seeds.group].nonzero()[:, 0]

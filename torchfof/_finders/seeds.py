@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, lists_by_label, pick
+from torchfof._ops.lists import Lists, first_at, lists_by_label, pick
 
 # Each level's linking length, in that of the level above.
 SHRINK = 0.55
@@ -41,8 +41,7 @@ def friends(
 
 def largest_sibling(parent: Tensor, parents: int) -> Tensor:
     """For rows that descend by size, the first that has the same parent."""
-    order = torch.arange(len(parent), device=parent.device)
-    return parent.new_full((parents,), len(parent)).scatter_reduce(0, parent, order, "amin")[parent]
+    return first_at(parent, parents)[parent]
 
 
 def _cores(positions: Tensor, clumps: Lists, length: float, box: Box) -> Lists:

@@ -16,7 +16,7 @@ from torchfof._finders.spheres import threshold_of
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
+from torchfof._ops.lists import Lists, by_smallest_member, least_at, lists_by_label, pick
 from torchfof._ops.moments import Moments, moments, root
 from torchfof._ops.soft import SoftSpheres, soft_spheres
 from torchfof._ops.sums import sum_by_row
@@ -94,8 +94,7 @@ def _owners(near: Lists, depth: Tensor, rows: Tensor, particles: int) -> Tensor:
         if not len(places):
             break
         claims, depths = number[places], depth[places]
-        least = depth.new_zeros(count).scatter_reduce(0, claims, depths, "amin", include_self=False)
-        places = places[depths == least[claims]]
+        places = places[depths == least_at(claims, depths, count)[claims]]
         owner.scatter_reduce_(0, near.members[places], number[places], "amin", include_self=False)
         taken[near.members[places]] = True
     return torch.where(owner < count, owner, -1)

@@ -18,7 +18,6 @@ from torchfof._data.catalog import (
 from torchfof._data.columns import COUNTED
 from torchfof._data.cosmology import Cosmology, extensions, with_floats
 from torchfof._data.inputs import as_box, box_size_of
-from torchfof._data.rows import labels_of
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._io.atomic import PathLike, check_target
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
@@ -195,7 +194,7 @@ def _read_members(path: Path, file: Any, size: torch.Tensor, count: int | None) 
     index, count = lists["member_index"], count or 0
     if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
-    return {**lists, "member_offset": offsets, "labels": labels_of(Lists(index, offsets), count)}
+    return {**lists, "member_offset": offsets, "labels": Lists(index, offsets).labels(count)}
 
 
 def _is_counted(header: dict[str, Any], columns: dict[str, Any], units: Units | None) -> bool:

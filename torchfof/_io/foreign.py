@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box, box_size_of
-from torchfof._data.rows import labels_of
 from torchfof._io.snapshot_file import SnapshotFile
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, offsets_of, pick
@@ -72,7 +71,7 @@ def with_index(catalog: HaloCatalog, index: Tensor, source: SnapshotFile) -> Hal
         catalog,
         member_index=index,
         member_offset=offsets,
-        labels=labels_of(Lists(index, offsets), source.count),
+        labels=Lists(index, offsets).labels(source.count),
         settings=catalog.settings
         | {
             "snapshot": str(source.contents.inputs[0].absolute()),

@@ -14,6 +14,17 @@ def pick(values: Tensor, rows: Tensor) -> Tensor:
     return values.index_select(0, rows)
 
 
+def least_at(places: Tensor, values: Tensor, count: int) -> Tensor:
+    """For each of `count` places, the least of the values that go there, or -1."""
+    empty = values.new_full((count,), -1)
+    return empty.scatter_reduce_(0, places, values, "amin", include_self=False)
+
+
+def first_at(places: Tensor, count: int) -> Tensor:
+    """For each of `count` places, the first entry that names it, or -1."""
+    return least_at(places, torch.arange(len(places), device=places.device), count)
+
+
 def offsets_of(sizes: Tensor) -> Tensor:
     return torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
 
@@ -45,8 +56,8 @@ class Lists:
         return Lists(pick(self.members, places), torch.searchsorted(places, self.offsets))
 
     def labels(self, count: int) -> Tensor:
-        """For each of `count` particles, its list or -1."""
-        return self.members.new_full((count,), -1).index_copy_(0, self.members, self.rows())
+        """For each of `count` particles, the first list that holds it, or -1."""
+        return least_at(self.members, self.rows(), count)
 
     def take(self, chosen: Tensor) -> "Lists":
         """The lists with these numbers, in this order."""
