@@ -11,11 +11,11 @@ from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
 from torchfof._finders.measure import measure
 from torchfof._finders.peeling import peel
+from torchfof._finders.seeds import groups_of, seeding_b
 from torchfof._finders.spheres import Threshold, threshold_of
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import wrap
-from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
+from torchfof._ops.lists import Lists, by_smallest_member, pick
 from torchfof._ops.moments import moments
 from torchfof._stages import stage
 
@@ -29,7 +29,7 @@ def _search(
     """Each particle's halo or -1, and each halo's core."""
     halo = torch.full((len(particles.positions),), -1, device=particles.positions.device)
     stage("Linking friends")
-    groups = lists_by_label(native.fof(particles.positions, length, particles.box, "auto"), least)
+    groups = groups_of(particles.positions, length, particles.box, least)
     cores = [groups.take(halo[:0])]
     stage(f"Growing spheres in {len(groups)} groups")
     for layer in peel(particles, threshold, groups, length, least):
@@ -73,7 +73,7 @@ def find_halos_so(
     warn_of_particle_mesh(snapshot, "find_halos_so")
     searched = particles if unbind else dataclasses.replace(particles, velocities=None)
     fixed = threshold.detach()
-    b = float(B_AT_200 * (200 / fixed.overdensity) ** (1 / 3))
+    b = seeding_b(B_AT_200, fixed.overdensity)
     halo, cores = _search(searched.detach(), fixed, b * float(fixed.spacing), least)
     settings: dict[str, Setting] = {"method": "so", "definition": definition, "unbind": unbind}
     settings |= {"b": b, "linking_length": b * float(fixed.spacing)}

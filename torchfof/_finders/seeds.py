@@ -27,6 +27,16 @@ class Seeds:
     """Per seed, the particles at its peak."""
 
 
+def seeding_b(at_200: float, overdensity: float | Tensor) -> float:
+    """The b that does for this overdensity what `at_200` does for 200 times the mean density."""
+    return float(at_200 * (200 / overdensity) ** (1 / 3))
+
+
+def groups_of(positions: Tensor, length: float, box: Box, least: int) -> Lists:
+    """The FoF groups of `least` or more, the largest first."""
+    return lists_by_label(native.fof(positions, length, box, "auto"), least)
+
+
 def friends(
     positions: Tensor, among: Lists, length: float, box: Box, least: int
 ) -> tuple[Lists, Tensor]:
@@ -34,7 +44,7 @@ def friends(
 
     No friendship at this length may lead from one list to another.
     """
-    found = lists_by_label(native.fof(pick(positions, among.members), length, box, "auto"), least)
+    found = groups_of(pick(positions, among.members), length, box, least)
     parent = torch.searchsorted(among.offsets, found.first_members(), right=True) - 1
     return Lists(pick(among.members, found.members), found.offsets), parent
 

@@ -11,12 +11,12 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_of
-from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends
+from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends, groups_of, seeding_b
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, by_smallest_member, least_at, lists_by_label, pick
+from torchfof._ops.lists import Lists, by_smallest_member, least_at, pick
 from torchfof._ops.moments import Moments, moments, root
 from torchfof._ops.soft import SoftSpheres, soft_spheres
 from torchfof._ops.sums import sum_by_row
@@ -50,7 +50,7 @@ def _seeds(particles: Particles, length: float, least: int, due: float, spare: f
         found = moments(positions, particles.masses, groups, box, "positions")
         return torch.cat([found.mean, ((found.mass[:, None] + spare) / due) ** (1 / 3)], 1)
 
-    groups = lists_by_label(native.fof(positions, length, box, "auto"), least)
+    groups = groups_of(positions, length, box, least)
     parts, parent = friends(positions, groups, SHRINK * length, box, least)
     outer, inner = windows(groups), windows(parts)
     # The core of a group would settle where the group does.
@@ -129,7 +129,7 @@ def find_halos_soft(
         refuse_batch(values, "the particles of soft haloes")
 
     plain, fixed = particles.detach(), threshold.detach()
-    spacing, b = float(fixed.spacing), B_AT_200 * (200 / float(fixed.overdensity)) ** (1 / 3)
+    spacing, b = float(fixed.spacing), seeding_b(B_AT_200, fixed.overdensity)
     density = torch.as_tensor(threshold.density, dtype=torch.float64, device="cpu")
     due = 4 / 3 * math.pi * density / REACH**3
     spare = SPARE * density / threshold.overdensity * threshold.spacing**3
