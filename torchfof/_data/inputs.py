@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfof._ops.derivatives import detached, holds, live, refuse_derivative, routes
+from torchfof._ops.derivatives import detached, holds, live, refuse_batch, refuse_derivative, routes
 from torchfof._ops.geometry import Box
 
 Array = Tensor | NDArray[Any]
@@ -152,6 +152,10 @@ class Particles:
     kept: Tensor | None
     """The input row of each particle here, if there was a mask."""
     input_count: int
+
+    def refuse_batch(self, user: str) -> None:
+        for name in ("positions", "velocities", "masses"):
+            refuse_batch(getattr(self, name), f"the {name} of {user}")
 
     def detach(self) -> "Particles":
         """For a search. `torch.no_grad` is not enough, since forward mode ignores it."""

@@ -12,7 +12,7 @@ from torchfof._finders.friends import DEFAULT_B, _groups
 from torchfof._finders.measure import measure
 from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
-from torchfof._ops.derivatives import detached, refuse_batch
+from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import lists_by_label, pick
 from torchfof._ops.potential import bodies_of, bound_parts
@@ -21,14 +21,6 @@ from torchfof._stages import stage
 # SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
 LEAST_BOUND = 20
 NEEDED = ("velocities", "masses", "cosmology", "scale_factor", "spacing")
-
-
-def _check(snapshot: Snapshot) -> None:
-    require_fields(snapshot, *NEEDED, user="unbinding")
-    if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
-        raise ValueError(f"unbinding needs three dimensions, and {Units()}")
-    for name in ("positions", "velocities", "masses"):
-        refuse_batch(getattr(snapshot, name), f"the {name} of bound haloes")
 
 
 def _hosts(groups: Tensor) -> Tensor:
@@ -64,7 +56,10 @@ def find_halos_bound(
         ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     particles = particles_of(snapshot)
-    _check(snapshot)
+    require_fields(snapshot, *NEEDED, user="unbinding")
+    if snapshot.units != Units() or len(particles.box) != 3:
+        raise ValueError(f"unbinding needs three dimensions, and {Units()}")
+    particles.refuse_batch("bound haloes")
     wanted = as_count(min_members, "min_members")
     least = min(wanted, LEAST_BOUND)
     scales = cosmic_threshold(snapshot, "m200b").detach()

@@ -13,7 +13,6 @@ from torchfof._finders.measure import measure
 from torchfof._finders.peeling import peel
 from torchfof._finders.seeds import groups_of, seeding_b
 from torchfof._finders.spheres import Threshold, threshold_of
-from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, by_smallest_member, pick
 from torchfof._ops.moments import moments
@@ -68,8 +67,7 @@ def find_halos_so(
     least = as_count(min_members, "min_members")
     if unbind and particles.velocities is None:
         raise ValueError("unbinding needs velocities; pass unbind=False (--no-unbind) to skip it")
-    for name in ("positions", "velocities"):
-        refuse_batch(getattr(particles, name), f"the {name} of overdensity haloes")
+    particles.refuse_batch("overdensity haloes")
     warn_of_particle_mesh(snapshot, "find_halos_so")
     searched = particles if unbind else dataclasses.replace(particles, velocities=None)
     fixed = threshold.detach()

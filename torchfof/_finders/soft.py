@@ -13,7 +13,6 @@ from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_of
 from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends, groups_of, seeding_b
 from torchfof._finders.spheres import threshold_of
-from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, least_at, pick
@@ -125,8 +124,7 @@ def find_halos_soft(
     threshold, least = threshold_of(snapshot, definition), as_count(min_members, "min_members")
     positions, masses, box = particles.positions, particles.masses, particles.box
     assert masses is not None
-    for values in (positions, particles.velocities, masses):
-        refuse_batch(values, "the particles of soft haloes")
+    particles.refuse_batch("soft haloes")
 
     plain, fixed = particles.detach(), threshold.detach()
     spacing, b = float(fixed.spacing), seeding_b(B_AT_200, fixed.overdensity)

@@ -14,7 +14,7 @@ from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.profiles import first_largest, profiles_of
 from torchfof._finders.spheres import SOFTENING, Threshold, cosmic_threshold
-from torchfof._ops.derivatives import detached, refuse_batch
+from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.potential import potential
@@ -60,8 +60,7 @@ def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) 
 
 def _check_values(particles: Particles) -> float:
     """Returns the total mass. Members or not, all particles may count."""
-    for name in ("positions", "velocities", "masses"):
-        refuse_batch(getattr(particles, name), "the particles of measure_halos")
+    particles.refuse_batch("measure_halos")
     plain = particles.detach()
     assert plain.masses is not None
     if not plain.positions.sum().isfinite():
