@@ -17,7 +17,7 @@ from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, by_smallest_member, least_at, pick
 from torchfof._ops.moments import Moments, moments, root
-from torchfof._ops.soft import SoftSpheres, soft_spheres
+from torchfof._ops.soft import SoftSpheres, points_within, soft_spheres
 from torchfof._ops.sums import sum_by_row
 from torchfof._stages import stage
 
@@ -60,8 +60,7 @@ def _seeds(particles: Particles, length: float, least: int, due: float, spare: f
 def _weights(spheres: SoftSpheres, least: int, box: Box, spacing: float) -> Tensor:
     present = _ramp(spheres.count * (2 / least) - 1)
     center, reach = spheres.center, spheres.reach
-    balls = torch.cat([center, sum(CLEAR) * reach[:, None]], 1).detach()
-    near = Lists(*native._within(balls[:, :3], balls, box, 4 * spacing)[:2])
+    near = points_within(center, center, sum(CLEAR) * reach, box, 4 * spacing)
     place = reach.argsort(descending=True, stable=True).argsort()
     near = near.where(place[near.rows()] < place[near.members])
     large, small = near.rows(), near.members

@@ -99,6 +99,12 @@ def soft_spheres(
     )
 
 
+def points_within(points: Tensor, centers: Tensor, radii: Tensor, box: Box, cell: float) -> Lists:
+    """For each center, the points within its radius. `cell` is about their spacing."""
+    balls = torch.cat([centers.double(), radii[:, None]], 1).detach()
+    return Lists(*native._within(points.detach(), balls, box, cell)[:2])
+
+
 def _doubles(like: Tensor, *shape: Any) -> Tensor:
     return like.new_empty(shape, dtype=torch.float64)
 

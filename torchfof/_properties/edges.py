@@ -9,8 +9,8 @@ from torch import Tensor
 from torchfof._data.inputs import Particles
 from torchfof._finders.profiles import Profiles, first_flagged, profiles_of
 from torchfof._finders.spheres import Threshold
-from torchfof._ops.library import native
 from torchfof._ops.lists import Lists
+from torchfof._ops.soft import points_within
 
 FEWEST = 7
 """Nothing is measured on fewer particles. SUBFIND looks for Vmax from the seventh, too."""
@@ -51,14 +51,14 @@ def overdensity_masses(
     assert particles.masses is not None
     plain, widest = particles.detach(), min(thresholds, key=lambda one: one.density)
     densities = [float(threshold.density) for threshold in thresholds]
+    spacing = float(widest.spacing)
     masses = own_mass.new_full((len(centers), len(thresholds)), math.nan)
     rows = torch.arange(len(centers), device=centers.device)
     for factor in (FIRST_REACH, 1.001 * MOST_GAIN ** (1 / 3)):
         if not len(rows):
             break
         reach = factor * widest.radius(own_mass[rows])
-        balls = torch.cat([centers[rows].double(), reach[:, None]], 1)
-        near = Lists(*native._within(plain.positions, balls, plain.box, float(widest.spacing))[:2])
+        near = points_within(plain.positions, centers[rows], reach, plain.box, spacing)
         # A center that the user gave may have nothing around it.
         filled = near.sizes > 0
         if not len(near.members):
