@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.inputs import Array, BoxSize, as_axis, as_count, as_floats, as_positions, beside
+from torchfof._data.inputs import Array, BoxSize, as_axis, as_floats, as_positions, beside
 from torchfof._data.snapshot import Snapshot
 from torchfof._ops.derivatives import holds
 from torchfof._ops.geometry import Box
 from torchfof._statistics.one_box import require_one_box
-from torchfof._statistics.painting import paint, periodic_box
-from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of, window_power
+from torchfof._statistics.painting import cloud_width, mesh_shape, paint, periodic_box
+from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of
 
 Points = HaloCatalog | Snapshot | Array
 
-# By the window's power: the overlap of two clouds that are 0, 1/2, 1, 3/2, ... cells apart.
+# By the clouds' width: the overlap of two clouds that are 0, 1/2, 1, 3/2, ... cells apart.
 OVERLAPS = {
     2: (2 / 3, 23 / 48, 1 / 6, 1 / 48),
     3: (11 / 20, 841 / 1920, 13 / 60, 79 / 1280, 1 / 120, 1 / 3840),
@@ -98,7 +98,7 @@ def _painted_noise(shells: Shells, scheme: str, interlace: bool) -> Tensor:
     By Poisson's formula, that is the transform of the clouds' overlap (Jing 2005). Pairs between
     two interlaced meshes are half a cell apart.
     """
-    overlaps = OVERLAPS[window_power(scheme)]
+    overlaps = OVERLAPS[cloud_width(scheme)]
 
     def along(phase: Tensor, first: int) -> Tensor:
         steps = range(first, len(overlaps), 2)
@@ -169,9 +169,7 @@ def power_multipoles(
         second = _tracer(given, other_weights, first.box if bare else box_size, "other_weights")
         if (second.box, second.positions.device) != (first.box, first.positions.device):
             raise ValueError("`other` must be in the same box as `points`, and on the same device")
-    shape = [as_count(n, "mesh") for n in (mesh if isinstance(mesh, Sequence) else (mesh,) * 3)]
-    if len(shape) != 3:
-        raise ValueError(f"mesh has {len(shape)} entries for 3 axes; give one, or one per axis")
+    shape = mesh_shape(mesh, 3)
     if not isinstance(orders, Sequence) or not orders or set(orders) - set(range(0, 17, 2)):
         raise ValueError(f"orders must list even numbers up to 16, such as (0, 2), not {orders}")
     shells, volume = Shells(shape, first.box, edges, first.positions.device), math.prod(first.box)

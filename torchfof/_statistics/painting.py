@@ -21,7 +21,22 @@ from torchfof._ops.geometry import Box
 from torchfof._statistics.one_box import require_one_box
 
 WIDTHS = {"cic": 2, "tsc": 3}
-"""The nodes that a point reaches along each axis."""
+"""The nodes that a point reaches along each axis, and the power of sinc in its window."""
+
+
+def cloud_width(scheme: str) -> int:
+    if scheme not in WIDTHS:
+        raise ValueError(f"the scheme must be 'cic' or 'tsc', not {scheme!r}")
+    return WIDTHS[scheme]
+
+
+def mesh_shape(mesh: int | Sequence[int], dims: int) -> tuple[int, ...]:
+    sizes = mesh if isinstance(mesh, Sequence) else (mesh,) * dims
+    if len(sizes) != dims:
+        raise ValueError(
+            f"mesh has {len(sizes)} entries for {dims} axes; give one, or one per axis"
+        )
+    return tuple(as_count(size, "mesh") for size in sizes)
 
 
 def periodic_box(box_size: BoxSize, dims: int) -> Box:
@@ -56,9 +71,7 @@ def paint(
     Raises:
         ValueError: an axis of the box is open, or the scheme is unknown.
     """
-    if scheme not in WIDTHS:
-        raise ValueError(f"scheme must be 'cic' or 'tsc', not {scheme!r}")
-    scale = None
+    width, scale = cloud_width(scheme), None
     if isinstance(points, HaloCatalog):
         require_one_box(points)
         box_size = points.box_size if box_size is None else box_size
@@ -66,11 +79,7 @@ def paint(
     positions = as_positions(points)
     count, dims = positions.shape
     box = periodic_box(box_size, dims)
-    sizes = mesh if isinstance(mesh, Sequence) else (mesh,) * dims
-    if len(shape := tuple(as_count(size, "mesh") for size in sizes)) != dims:
-        raise ValueError(
-            f"mesh has {len(shape)} entries for {dims} axes; give one, or one per axis"
-        )
+    shape = mesh_shape(mesh, dims)
     per_length = [size / side for size, side in zip(shape, box, strict=True)]
     cells = positions.T.contiguous() * positions.new_tensor(per_length)[:, None]
     if not holds(cells.detach().abs() < 2.0**62):
@@ -84,4 +93,4 @@ def paint(
     if scale is None:
         scale = torch.ones(count, dtype=cells.dtype, device=cells.device)
     dtype = torch.promote_types(cells.dtype, scale.dtype)
-    return Clouds(shape, WIDTHS[scheme]).paint(cells.to(dtype), scale.to(dtype)[None])
+    return Clouds(shape, width).paint(cells.to(dtype), scale.to(dtype)[None])

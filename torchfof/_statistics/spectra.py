@@ -12,11 +12,9 @@ from torchfof._data.inputs import Array, BoxSize, as_floats, as_number, as_param
 from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
 from torchfof._ops.geometry import Box
 from torchfof._ops.sums import sum_by_row
-from torchfof._statistics.painting import periodic_box
+from torchfof._statistics.painting import cloud_width, periodic_box
 
 Edges = Sequence[float] | Array
-WINDOW_POWERS = {"cic": 2, "tsc": 3}
-"""Of sinc(k cell / 2) along each axis, in a scheme's window."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +66,6 @@ def _as_field(field: Array, box_size: BoxSize) -> tuple[Tensor, Box]:
     return values, periodic_box(box_size, values.dim())
 
 
-def window_power(scheme: str) -> int:
-    if scheme not in WINDOW_POWERS:
-        raise ValueError(f"the scheme must be 'cic' or 'tsc', not {scheme!r}")
-    return WINDOW_POWERS[scheme]
-
-
 class Shells:
     """The modes of a mesh, laid out as by rfftn, in bins of wavenumber. All is in float64."""
 
@@ -115,7 +107,7 @@ class Shells:
     def window(self, scheme: str) -> Tensor:
         """What painting multiplies a mode's power by."""
         along = (torch.sinc(phase / (2 * math.pi)) for phase in self.phases)
-        return math.prod(part ** (2 * window_power(scheme)) for part in along)  # type: ignore[return-value]
+        return math.prod(part ** (2 * cloud_width(scheme)) for part in along)  # type: ignore[return-value]
 
 
 def _lowered(edges: Edges, device: torch.device) -> Tensor:
