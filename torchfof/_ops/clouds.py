@@ -73,6 +73,10 @@ class _Transfer(torch.autograd.Function):
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
+    @classmethod
+    def vmap(cls, info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
+        return looped(cls.apply, info, dims, *arguments)
+
 
 class _Paint(_Transfer):
     @staticmethod
@@ -100,10 +104,6 @@ class _Paint(_Transfer):
                 moved = ctx.clouds.higher().paint(cells, rows)
             return _sum(moved, None if change is None else ctx.clouds.paint(cells, change))
 
-    @staticmethod
-    def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(_Paint.apply, info, dims, *arguments)
-
 
 class _Read(_Transfer):
     @staticmethod
@@ -127,10 +127,6 @@ class _Read(_Transfer):
             if motion is not None:
                 moved = (ctx.clouds.jacobian(cells, field) * motion[:, None]).sum(0)
             return _sum(moved, None if change is None else ctx.clouds.read(cells, change))
-
-    @staticmethod
-    def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(_Read.apply, info, dims, *arguments)
 
 
 def _painted(cells: Tensor, weights: Tensor, shape: list[int], *_: Any) -> Tensor:
