@@ -58,7 +58,8 @@ def test_catalogs_without_member_lists(halos):
 def test_a_column_of_the_catalogs_own_rows_is_renumbered(halos, monkeypatch):
     monkeypatch.setitem(COLUMNS, "parent", Column("GroupParent", own_rows=True))
     linked = dataclasses.replace(halos[:4], parent=halos.size.new_tensor([-1, 0, 3, -1]))
-    assert linked[[2, 1, 0]].parent.tolist() == [-1, 2, -1]
+    assert linked[[2, 1, 0]].parent.tolist() == [0, 2, -1]
+    assert linked[[2, 1, 0]][[2, 0]].parent.tolist() == [-1, 1]
 
 
 def test_gradients_pass_through_a_selection(device):

@@ -91,6 +91,22 @@ def test_columns_without_unmeasured_hosts(halos):
     close(columns["particle_mass"], torchfof.sample_snapshot().masses[0], 1e-5)
 
 
+def test_satellites_whose_central_was_dropped_stay_satellites(halos, tmp_path):
+    rest = halos[1:]
+    orphans = halos.host[1:] == 0
+    assert orphans.any()
+    assert torch.equal(rest.host >= 0, halos.host[1:] >= 0)
+    snapshot = dataclasses.replace(torchfof.sample_snapshot(), scale_factor=0.8)
+    torch.testing.assert_close(
+        torchfof.measure_halos(rest, snapshot).mvir, rest.mvir, equal_nan=True
+    )
+    rest = dataclasses.replace(rest, mvir=rest.mass)
+    with pytest.warns(UserWarning, match="without their host"):
+        assert not orphans[torchfof.halotools_columns(rest)["halo_id"]].any()
+    torchfof.export_catalog(rest, tmp_path / "out_0.list")
+    assert (np.loadtxt(tmp_path / "out_0.list")[orphans, -1] == len(rest)).all()
+
+
 def test_halotools_populates_a_mock(halos):
     pytest.importorskip("halotools", "0.9.4", "needs halotools, which pip has to compile")
     from halotools.empirical_models import PrebuiltHodModelFactory

@@ -46,6 +46,7 @@ class HaloCatalog(Record):
         sample: int64 [H], the draw that a row belongs to; from `sample_halos` only.
         batch: int64 [H], the cloud that a halo lies in, if `find_halos` was given a `batch`.
         host: int64 [H], the row of a satellite's central, or -1; from `find_halos_bound`.
+            A satellite whose central a selection dropped has its own row, so it stays a satellite.
         center, m200c, vmax, spin and so on: from `measure_halos`; docs/properties.md defines them.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
@@ -166,7 +167,9 @@ class HaloCatalog(Record):
         taken = {name: pick(self[name], rows) for name in self.columns}
         for name in self.columns:
             if COLUMNS[name].own_rows:
-                taken[name] = renumbered(taken[name], rows, len(self))
+                kept = renumbered(taken[name], rows, len(self))
+                own = torch.arange(len(rows), device=rows.device)
+                taken[name] = torch.where((kept < 0) & (taken[name] >= 0), own, kept)
         if self.labels is not None:
             taken["labels"] = renumbered(self.labels, rows, len(self))
         for name in ("member_index", "member_ids", "member_rank"):

@@ -22,7 +22,10 @@ class Column:
     axes: str | None = None
     """For a vector, what precedes x, y and z in a flat table. A vector of lengths is a place."""
     own_rows: bool = False
-    """Whether it holds rows of the same catalog or -1, which a selection renumbers."""
+    """Whether it holds rows of the same catalog or -1, which a selection renumbers.
+
+    A row whose target is dropped then names itself.
+    """
     since: int = 1
     """The first format version whose readers know it."""
 

@@ -16,7 +16,8 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     """The arguments of halotools' `UserSuppliedHaloCatalog`: NumPy copies, without gradients.
 
     `halo_id` is the row in `catalog`. A satellite's `halo_mvir` is its members' mass. Hosts without
-    a virial mass or a concentration are left out with their satellites, and a warning counts them.
+    a virial mass or a concentration are left out with their satellites, as is a satellite whose
+    central a selection dropped. A warning counts them.
 
     Raises:
         ValueError: the catalog lacks the columns of `measure_halos`, or cosmological units.
@@ -30,11 +31,12 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     above = columns.get("host", np.full(len(rows), -1))
     host = np.where(above < 0, rows, above)
     kept = (plain["mvir"].isfinite() & plain["concentration"].isfinite()).numpy()[host]
+    kept &= above[host] < 0  # a selection may have dropped the central
     if not kept.all():
         tell(
             f"leaving out {(~kept).sum()} of {len(rows)} haloes: hosts of up to "
             f"{columns['size'][~kept].max()} members whose mvir or concentration is NaN, and their "
-            "satellites"
+            "satellites, or satellites without their host"
         )
     table = {"id": rows, "upid": above, "hostid": host, "nfw_conc": columns["concentration"]}
     table |= {"mvir": columns["mvir"], "rvir": columns["rvir"]}

@@ -71,6 +71,8 @@ def _contents(
     renamed = {"m": "mvir", "spin": "spin", "A": "major_axis", "bulkvel": "velocity"}
     renamed |= {name: name for name in ("m200b", "m200c", "m500c", "host")}
     fields |= {field: columns[name] for field, name in renamed.items() if name in columns}
+    if "host" in fields:  # as in a list that was cut, a dropped central's ID is that of no row
+        fields["host"] = np.where(fields["host"] == fields["id"], len(catalog), fields["host"])
     if "rvir" in columns:
         fields["r"] = KPC * columns["rvir"]
     header = cosmology_header(catalog.scale_factor, catalog.cosmology)
