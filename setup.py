@@ -32,5 +32,5 @@ setup(
     ext_modules=[Extension("torchfof._C", sources=[])],
     cmdclass={"build_ext": Build},
     # The user's own PyTorch spares pip several gigabytes in an environment of the build's own.
-    setup_requires=[] if compiler.find_torch() else ["torch>=2.10"],
+    setup_requires=[] if compiler.toolkits.find_torch() else ["torch>=2.10"],
 )

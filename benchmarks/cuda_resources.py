@@ -9,7 +9,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.measure import print_table
-from torchfof._ops import compiler
+from torchfof._ops import compiler, toolkits
 
 SOURCES = Path(__file__).parents[1] / "csrc"
 ENTRY = re.compile(
@@ -60,9 +60,9 @@ def report(log: str) -> None:
 def run(options: Namespace) -> None:
     """Assembles the PTX from which the library is made."""
     log = ""
-    for path in compiler.cuda_objects(compiler.toolkit(), compiler.architectures([75])):
+    for path in compiler.cuda_objects(toolkits.toolkit(), toolkits.architectures([75])):
         for number in (80, 90):
-            command = [compiler.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
+            command = [toolkits.toolkit().nvcc, "-cubin", f"-arch=sm_{number}", "-Xptxas=-v"]
             command += ["-fmad=false", str(path.with_suffix(".ptx")), "-o", os.devnull]
             log += subprocess.run(command, check=True, capture_output=True, text=True).stderr
     report(log)

@@ -2,13 +2,14 @@
 
 import json
 import os
+import subprocess
 import sys
 
 import pytest
 import torch
 
 import torchfof
-from torchfof._ops import compiler, library
+from torchfof._ops import compiler, library, toolkits
 
 # Compiles and links by writing its output's name there, and keeps a log beside itself.
 TOOL = """#!/bin/sh
@@ -30,7 +31,7 @@ class Cluster:
             patch.delenv(name, raising=False)
         patch.delenv("TORCHFOF_CUDA_LIBRARY", raising=False)
         patch.setattr(torch.version, "cuda", "13.0")
-        patch.setattr(compiler, "CXX", ["c++"])
+        patch.setattr(toolkits, "CXX", ["c++"])
         patch.setattr(compiler, "cache", compiler.cache.__wrapped__)
         self.loaded = []
         patch.setattr(torch.ops, "load_library", self.loaded.append)
@@ -149,12 +150,17 @@ def test_torchfof_cuda_1_builds_every_generation_or_fails(cluster, monkeypatch):
     assert torchfof.build_info().cuda_architectures == "7.5;8.0;9.0;10.0;12.0+PTX"
 
 
+def test_the_compiler_loads_by_its_path_without_any_package():
+    script = f"import runpy; print(runpy.run_path({compiler.__file__!r})['toolkits'].__name__)"
+    assert subprocess.check_output([sys.executable, "-IS", "-c", script]).split() == [b"toolkits"]
+
+
 def test_the_list_of_architectures_as_pytorch_spells_it(monkeypatch):
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "8.6+PTX Hopper;7.5")
-    assert compiler.architectures([120]) == [75, 86, 90]
+    assert toolkits.architectures([120]) == [75, 86, 90]
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "sm80")
     with pytest.raises(OSError, match="must name GPUs"):
-        compiler.architectures()
+        toolkits.architectures()
 
 
 def test_every_package_is_installed():

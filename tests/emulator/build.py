@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from torchfof._ops import compiler
+from torchfof._ops import compiler, toolkits
 
 NATIVE = Path(__file__).with_name("native")
 TORCH = Path(torch.__file__).parent
@@ -44,14 +44,14 @@ def _with_headers(source: Path) -> str:
 
 
 def _cuda_headers() -> list[str]:
-    probe = [compiler.toolkit().nvcc, "--dryrun", "-E", "-x", "cu", os.devnull]
+    probe = [toolkits.toolkit().nvcc, "--dryrun", "-E", "-x", "cu", os.devnull]
     report = subprocess.run(probe, capture_output=True, text=True, check=True).stderr
     return re.findall(r'INCLUDES="(-I[^"]+)"', report)
 
 
 @functools.cache
 def runtime() -> Path:
-    command = [*compiler.CXX, *FLAGS, f"-I{TORCH}/include", *_cuda_headers(), "-c"]
+    command = [*toolkits.CXX, *FLAGS, f"-I{TORCH}/include", *_cuda_headers(), "-c"]
 
     def compile_one(source: Path) -> Path:
         level = "-O2" if source.stem in HOT else "-O0"
@@ -60,24 +60,24 @@ def runtime() -> Path:
 
     with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", os.cpu_count() or 1))) as pool:
         objects = list(pool.map(compile_one, sorted(NATIVE.glob("*.cpp"))))
-    return _made("runtime.so", [*compiler.CXX, "-shared", *objects, *TORCH_LIBRARIES])
+    return _made("runtime.so", [*toolkits.CXX, "-shared", *objects, *TORCH_LIBRARIES])
 
 
 def link(objects: Sequence[Path]) -> Path:
     """The objects' names must depend on their content."""
     libraries = [runtime(), *TORCH_LIBRARIES, "-Wl,--no-undefined"]
-    return _made("kernels.so", [*compiler.CXX, "-shared", *objects, *libraries])
+    return _made("kernels.so", [*toolkits.CXX, "-shared", *objects, *libraries])
 
 
 def library_objects() -> tuple[list[Path], list[Path]]:
     """The object files of torchfof's CUDA library, and their PTX."""
-    objects = compiler.cuda_objects(compiler.toolkit(), compiler.architectures([75]))
+    objects = compiler.cuda_objects(toolkits.toolkit(), toolkits.architectures([75]))
     return objects, [path.with_suffix(".ptx") for path in objects]
 
 
 def compile_cuda(source: Path) -> tuple[list[Path], list[Path]]:
     """The same of one file that includes nothing of the project."""
-    toolkit = compiler.toolkit()
+    toolkit = toolkits.toolkit()
     command = [toolkit.nvcc, "-std=c++20", "-fmad=false", "-arch=compute_75", source]
     contents = source.read_text(), toolkit.version
     host = _made(f"{source.stem}.o", [*command, "-Xcompiler=-fPIC", "-c"], *contents)

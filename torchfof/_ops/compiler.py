@@ -2,14 +2,13 @@
 
 Each object file is kept under a digest of all that goes into it, so nothing is compiled twice.
 PyTorch's own version is left out of the digest: the stable ABI makes one build serve all from 2.10.
-setup.py loads this file by its path, so it imports the standard library alone.
+setup.py loads this file by its path, so it imports only the standard library and `toolkits`.
 """
 
 import atexit
 import contextlib
 import functools
 import hashlib
-import importlib.util
 import json
 import os
 import re
@@ -21,16 +20,21 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+if __package__:
+    from torchfof._ops import toolkits
+else:  # loaded by its path, while the package lacks its library and cannot be imported
+    sys.path.append(str(Path(__file__).resolve().parent))
+    import toolkits  # type: ignore[import-not-found, no-redef]
+
+BuildError = toolkits.BuildError
 PACKAGE = Path(__file__).resolve().parents[1]
 ROOT = PACKAGE if (PACKAGE / "csrc").is_dir() else PACKAGE.parent
 """The folder of csrc: the package once it is installed, and otherwise the checkout."""
-CXX = shlex.split(os.environ.get("CXX", "c++"))
 CUDA_SOURCES = ["cuda/*.cu", "ops/*.cpp"]
 FLAGS = ["-std=c++20", "-Icsrc", "-DNDEBUG", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
 # The definition of a link forbids fused multiply-add.
@@ -41,17 +45,6 @@ NVCC_FLAGS = [
     "--Werror=cross-execution-space-call",
     "-DUSE_CUDA",
 ]
-# A GPU also runs the code for an earlier minor version. Any newer one compiles the PTX.
-GENERATIONS = {"Turing": "7.5", "Ampere": "8.0", "Hopper": "9.0", "Blackwell": "10.0 12.0"}
-OTHER_GENERATIONS = {"Pascal": "6.0", "Volta": "7.0", "Ada": "8.9"}
-
-
-class NoCudaError(Exception):
-    """Says why the CUDA library cannot be built."""
-
-
-class BuildError(OSError):
-    """A compiler is missing, or failed."""
 
 
 def _run(command: Sequence[object]) -> str:
@@ -82,82 +75,14 @@ def cache() -> Path:
     return folder
 
 
-def find_torch() -> Path | None:
-    """PyTorch 2.10 or later, also the user's own while pip hides it from a build."""
-    spec = importlib.util.find_spec("torch")
-    folders = [Path(spec.origin).parent] if spec and spec.origin else []
-    for folder in [*folders, Path(sysconfig.get_path("platlib"), "torch")]:
-        if (folder / "version.py").exists():
-            version = runpy.run_path(str(folder / "version.py"))["__version__"]
-            if [int(number) for number in re.findall(r"\d+", version)[:2]] >= [2, 10]:
-                return folder
-    return None
-
-
 @functools.cache
 def _torch() -> Path:
-    if (folder := find_torch()) is None:
+    if (folder := toolkits.find_torch()) is None:
         raise BuildError("torchfof is built against PyTorch 2.10 or later; install that first")
     return folder
 
 
-@dataclass(frozen=True)
-class Toolkit:
-    nvcc: str
-    version: str
-    libraries: list[str]
-    """The linker's flags for its folders."""
-    cxx: list[str]
-
-
-def _nvcc_here() -> str | None:
-    home = os.environ.get("CUDA_HOME")
-    return shutil.which(f"{home}/bin/nvcc" if home else "nvcc")
-
-
-def toolkit(nvcc: str | None = None, cxx: list[str] = CXX) -> Toolkit:
-    """By default that of CUDA_HOME or the PATH. No GPU need be visible."""
-    if (nvcc := nvcc or _nvcc_here()) is None:
-        home = os.environ.get("CUDA_HOME")
-        raise NoCudaError(f"nvcc is not {f'in {home}/bin' if home else 'on the PATH'}")
-    cxx = [shutil.which(cxx[0]) or cxx[0], *cxx[1:]]
-    # nvcc may be a wrapper script, so its own path does not give the toolkit away.
-    probe = [nvcc, "-ccbin", cxx[-1], "--dryrun", "-E", "-x", "cu", os.devnull]
-    report = subprocess.run(probe, capture_output=True, text=True, check=False).stderr
-    version = re.search(r"VER_MAJOR__=(\d+).*?VER_MINOR__=(\d+)", report)
-    if version is None:
-        raise NoCudaError(f"{nvcc} does not run: {report.strip()[-200:]}")
-    top = re.search(r"^#\$ TOP=(.*)$", report, re.MULTILINE)
-    folder = Path(top[1] if top else Path(nvcc).parents[1])
-    libraries = [*re.findall(r'-L[^"\s]+', report), f"-L{folder}/lib64", f"-L{folder}/lib"]
-    return Toolkit(nvcc, f"{version[1]}.{version[2]}", libraries, cxx)
-
-
-def toolkit_for(cuda: str, record: dict[str, Any]) -> Toolkit:
-    """One for this CUDA version: at hand, or else the one at hand when torchfof was installed.
-
-    A batch job often lacks the modules that were loaded on the login node.
-    """
-    cxx = CXX if "CXX" in os.environ or not shutil.which(record["cxx"][0]) else record["cxx"]
-    known = [nvcc for nvcc in (_nvcc_here(), record["nvcc"]) if nvcc and shutil.which(nvcc)]
-    for nvcc in known or [None]:
-        if (found := toolkit(nvcc, cxx)).version.split(".")[0] == cuda.split(".")[0]:
-            return found
-    raise NoCudaError(f"nvcc is for CUDA {found.version} and PyTorch for {cuda}")
-
-
-def architectures(visible: Iterable[int] = ()) -> list[int]:
-    """As in 90 for sm_90: those of TORCH_CUDA_ARCH_LIST, the visible GPUs, or all generations."""
-    asked = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
-    text = asked or " ".join(f"{number / 10}" for number in visible) or " ".join(GENERATIONS)
-    for name, versions in (GENERATIONS | OTHER_GENERATIONS).items():
-        text = text.replace(name, versions)
-    if not (listed := re.findall(r"(\d+)\.(\d)", text)):
-        raise BuildError(f"TORCH_CUDA_ARCH_LIST must name GPUs as in 8.0;9.0, not as in {asked}")
-    return sorted({int(major + minor) for major, minor in listed})
-
-
-def _known_to(cuda: Toolkit, wanted: list[int]) -> list[int]:
+def _known_to(cuda: toolkits.Toolkit, wanted: list[int]) -> list[int]:
     """For a GPU that is newer than nvcc, the newest that it knows."""
     known = [int(n) for n in re.findall(r"sm_(\d+)", _run([cuda.nvcc, "--list-gpu-code"]))]
     if wanted[0] < min(known):
@@ -184,8 +109,8 @@ def _answer(*command: str) -> str:
     return _run(command)
 
 
-def _compile(source: Path, command: list[str], cuda: Toolkit | None) -> Path:
-    cxx = cuda.cxx if cuda else CXX
+def _compile(source: Path, command: list[str], cuda: toolkits.Toolkit | None) -> Path:
+    cxx = cuda.cxx if cuda else toolkits.CXX
     versions = [_answer(*cxx, "--version"), _answer(*cxx, "-dumpmachine")]
     versions += [_answer(cuda.nvcc, "--version")] if cuda else []
     if source.name == "module.cpp":
@@ -208,13 +133,15 @@ def _sources(patterns: list[str]) -> list[Path]:
     return [path for pattern in patterns for path in sorted(ROOT.glob(f"csrc/{pattern}"))]
 
 
-def _compile_all(patterns: list[str], command: list[str], cuda: Toolkit | None) -> list[Path]:
+def _compile_all(
+    patterns: list[str], command: list[str], cuda: toolkits.Toolkit | None
+) -> list[Path]:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS") or min(cores or 1, 8))) as pool:
         return list(pool.map(lambda source: _compile(source, command, cuda), _sources(patterns)))
 
 
-def cuda_objects(cuda: Toolkit, wanted: list[int]) -> list[Path]:
+def cuda_objects(cuda: toolkits.Toolkit, wanted: list[int]) -> list[Path]:
     """Each has its PTX beside it. They need PyTorch's headers only, so a CPU build will do."""
     numbers = _known_to(cuda, wanted)
     # One PTX, from which every architecture is assembled. The host only launches, so -O0 does.
@@ -232,7 +159,7 @@ def _link(target: Path, cxx: list[str], objects: list[Path], libraries: list[str
     temporary.replace(target)
 
 
-def _build_cuda(target: Path, cuda: Toolkit, wanted: list[int]) -> None:
+def _build_cuda(target: Path, cuda: toolkits.Toolkit, wanted: list[int]) -> None:
     runtime = ["-ltorch_cuda", *cuda.libraries, "-lcudart_static", "-ldl", "-lrt", "-lpthread"]
     _link(target, cuda.cxx, cuda_objects(cuda, wanted), runtime)
 
@@ -244,7 +171,7 @@ def cached_cuda_library(version: str, wanted: list[int]) -> Path:
     return cache() / f"cuda-{_digest(version.split('.')[0], wanted, *recipe, *sources)}.so"
 
 
-def build_cuda_once(target: Path, cuda: Toolkit, wanted: list[int]) -> None:
+def build_cuda_once(target: Path, cuda: toolkits.Toolkit, wanted: list[int]) -> None:
     """Of several ranks, one builds and the others wait."""
     import fcntl
 
@@ -271,20 +198,26 @@ def install(package: Path) -> None:
         raise BuildError("TORCHFOF_CUDA must be 0 to skip CUDA, 1 to require it, or unset")
     package, suffix = package.resolve(), sysconfig.get_config_var("EXT_SUFFIX")
     package.mkdir(parents=True, exist_ok=True)
-    cxx = [shutil.which(CXX[0]) or CXX[0], *CXX[1:]]
-    record: dict[str, Any] = {"skipped": choice == "0", "nvcc": _nvcc_here(), "cxx": cxx}
+    cxx = [shutil.which(toolkits.CXX[0]) or toolkits.CXX[0], *toolkits.CXX[1:]]
+    record: dict[str, Any] = {"skipped": choice == "0", "nvcc": toolkits.nvcc_here(), "cxx": cxx}
     (package / f"_cuda{suffix}").unlink(missing_ok=True)
     if choice == "1":
         torch = runpy.run_path(str(_torch() / "version.py"))
         try:
             if torch["cuda"] is None:
-                raise NoCudaError(f"PyTorch {torch['__version__']} is not a CUDA build")
-            cuda = toolkit_for(torch["cuda"], record)
-        except NoCudaError as reason:
+                raise toolkits.NoCudaError(f"PyTorch {torch['__version__']} is not a CUDA build")
+            cuda = toolkits.toolkit_for(torch["cuda"], record)
+        except toolkits.NoCudaError as reason:
             raise BuildError(f"TORCHFOF_CUDA is 1, but {reason}") from None
-        _build_cuda(package / f"_cuda{suffix}", cuda, architectures())
-        record |= {"cuda": cuda.version, "architectures": _known_to(cuda, architectures())}
-    command = [*CXX, *FLAGS, "-O3", *HOST_FLAGS, *shlex.split(os.environ.get("CXXFLAGS", ""))]
+        _build_cuda(package / f"_cuda{suffix}", cuda, toolkits.architectures())
+        record |= {"cuda": cuda.version, "architectures": _known_to(cuda, toolkits.architectures())}
+    command = [
+        *toolkits.CXX,
+        *FLAGS,
+        "-O3",
+        *HOST_FLAGS,
+        *shlex.split(os.environ.get("CXXFLAGS", "")),
+    ]
     objects = _compile_all(["ops/*.cpp", "cpu/**/*.cpp", "module.cpp"], command, None)
-    _link(package / f"_C{suffix}", CXX, objects, [])
+    _link(package / f"_C{suffix}", toolkits.CXX, objects, [])
     (package / "_build.json").write_text(json.dumps(record))

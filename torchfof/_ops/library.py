@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchfof._ops import compiler
+from torchfof._ops import compiler, toolkits
 from torchfof._ops.shapes import register_shapes
 from torchfof._version import __version__
 
@@ -30,7 +30,7 @@ class _CudaLibrary:
     path: Path
     version: str | None
     architectures: list[int]
-    toolkit: compiler.Toolkit | None = None
+    toolkit: toolkits.Toolkit | None = None
     """What will build it, if it does not exist yet."""
 
 
@@ -39,19 +39,19 @@ def _find_cuda() -> _CudaLibrary:
     if path := os.environ.get("TORCHFOF_CUDA_LIBRARY"):  # the tests' build for an emulated GPU
         return _CudaLibrary(Path(path), None, [])
     if _BUILD["skipped"]:
-        raise compiler.NoCudaError("it was built for the CPU only, because TORCHFOF_CUDA was 0")
+        raise toolkits.NoCudaError("it was built for the CPU only, because TORCHFOF_CUDA was 0")
     if (version := torch.version.cuda) is None:
-        raise compiler.NoCudaError(f"PyTorch {torch.__version__} is not a CUDA build")
+        raise toolkits.NoCudaError(f"PyTorch {torch.__version__} is not a CUDA build")
     if _BUILD.get("cuda", "").split(".")[0] == version.split(".")[0]:
         installed = Path(_C.__file__).with_name(Path(_C.__file__).name.replace("_C", "_cuda", 1))
         return _CudaLibrary(installed, _BUILD["cuda"], _BUILD["architectures"])
     gpus = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
-    wanted = compiler.architectures([10 * major + minor for major, minor in gpus])
+    wanted = toolkits.architectures([10 * major + minor for major, minor in gpus])
     if (cached := compiler.cached_cuda_library(version, wanted)).exists():
         return _CudaLibrary(cached, version, wanted)
     if os.environ.get("TORCHFOF_CUDA") == "0":
-        raise compiler.NoCudaError("its kernels are not built yet, and TORCHFOF_CUDA is 0")
-    toolkit = compiler.toolkit_for(version, _BUILD)
+        raise toolkits.NoCudaError("its kernels are not built yet, and TORCHFOF_CUDA is 0")
+    toolkit = toolkits.toolkit_for(version, _BUILD)
     return _CudaLibrary(cached, toolkit.version, wanted, toolkit)
 
 
@@ -60,7 +60,7 @@ def cuda_operators() -> Any:
     """Loads them, and first builds them if need be."""
     try:
         library = _find_cuda()
-    except compiler.NoCudaError as problem:
+    except toolkits.NoCudaError as problem:
         raise ValueError(
             f"torchfof cannot run on CUDA: {problem}. Move the tensors to the CPU, or rebuild it "
             "beside a CUDA build of PyTorch and an nvcc of the same major version, with "
@@ -115,7 +115,7 @@ def build_info() -> BuildInfo:
     cpu = __version__, _C.compiler, _C.instruction_set()
     try:
         library = _find_cuda()
-    except compiler.NoCudaError as problem:
+    except toolkits.NoCudaError as problem:
         return BuildInfo(*cpu, None, None, str(problem))
     architectures = ";".join(f"{number / 10}" for number in library.architectures)
     return BuildInfo(*cpu, library.version, f"{architectures}+PTX" if architectures else None, None)
