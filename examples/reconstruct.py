@@ -42,7 +42,8 @@ def loss(smoothing: float, catalog: torchfof.HaloCatalog) -> Tensor:
 
 
 def reconstruct(estimator: str) -> Tensor:
-    noise, momentum = guess.clone().requires_grad_(), torch.zeros_like(guess)
+    noise: Tensor = guess.clone().requires_grad_()
+    momentum = torch.zeros_like(guess)
     for iteration in trange(iterations, desc=estimator):
         smoothing = 4 * (1 - 10 * iteration // iterations / 10)  # in Mpc/h, in ten stages
         at_this_scale = functools.partial(loss, smoothing)

@@ -253,7 +253,8 @@ def _profile(box: Box, centers: Array, members: Array, radii: Array) -> Array:
     if not len(centers) or not members.any():
         return np.zeros(len(radii) - 1)
     trees = periodic_tree(centers, box.side), periodic_tree(box.positions[members], box.side)
-    return np.diff(trees[0].count_neighbors(trees[1], radii)) * box.particle_mass
+    within: Array = trees[0].count_neighbors(trees[1], radii)
+    return np.diff(within * box.particle_mass)
 
 
 def _profiles(methods: Methods) -> Any:

@@ -170,7 +170,7 @@ def spacing_source(snapshot: Snapshot) -> str:
 
 def filling_spacing(count: int, box: tuple[float, ...]) -> float:
     """The mean spacing of particles that fill a box; exact for a full cubic lattice."""
-    side = round(count ** (1 / len(box)))
+    side: int = round(count ** (1 / len(box)))
     if side ** len(box) == count and len(set(box)) == 1:
         return box[0] / side
     return float((math.prod(box) / count) ** (1 / len(box)))

@@ -82,7 +82,8 @@ class _Tables:
 
 
 def _starts(sizes: NDArray[Any], axis: int = 0) -> NDArray[Any]:
-    return sizes.cumsum(axis) - sizes
+    starts: NDArray[Any] = sizes.cumsum(axis) - sizes
+    return starts
 
 
 def _snapshot_beside(tables: _Tables) -> Path | None:

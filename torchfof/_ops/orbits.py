@@ -36,7 +36,7 @@ def _by_tensor_operations(
     distance = root(x.square().sum(1, keepdim=True))
     terms = torch.cat([torch.ones_like(distance), distance, x, v, torch.linalg.cross(x, v)], 1)
     part = 2 * rows + (torch.arange(len(rows), device=rows.device) > pick(last, rows))
-    return sum_by_row(masses[:, None] * terms, part, 2 * len(lists)).unflatten(0, (-1, 2))
+    return sum_by_row(masses[:, None] * terms, part, 2 * len(lists)).view(-1, 2, terms.shape[1])
 
 
 def orbit_sums(

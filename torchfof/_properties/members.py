@@ -52,7 +52,7 @@ def _rotation_curve(
 def _specific_angular_momentum(sums: OrbitSums) -> Tensor:
     """Comoving, about the center of mass."""
     mass = sums.mass[:, None]
-    return (sums.turning - torch.linalg.cross(sums.place / mass, sums.momentum)) / mass
+    return (sums.turning - torch.cross(sums.place / mass, sums.momentum, 1)) / mass
 
 
 def member_columns(

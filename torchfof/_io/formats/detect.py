@@ -29,7 +29,7 @@ def read_contents(path: Path) -> Contents:
     if not start:
         raise ValueError(f"{path} is empty; copy it again")
     if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        return (saved if saved.is_saved(path) else gadget_hdf5).read_contents(path)
+        return (saved.read_contents if saved.is_saved(path) else gadget_hdf5.read_contents)(path)
     if start.startswith(b"\x93NUMPY"):
         return tables.read_npy(path)
     if start.startswith(b"SIMPLE  ="):
