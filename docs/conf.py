@@ -21,7 +21,6 @@ smartquotes_action = "D"  # dashes only, so that a quoted "name" can be pasted i
 default_role = "literal"  # `name` in a docstring means what it does in Markdown
 
 autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
-autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"  # which for a module is the order of __all__
 napoleon_custom_sections = [("Attributes", "params_style")]  # which allows "w0, wa: ..."
 napoleon_use_rtype = False
