@@ -25,8 +25,6 @@ def test_python_imports_only_what_lies_deeper():
 
 
 def test_kernels_know_nothing_of_pytorch():
-    sources = (path for path in ROOT.glob("csrc/*/**/*.*"))
-    knowing = {
-        p.parent.name for p in sources if re.search(r'#include (<torch|"ops)/', p.read_text())
-    }
-    assert knowing == {"ops"}
+    outside = set(ROOT.glob("csrc/*/**/*.*")) - set(ROOT.glob("csrc/ops/*"))
+    knowing = {p.name for p in outside if re.search(r'#include (<torch|"ops)/', p.read_text())}
+    assert knowing == {"threads.cpp"}  # which borrows its pool
