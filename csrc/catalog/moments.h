@@ -15,11 +15,12 @@ namespace torchfof {
 
 struct Field {
   Particles values;
-  Particles masses;  // no data: each particle weighs 1
+  Particles masses;  // no data: each particle weighs `common_mass`
   Box box;
+  double common_mass = 1;
 
   TORCHFOF_HD double mass(int64_t id) const {
-    return masses.data != nullptr ? masses.coordinate(id, 0) : 1.0;
+    return masses.data != nullptr ? masses.coordinate(id, 0) : common_mass;
   }
 
   TORCHFOF_HD double offset(int64_t id, int axis, double anchor) const {
@@ -219,6 +220,7 @@ void compute_member_gradients(Backend& backend, const Field& field, const Member
   const int dims = field.values.dims;
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
+      prefetch(field.values.address(lists.members[lesser(k + 16, lists.member_count - 1)]));
       const int64_t id = lists.members[k];
       const double share = field.mass(id) / moments.mass[h];
       double lever = -incoming.variance[h] * moments.variance[h];

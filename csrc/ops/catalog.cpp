@@ -36,7 +36,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
   Device device(values);
   Inputs inputs(values);
   auto& backend = device.backend();
-  const Field field = make_field(inputs, values, masses, box);
+  Field field = make_field(inputs, values, masses, box);
   const MemberLists lists = inputs.lists(members, offsets);
   check_lists(backend, lists, field.values.count);
   require_finite(backend, field.values, name);
@@ -45,6 +45,11 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
     require(bounds.finite && bounds.low[0] >= 0,
             "masses contain NaN, infinity or a negative value; remove those particles, or mask "
             "them out");
+    // Equal masses, as most runs have, need not be fetched from all over the memory.
+    if (bounds.low[0] == bounds.high[0]) {
+      field.masses = {};
+      field.common_mass = bounds.low[0];
+    }
   }
 
   const Tensor mass = device.output({lists.count}, ScalarType::Double);
