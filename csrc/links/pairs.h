@@ -18,39 +18,57 @@ struct PairSet {
 
 using PairPoint = Point<double, 3>;
 
-// A search in float32 if the particles are, and otherwise in float64. Its steps are not inlined,
-// so that every pass shares one copy of each.
-struct PairSearch {
-  SearchTree<float, 3> narrow;
-  SearchTree<double, 3> wide;
+// The coordinates of a leaf's points, a vector lane each. Spare lanes repeat the last point.
+template <class T>
+struct Lanes {
+  static constexpr int kCount = KdTree<T, 3>::kLeafSize;
+  T x[3][kCount];
 
-  TORCHFOF_HD bool is_wide() const { return wide.tree.points != nullptr; }
-  TORCHFOF_HD KdTree<double, 3> shape() const {
-    return is_wide() ? wide.tree
-                     : KdTree<double, 3>{nullptr, nullptr, narrow.tree.count, narrow.tree.depth};
-  }
-
-  TORCHFOF_HD PairPoint point(int64_t i) const {
-    if (is_wide()) {
-      return wide.tree.points[i];
+  // A bit for each lane whose squared(lane) is at most `inner`, and kCount places higher, `outer`.
+  template <class Squared>
+  TORCHFOF_HD static uint32_t within(const Metric<T, 3>& metric, Squared squared) {
+    // From a table, since the portable vectors cannot shift each lane by its own count.
+    constexpr uint32_t kBit[kCount] = {1,   2,   4,    8,    16,   32,   64,    128,
+                                       256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
+    uint32_t bits = 0;
+    for (int lane = 0; lane < kCount; ++lane) {
+      const T sum = squared(lane);
+      bits |= (kBit[lane] & -static_cast<uint32_t>(sum <= metric.inner)) |
+              (kBit[lane] << kCount & -static_cast<uint32_t>(sum <= metric.outer));
     }
-    const Point<float, 3> point = narrow.tree.points[i];
-    return {{point.x[0], point.x[1], point.x[2]}, point.id};
+    return bits;
   }
 
-  // From `node` on, the first leaf in reach of leaf `own`, or of point i if that is 0; or else 0.
+  TORCHFOF_HD uint32_t near(const Metric<T, 3>& metric, const T* point) const {
+    return within(metric, [&](int lane) {
+      const T u[3] = {x[0][lane] - point[0], x[1][lane] - point[1], x[2][lane] - point[2]};
+      return u[0] * u[0] + u[1] * u[1] + u[2] * u[2];
+    });
+  }
+
+  TORCHFOF_HD uint32_t near(const Metric<T, 3>& metric, const NodeBox<T, 3>& box) const {
+    return within(metric, [&](int lane) {
+      const auto gap = [&](int axis) {
+        return x[axis][lane] - lesser(greater(x[axis][lane], box.low[axis]), box.high[axis]);
+      };
+      return gap(0) * gap(0) + gap(1) * gap(1) + gap(2) * gap(2);
+    });
+  }
+};
+
+// The partners that some points have in one leaf.
+struct LeafPartners {
+  uint32_t points;                      // a bit for each that may have any
+  uint32_t near[Lanes<float>::kCount];  // for each of those, a bit for each partner
+};
+
+template <class T>
+struct LeafSearch {
+  SearchTree<T, 3> search;
+  const Lanes<T>* lanes = nullptr;  // of each leaf, on the host only
+
+  // From `node` on, the first leaf in reach of node `own`, or of point i if that is 0; or else 0.
   TORCHFOF_HD TORCHFOF_COLD Index next_leaf(Index own, int64_t i, Index node) const {
-    return is_wide() ? next_leaf(wide, own, i, node) : next_leaf(narrow, own, i, node);
-  }
-
-  // A bit for each of a leaf's points that is a partner of point i.
-  TORCHFOF_HD TORCHFOF_COLD uint32_t partners(int64_t i, Index leaf) const {
-    return is_wide() ? partners(wide, i, leaf) : partners(narrow, i, leaf);
-  }
-
-  template <class T>
-  TORCHFOF_HD static Index next_leaf(const SearchTree<T, 3>& search, Index own, int64_t i,
-                                     Index node) {
     const KdTree<T, 3> tree = search.tree;
     const auto box = own != 0 ? tree.boxes[own] : NodeBox<T, 3>::around(tree.points[i].x);
     while (node != 0) {
@@ -64,8 +82,8 @@ struct PairSearch {
     return node;
   }
 
-  template <class T>
-  TORCHFOF_HD static uint32_t partners(const SearchTree<T, 3>& search, int64_t i, Index leaf) {
+  // A bit for each of a leaf's points that is a partner of point i.
+  TORCHFOF_HD TORCHFOF_COLD uint32_t partners(int64_t i, Index leaf) const {
     const KdTree<T, 3> tree = search.tree;
     const Point<T, 3> a = tree.points[i];
     uint32_t near = 0;
@@ -78,65 +96,166 @@ struct PairSearch {
     }
     return near;
   }
-};
 
-// Owns the memory of a PairSearch over at least one particle.
-struct PairIndex {
-  std::optional<SearchIndex<float, 3>> narrow;
-  std::optional<SearchIndex<double, 3>> wide;
-  PairSearch search;
-
-  template <class Backend>
-  PairIndex(Backend& backend, const PairSet& pairs)
-      : search{{{}, {pairs.box, 1}}, {{}, {pairs.box, pairs.cut}}} {
-    if (pairs.particles.is_double || !suits_float(pairs.cut)) {
-      search.wide = wide.emplace(backend, pairs.particles, pairs.box, pairs.cut).search;
-    } else {
-      search.narrow = narrow.emplace(backend, pairs.particles, pairs.box, pairs.cut).search;
+  // The same for all points of leaf `own`. The link test settles what the lanes leave in doubt.
+  TORCHFOF_HD TORCHFOF_COLD void partners(Index own, Index leaf, LeafPartners& found) const {
+    constexpr int kLanes = Lanes<T>::kCount;
+    const KdTree<T, 3> tree = search.tree;
+    const NodeBox<T, 3> box = tree.boxes[leaf];
+    found.points = 0;
+    if (separation(search.metric, tree.boxes[own], box).nearest > search.metric.outer) {
+      return;
+    }
+    bool wraps = false;
+    for (int axis = 0; axis < 3; ++axis) {
+      wraps |= greater(tree.boxes[own].high[axis] - box.low[axis],
+                       box.high[axis] - tree.boxes[own].low[axis]) > search.metric.no_wrap[axis];
+    }
+    const auto in_use = [&](Index node) { return (1U << (tree.end(node) - tree.begin(node))) - 1; };
+    const uint32_t others = in_use(leaf);
+    const int64_t begin = tree.begin(own);
+    found.points = in_use(own);
+    found.points &= wraps ? ~0U : lanes[own - tree.first_leaf()].near(search.metric, box) >> kLanes;
+    for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
+      const int lane = lowest_bit(rest);
+      const uint32_t bits =
+          lanes[leaf - tree.first_leaf()].near(search.metric, tree.points[begin + lane].x);
+      found.near[lane] = wraps || ((bits ^ (bits >> kLanes)) & others) != 0
+                             ? partners(begin + lane, leaf)
+                             : bits & others & ~(static_cast<uint32_t>(own == leaf) << lane);
     }
   }
 };
 
-// f(a, b, squared distance) for every pair, in both orders. All calls with one `a` come from one
-// thread, in an order that depends on the positions alone.
+// A search in float32 if the particles are, and otherwise in float64. Its steps are not inlined,
+// so that every pass shares one copy of each.
+struct PairSearch {
+  LeafSearch<float> narrow;
+  LeafSearch<double> wide;
+
+  TORCHFOF_HD bool is_wide() const { return wide.search.tree.points != nullptr; }
+
+  // f(search) with the one in use.
+  template <class F>
+  TORCHFOF_HD auto with(F f) const {
+    return is_wide() ? f(wide) : f(narrow);
+  }
+
+  TORCHFOF_HD KdTree<double, 3> shape() const {
+    return with([](const auto& one) {
+      return KdTree<double, 3>{nullptr, nullptr, one.search.tree.count, one.search.tree.depth};
+    });
+  }
+
+  TORCHFOF_HD Index id(int64_t i) const {
+    return with([=](const auto& one) { return one.search.tree.points[i].id; });
+  }
+};
+
+// Owns the memory of a LeafSearch over at least one particle.
+template <class T>
+struct LeafIndex {
+  SearchIndex<T, 3> index;
+  Buffer<Lanes<T>> lanes;
+
+  template <class Backend>
+  LeafIndex(Backend& backend, const PairSet& pairs)
+      : index(backend, pairs.particles, pairs.box, pairs.cut) {
+    if constexpr (!Backend::kDevice) {
+      const KdTree<T, 3> tree = index.search.tree;
+      lanes = backend.template allocate<Lanes<T>>(tree.first_leaf());
+      backend.for_each(lanes.size(), [&](int64_t k) {
+        const auto leaf = static_cast<Index>(tree.first_leaf() + k);
+        for (int lane = 0; lane < Lanes<T>::kCount; ++lane) {
+          const Point<T, 3> point =
+              tree.points[lesser(tree.begin(leaf) + lane, tree.end(leaf) - 1)];
+          for (int axis = 0; axis < 3; ++axis) {
+            lanes.data()[k].x[axis][lane] = point.x[axis];
+          }
+        }
+      });
+    }
+  }
+
+  LeafSearch<T> search() const { return {index.search, lanes.data()}; }
+};
+
+// Owns the memory of a PairSearch over at least one particle.
+struct PairIndex {
+  std::optional<LeafIndex<float>> narrow;
+  std::optional<LeafIndex<double>> wide;
+  PairSearch search;
+
+  template <class Backend>
+  PairIndex(Backend& backend, const PairSet& pairs)
+      : search{{{{}, {pairs.box, 1}}}, {{{}, {pairs.box, 1}}}} {
+    if (pairs.particles.is_double || !suits_float(pairs.cut)) {
+      search.wide = wide.emplace(backend, pairs).search();
+    } else {
+      search.narrow = narrow.emplace(backend, pairs).search();
+    }
+  }
+};
+
+// f(i, first, near) until every partner of each point i has been named: point first + k is one if
+// bit k of `near` is set. All calls with one i come from one thread, in an order that depends on
+// the positions alone.
 template <class Backend, class F>
-void search_pairs(Backend& backend, const PairSearch& search, F f) {
-  // A host thread shares one walk among a leaf's points.
+void search_partners(Backend& backend, const PairSearch& search, F f) {
+  // A host thread shares one walk among the points of eight leaves.
   constexpr bool kAlone = Backend::kDevice;
   const KdTree<double, 3> tree = search.shape();
+  const int shared = lesser(tree.depth, 3);
   const auto of_task = [=] TORCHFOF_HD(int64_t task) {
-    const auto own = static_cast<Index>(kAlone ? 0 : tree.first_leaf() + task);
-    const int64_t begin = kAlone ? task : tree.begin(own);
-    const int64_t end = kAlone ? task + 1 : tree.end(own);
-    for (Index leaf = 1; (leaf = search.next_leaf(own, task, leaf)) != 0; leaf = tree.after(leaf)) {
-      for (int64_t i = begin; i < end; ++i) {
-        for (uint32_t near = search.partners(i, leaf); near != 0; near &= near - 1) {
-          const PairPoint a = search.point(i);
-          const PairPoint b = search.point(tree.begin(leaf) + lowest_bit(near));
-          f(a, b, search.wide.metric.distance_squared(a.x, b.x));
+    const auto above = static_cast<Index>(kAlone ? 0 : (tree.first_leaf() >> shared) + task);
+    const auto next_leaf = [&](Index node) {
+      return search.with([&](const auto& one) { return one.next_leaf(above, task, node); });
+    };
+    for (Index leaf = 1; (leaf = next_leaf(leaf)) != 0; leaf = tree.after(leaf)) {
+      const int64_t first = tree.begin(leaf);
+      if (kAlone) {
+        f(task, first, search.with([&](const auto& one) { return one.partners(task, leaf); }));
+        continue;
+      }
+      for (Index own = above << shared; own < (above + 1) << shared; ++own) {
+        LeafPartners found;
+        search.with([&](const auto& one) { one.partners(own, leaf, found); });
+        for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
+          f(tree.begin(own) + lowest_bit(rest), first, found.near[lowest_bit(rest)]);
         }
       }
     }
   };
-  backend.for_each(kAlone ? tree.count : tree.first_leaf(), of_task, 64);
+  backend.for_each(kAlone ? tree.count : tree.first_leaf() >> shared, of_task, 8);
 }
 
-// As search_pairs. A list was written in that order, so both modes give the same bits.
-template <class Backend, class F>
-void for_pairs(Backend& backend, const PairSet& pairs, F f) {
+// f(a, b, squared distance) for every pair, in both orders, for which wanted(a.id, b.id). The calls
+// come as in search_partners. A list was written in that order, so both modes give the same bits.
+template <class Backend, class Wanted, class F>
+void for_pairs(Backend& backend, const PairSet& pairs, Wanted wanted, F f) {
+  const Metric<double, 3> metric(pairs.box, pairs.cut);
+  const auto visit = [=] TORCHFOF_HD(Index i, Index j) {
+    if (wanted(i, j)) {
+      const PairPoint a = pairs.particles.template point<double, 3>(i);
+      const PairPoint b = pairs.particles.template point<double, 3>(j);
+      f(a, b, metric.distance_squared(a.x, b.x));
+    }
+  };
   if (pairs.offsets != nullptr) {
-    const Metric<double, 3> metric(pairs.box, pairs.cut);
     const auto of_particle = [=] TORCHFOF_HD(int64_t i) {
-      const PairPoint a = pairs.particles.template point<double, 3>(static_cast<Index>(i));
-      for (int64_t k = pairs.offsets[i]; k < pairs.offsets[i + 1]; ++k) {
-        const PairPoint b = pairs.particles.template point<double, 3>(pairs.partners[k]);
-        f(a, b, metric.distance_squared(a.x, b.x));
+      for (int64_t k = pairs.offsets[i], end = pairs.offsets[i + 1]; k < end; ++k) {
+        visit(static_cast<Index>(i), static_cast<Index>(pairs.partners[k]));
       }
     };
     backend.for_each(pairs.particles.count, of_particle, 1024);
   } else if (pairs.particles.count > 0) {
     const PairIndex index(backend, pairs);
-    search_pairs(backend, index.search, f);
+    const PairSearch search = index.search;
+    search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t first, uint32_t near) {
+      for (; near != 0; near &= near - 1) {
+        visit(search.id(i), search.id(first + lowest_bit(near)));
+      }
+    });
   }
 }
 
@@ -145,8 +264,8 @@ template <class Backend>
 int64_t count_pairs(Backend& backend, const PairSearch& search, int64_t* offsets) {
   const int64_t count = search.shape().count;
   backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t i) { offsets[i] = 0; });
-  search_pairs(backend, search, [=] TORCHFOF_HD(const PairPoint& a, const PairPoint&, double) {
-    ++offsets[a.id + 1];
+  search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t, uint32_t near) {
+    offsets[search.id(i) + 1] += count_bits(near);
   });
   backend.inclusive_scan(offsets, count + 1);
   return backend.read(offsets + count);
@@ -155,10 +274,14 @@ int64_t count_pairs(Backend& backend, const PairSearch& search, int64_t* offsets
 template <class Backend>
 void list_pairs(Backend& backend, const PairSearch& search, const int64_t* offsets,
                 int32_t* partners) {
-  const auto counts = filled(backend, search.shape().count, Index{0});
-  Index* written = counts.data();
-  search_pairs(backend, search, [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double) {
-    partners[offsets[a.id] + written[a.id]++] = static_cast<int32_t>(b.id);
+  const int64_t count = search.shape().count;
+  const auto places = backend.template allocate<int64_t>(count);
+  int64_t* next = places.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { next[i] = offsets[search.id(i)]; });
+  search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t first, uint32_t near) {
+    for (; near != 0; near &= near - 1) {
+      partners[next[i]++] = static_cast<int32_t>(search.id(first + lowest_bit(near)));
+    }
   });
 }
 

@@ -34,55 +34,120 @@ struct LinkModel {
   int64_t samples;
 
   int64_t nodes() const { return pairs.particles.count * samples; }
-  TORCHFOF_HD int64_t node(const PairPoint& point, int64_t s) const {
-    return point.id * samples + s;
-  }
+  TORCHFOF_HD int64_t node(Index particle, int64_t s) const { return particle * samples + s; }
 
   TORCHFOF_HD double chance(double squared) const {
     return sigmoid(alpha * (1 - squared / (length * length)));
   }
 };
 
-// Writes the smallest node of each node's group, or -1 for a particle that was not kept.
+// In place of a group, for a particle that was not kept.
+inline constexpr int32_t kDropped = -1;
+
+// Joins two particles in the samples where the coin says so. True if they are now joined in all.
+TORCHFOF_HD inline bool link_in_samples(const LinkModel& model, Forest forest, Index a, Index b,
+                                        const Coin& coin) {
+  bool always = true;
+  // Samples are bits, since a branch on a coin cannot be foreseen.
+  for (int64_t first = 0; first < model.samples; first += 32) {
+    const auto i = static_cast<Index>(model.node(a, first));
+    const auto j = static_cast<Index>(model.node(b, first));
+    uint32_t apart = 0;
+    uint32_t dropped = 0;
+    for (int64_t s = lesser<int64_t>(model.samples - first, 32) - 1; s >= 0; --s) {
+      const Index own = atomic_load(forest.parent[i + s]);
+      const Index other = atomic_load(forest.parent[j + s]);
+      apart = 2 * apart + static_cast<uint32_t>(own != other);
+      dropped = 2 * dropped + ((own | other) >> 31);
+    }
+    uint32_t links = 0;
+    for (uint32_t rest = apart & ~dropped; rest != 0; rest &= rest - 1) {
+      links |= static_cast<uint32_t>(coin.heads(first + lowest_bit(rest))) << lowest_bit(rest);
+    }
+    always = always && dropped == 0 && links == apart;
+    for (; links != 0; links &= links - 1) {
+      forest.unite(i + lowest_bit(links), j + lowest_bit(links));
+    }
+  }
+  return always;
+}
+
+// Writes the smallest node of each node's group, or kDropped, and the size of the group that each
+// node names, or 0.
 template <class Backend>
 void sample_groups(Backend& backend, const LinkModel& model, const double* keep_logits,
-                   int64_t* groups) {
-  const int64_t samples = model.samples;
-  const auto flags = backend.template allocate<uint8_t>(model.nodes());
-  uint8_t* kept = flags.data();
+                   int32_t* groups, int32_t* sizes) {
   backend.for_each(model.pairs.particles.count, [=] TORCHFOF_HD(int64_t i) {
     const auto id = static_cast<Index>(i);
     const Coin coin(model.seed, id, id, keep_logits != nullptr ? sigmoid(keep_logits[i]) : 1.0);
-    for (int64_t s = 0; s < samples; ++s) {
-      kept[i * samples + s] = keep_logits == nullptr || coin.heads(s);
+    for (int64_t s = 0; s < model.samples; ++s) {
+      const bool kept = keep_logits == nullptr || coin.heads(s);
+      groups[model.node(id, s)] = kept ? static_cast<int32_t>(model.node(id, s)) : kDropped;
+      sizes[model.node(id, s)] = static_cast<int32_t>(kept);
     }
   });
-  const auto parents = sequence(backend, model.nodes());
-  const Forest forest{parents.data()};
+
+  // Most pairs lie inside a halo, between particles that are joined in every sample already. A
+  // second forest, over particles, remembers those, and their coins are never drawn.
+  const Forest forest{reinterpret_cast<Index*>(groups)};
+  const auto parents = sequence(backend, model.pairs.particles.count);
+  const Forest in_all{parents.data()};
+  const auto may_matter = [=] TORCHFOF_HD(Index a, Index b) {
+    return (a > b) & (atomic_load(in_all.parent[a]) != atomic_load(in_all.parent[b]));
+  };
   const auto link = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
-    if (a.id < b.id) {
-      return;
-    }
-    const Coin coin(model.seed, a.id, b.id, model.chance(squared));
-    for (int64_t s = 0; s < samples; ++s) {
-      const auto i = static_cast<Index>(model.node(a, s));
-      const auto j = static_cast<Index>(model.node(b, s));
-      const bool apart = atomic_load(forest.parent[i]) != atomic_load(forest.parent[j]);
-      if (apart && (kept[i] & kept[j]) != 0 && coin.heads(s)) {
-        forest.unite(i, j);
-      }
+    // A root stands for all below it, and its nodes are in the cache.
+    const Index own = in_all.find(a.id);
+    const Index other = in_all.find(b.id);
+    if (own != other && link_in_samples(model, forest, own, other,
+                                        Coin(model.seed, a.id, b.id, model.chance(squared)))) {
+      in_all.unite(own, other);
     }
   };
-  for_pairs(backend, model.pairs, link);
+  for_pairs(backend, model.pairs, may_matter, link);
+
+  // Unlike `find`, this moves only the thread's own node, so no other can undo its last step.
   backend.for_each(model.nodes(), [=] TORCHFOF_HD(int64_t i) {
-    groups[i] = kept[i] != 0 ? int64_t{forest.find(static_cast<Index>(i))} : -1;
+    int32_t above = atomic_load(groups[i]);
+    if (above == i || above == kDropped) {
+      return;
+    }
+    for (int32_t next = 0; (next = atomic_load(groups[above])) != above; above = next) {
+      atomic_store(groups[i], next);
+    }
+    sizes[i] = 0;
+    atomic_add(sizes[above], 1);
   });
 }
 
-// Takes by_logit(a, b, chance), the gradient by a pair's logit, back to each particle. A row of
-// `result` has four entries: by the position, and the particle's share of that by the length.
-template <class Backend, class ByLogit>
-void pull_back_logits(Backend& backend, const LinkModel& model, ByLogit by_logit, double* result) {
+// The nodes of the named groups, group by group and ascending in each. A node that was not kept is
+// a group of its own.
+template <class Backend>
+Buffer<Index> nodes_of_groups(Backend& backend, const int32_t* groups, int64_t nodes,
+                              const int64_t* names, int64_t count) {
+  const auto table = filled(backend, nodes, Index{0});
+  Index* number = table.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t k) {
+    atomic_store(number[names[k]], static_cast<Index>(k + 1));
+  });
+  const auto number_of = [=] TORCHFOF_HD(int64_t i) {
+    return number[groups[i] < 0 ? i : groups[i]];
+  };
+  auto chosen = backend.select(nodes, [=] TORCHFOF_HD(int64_t i) { return number_of(i) != 0; });
+  auto keys = backend.template allocate<Index>(chosen.size());
+  Index* key = keys.data();
+  const Index* node = chosen.data();
+  backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = number_of(node[k]); });
+  backend.sort_pairs(keys, chosen, bit_width(count));
+  return chosen;
+}
+
+// Takes by_logit(a, b, chance), the gradient by the logit of a pair that is `wanted`, back to each
+// particle. A row of `result` has four entries: by the position, and the particle's share of that
+// by the length.
+template <class Backend, class Wanted, class ByLogit>
+void pull_back_logits(Backend& backend, const LinkModel& model, Wanted wanted, ByLogit by_logit,
+                      double* result) {
   backend.for_each(4 * model.pairs.particles.count, [=] TORCHFOF_HD(int64_t k) { result[k] = 0; });
   const double slope = model.alpha / (model.length * model.length);
   const auto add = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
@@ -93,25 +158,26 @@ void pull_back_logits(Backend& backend, const LinkModel& model, ByLogit by_logit
     }
     row[3] += scale * squared / model.length;
   };
-  for_pairs(backend, model.pairs, add);
+  for_pairs(backend, model.pairs, wanted, add);
 }
 
 // The sum over samples of a weight times the gradient of the sample's log-probability. A link to
 // a particle that was not kept changes nothing, so its term, which is pure noise, is left out.
 template <class Backend>
-void score_gradient(Backend& backend, const LinkModel& model, const int64_t* groups,
+void score_gradient(Backend& backend, const LinkModel& model, const int32_t* groups,
                     const double* weights, double* result) {
   const auto by_logit = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double chance) {
     const Coin coin(model.seed, a.id, b.id, chance);
     double sum = 0;
     for (int64_t s = 0; s < model.samples; ++s) {
-      if ((groups[model.node(a, s)] | groups[model.node(b, s)]) >= 0) {
+      if ((groups[model.node(a.id, s)] | groups[model.node(b.id, s)]) >= 0) {
         sum += weights[s] * (static_cast<double>(coin.heads(s)) - chance);
       }
     }
     return sum;
   };
-  pull_back_logits(backend, model, by_logit, result);
+  const auto every = [] TORCHFOF_HD(Index, Index) { return true; };
+  pull_back_logits(backend, model, every, by_logit, result);
 }
 
 }  // namespace torchfof

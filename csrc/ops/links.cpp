@@ -1,6 +1,6 @@
 // The operators behind the stochastic estimators.
 //
-// Each takes the positions, a pair list that is empty where pairs are streamed, and then the box,
+// Most take the positions, a pair list that is empty where pairs are streamed, and then the box,
 // [linking length, alpha, largest distance of a pair], the seed and the number of samples.
 #include <tuple>
 
@@ -46,6 +46,15 @@ LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positi
   return {pairs, law[0], law[1], mix_bits(static_cast<uint64_t>(seed)), samples};
 }
 
+template <class Backend>
+const int32_t* checked_groups(Backend& backend, Inputs& inputs, const Tensor& groups,
+                              int64_t nodes) {
+  const auto* group = inputs.array<int32_t>(groups, "groups", {nodes});
+  require(!any_of(backend, nodes, [=] TORCHFOF_HD(int64_t i) { return group[i] >= nodes; }),
+          "the groups do not fit these particles");
+  return group;
+}
+
 // Returns an empty list if it would be longer than `most`.
 std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<double>& box,
                                     double cut, int64_t most) {
@@ -66,9 +75,11 @@ std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<d
   return {device.output({0}, ScalarType::Long), device.output({0}, ScalarType::Int)};
 }
 
-Tensor sample_links_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
-                       const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
-                       int64_t samples, const std::optional<Tensor>& keep_logits) {
+std::tuple<Tensor, Tensor> sample_links_op(const Tensor& positions, const Tensor& offsets,
+                                           const Tensor& partners, const std::vector<double>& box,
+                                           const std::vector<double>& law, int64_t seed,
+                                           int64_t samples,
+                                           const std::optional<Tensor>& keep_logits) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
@@ -79,9 +90,28 @@ Tensor sample_links_op(const Tensor& positions, const Tensor& offsets, const Ten
       keep_logits ? inputs.array<double>(*keep_logits, "keep_logits", {count}) : nullptr;
   const auto is_nan = [=] TORCHFOF_HD(int64_t i) { return logits[i] != logits[i]; };
   require(!any_of(backend, keep_logits ? count : 0, is_nan), "keep_logits contain NaN");
-  Tensor groups = device.output({model.nodes()}, ScalarType::Long);
-  sample_groups(backend, model, logits, data_of<int64_t>(groups));
-  return groups;
+  const Tensor groups = device.output({model.nodes()}, ScalarType::Int);
+  const Tensor sizes = device.output({model.nodes()}, ScalarType::Int);
+  sample_groups(backend, model, logits, data_of<int32_t>(groups), data_of<int32_t>(sizes));
+  return {groups, sizes};
+}
+
+// The particles of the named groups, one group after another.
+Tensor sampled_members_op(const Tensor& groups, const Tensor& names, int64_t samples) {
+  Device device(groups);
+  Inputs inputs(groups);
+  auto& backend = device.backend();
+  const int64_t nodes = groups.numel();
+  const int32_t* group = checked_groups(backend, inputs, groups, nodes);
+  const auto* name = inputs.array<int64_t>(names, "names", {kAny});
+  const auto bad_name = [=] TORCHFOF_HD(int64_t k) { return name[k] < 0 || name[k] >= nodes; };
+  require(samples >= 1 && samples <= kMaxParticles && !any_of(backend, names.numel(), bad_name),
+          "the names do not fit these groups");
+  const Buffer<Index> chosen = nodes_of_groups(backend, group, nodes, name, names.numel());
+  Index* node = chosen.data();
+  backend.for_each(chosen.size(),
+                   [=] TORCHFOF_HD(int64_t k) { node[k] /= static_cast<Index>(samples); });
+  return index_tensor(device, chosen);
 }
 
 Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
@@ -94,7 +124,7 @@ Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const T
   const LinkModel model =
       make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
-  score_gradient(backend, model, inputs.array<int64_t>(groups, "groups", {model.nodes()}),
+  score_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<double>(weights, "weights", {samples}), data_of<double>(result));
   return result;
 }
@@ -109,11 +139,9 @@ Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& p
   const LinkModel model =
       make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
   const int64_t nodes = model.nodes();
-  const PivotQuery query{inputs.array<int64_t>(groups, "groups", {nodes}),
-                         inputs.array<int64_t>(sizes, "sizes", {nodes}), min_members, of_links,
+  const PivotQuery query{checked_groups(backend, inputs, groups, nodes),
+                         inputs.array<int32_t>(sizes, "sizes", {nodes}), min_members, of_links,
                          of_particles};
-  require(!any_of(backend, nodes, [=] TORCHFOF_HD(int64_t i) { return query.groups[i] >= nodes; }),
-          "the groups do not fit these particles");
   const Buffer<uint64_t> found = find_pivots(backend, model, query);
   Tensor keys = device.output({found.size()}, ScalarType::Long);
   auto* key = data_of<uint64_t>(keys);
@@ -132,18 +160,19 @@ Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const 
   const LinkModel model =
       make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
-  pivot_gradient(backend, model, inputs.array<int64_t>(groups, "groups", {model.nodes()}),
+  pivot_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<int64_t>(keys, "keys", {kAny}),
                  inputs.array<double>(incoming, "incoming", {keys.numel()}), keys.numel(),
                  data_of<double>(result));
   return result;
 }
 
-std::string of_links(const std::string& name, const std::string& rest) {
+std::string of_links(const std::string& name, const std::string& rest,
+                     const std::string& results = "Tensor") {
   return name +
          "(Tensor positions, Tensor offsets, Tensor partners, float[] box, float[] law, int seed, "
          "int samples, " +
-         rest + ") -> Tensor";
+         rest + ") -> " + results;
 }
 
 }  // namespace
@@ -151,7 +180,10 @@ std::string of_links(const std::string& name, const std::string& rest) {
 TORCHFOF_OPERATORS(
     {"_pairs(Tensor positions, float[] box, float cut, int most) -> (Tensor, Tensor)",
      TORCH_BOX(&pairs_op)},
-    {of_links("_sample_links", "Tensor? keep_logits"), TORCH_BOX(&sample_links_op)},
+    {of_links("_sample_links", "Tensor? keep_logits", "(Tensor, Tensor)"),
+     TORCH_BOX(&sample_links_op)},
+    {"_sampled_members(Tensor groups, Tensor names, int samples) -> Tensor",
+     TORCH_BOX(&sampled_members_op)},
     {of_links("_score_backward", "Tensor groups, Tensor weights"), TORCH_BOX(&score_backward_op)},
     {of_links("_pivots",
               "Tensor groups, Tensor sizes, int min_members, bool links, bool particles"),

@@ -115,9 +115,13 @@ void check_links(const Particles& particles, const Box& box) {
   HostBackend backend;
   const LinkModel model{{particles, box, 0.03}, 0.02, 5, 1, 3};
   const std::vector<double> logits(particles.count, 1.0);
-  std::vector<int64_t> groups(model.nodes());
-  sample_groups(backend, model, logits.data(), groups.data());
-  const std::vector<int64_t> sizes(model.nodes(), 1);
+  std::vector<int32_t> groups(model.nodes());
+  std::vector<int32_t> sizes(model.nodes());
+  sample_groups(backend, model, logits.data(), groups.data(), sizes.data());
+  const int64_t largest = std::max_element(sizes.begin(), sizes.end()) - sizes.begin();
+  expect(
+      nodes_of_groups(backend, groups.data(), model.nodes(), &largest, 1).size() == sizes[largest],
+      "a sampled group has not as many nodes as its size");
   const auto keys = find_pivots(backend, model, {groups.data(), sizes.data(), 2, true, true});
   expect(keys.size() > 0 && std::is_sorted(keys.data(), keys.data() + keys.size()), "bad pivots");
   const std::vector<int64_t> named(keys.data(), keys.data() + keys.size());
@@ -134,8 +138,8 @@ void check_links(const Particles& particles, const Box& box) {
   LinkModel listed = model;
   listed.pairs.offsets = offsets.data();
   listed.pairs.partners = partners.data();
-  std::vector<int64_t> again(model.nodes());
-  sample_groups(backend, listed, logits.data(), again.data());
+  std::vector<int32_t> again(model.nodes());
+  sample_groups(backend, listed, logits.data(), again.data(), sizes.data());
   expect(again == groups, "a pair list gives other groups");
 }
 

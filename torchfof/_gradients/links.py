@@ -33,7 +33,9 @@ class Draws:
     """Particle i of sample s is node i * samples + s."""
 
     groups: Tensor
-    """The smallest node in each node's group, or -1 for a particle that was not kept."""
+    """int32: the smallest node in each node's group, or -1 for a particle that was not kept."""
+    sizes: Tensor
+    """int32: of the group that each node names, or 0."""
     samples: int
     length: Tensor
     keep_logits: Tensor | None
@@ -80,10 +82,10 @@ def draw_links(
     source = "cpu" if generator is None else generator.device
     seed = int(torch.randint(2**62, (), generator=generator, device=source))
     model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples)
-    groups = native._sample_links(*model, None if logits is None else logits.detach())
+    groups, sizes = native._sample_links(*model, None if logits is None else logits.detach())
     tracked = given if isinstance(given := live(linking_length), Tensor) else torch.tensor(length)
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
-    return Draws(groups, samples, tracked, logits, model, {**settings, "samples": samples})
+    return Draws(groups, sizes, samples, tracked, logits, model, {**settings, "samples": samples})
 
 
 class _ThroughLinks(torch.autograd.Function):

@@ -19,7 +19,7 @@ from torchfof._gradients.links import Draws, draw_links, estimated, through_link
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, lists_by_label, offsets_of, pick
+from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import Moments, moments
 from torchfof._ops.sums import sum_by_row
 
@@ -40,8 +40,9 @@ def _link_pivots(particles: Particles, draws: Draws, keys: Tensor) -> Pivots:
     return Pivots(Lists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
 
 
-def _particle_pivots(draws: Draws, keys: Tensor, sizes: Tensor, least: int) -> Pivots:
+def _particle_pivots(draws: Draws, keys: Tensor, least: int) -> Pivots:
     assert draws.keep_logits is not None
+    sizes = draws.sizes
     joined = torch.ones_like(sizes).index_add_(0, keys >> 32, pick(sizes, keys & SECOND))
     chosen = (draws.groups < 0) & (joined >= least)
     nodes = chosen.nonzero()[:, 0]
@@ -51,18 +52,30 @@ def _particle_pivots(draws: Draws, keys: Tensor, sizes: Tensor, least: int) -> P
     return Pivots(Lists(keys & SECOND, offsets), reach - reach.detach())
 
 
-def _find_pivots(particles: Particles, draws: Draws, sizes: Tensor, least: int) -> list[Pivots]:
+def _find_pivots(particles: Particles, draws: Draws, least: int) -> list[Pivots]:
     """Only those that a gradient will pass through."""
     of_links = carries_derivative(particles.positions, draws.length)
     of_particles = carries_derivative(draws.keep_logits)
     if not (of_links or of_particles):
         return []
-    keys = native._pivots(*draws.model, draws.groups, sizes, least, of_links, of_particles)
+    keys = native._pivots(*draws.model, draws.groups, draws.sizes, least, of_links, of_particles)
     if not of_particles:
         return [_link_pivots(particles, draws, keys)]
     is_link = pick(draws.groups, keys >> 32) >= 0
-    found = [_particle_pivots(draws, keys[~is_link], sizes, least)]
+    found = [_particle_pivots(draws, keys[~is_link], least)]
     return [*found, _link_pivots(particles, draws, keys[is_link])] if of_links else found
+
+
+def _parts(draws: Draws, named: Tensor) -> tuple[Lists, Tensor, Tensor]:
+    """The particles and the name of each group in `named`, once, and which of these each entry is.
+
+    The largest come first, which is the order in which their moments are summed fastest.
+    """
+    sizes = pick(draws.sizes, named).clamp(min=1).long()
+    keys, places = ((-sizes << 32) | named).unique(return_inverse=True)
+    names = keys & SECOND
+    members = native._sampled_members(draws.groups, names, draws.samples)
+    return Lists(members, offsets_of(-(keys >> 32))), names, places
 
 
 def _merged(parts: Moments, rows: Lists, box: Box) -> Moments:
@@ -74,24 +87,15 @@ def _merged(parts: Moments, rows: Lists, box: Box) -> Moments:
 def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float) -> HaloCatalog:
     """`share` is the weight of a halo that was drawn."""
     groups, samples = draws.groups, draws.samples
-    sizes = (groups + 1).bincount(minlength=len(groups) + 1)[1:]
-    pivots = _find_pivots(particles, draws, sizes, least)
-    halos = (sizes >= least).nonzero()[:, 0]
+    reachable = min(least, len(groups) + 1)  # so that it fits the sizes' type
+    pivots = _find_pivots(particles, draws, reachable)
+    halos = (draws.sizes >= reachable).nonzero()[:, 0]
     drawn = Lists(halos, torch.arange(len(halos) + 1, device=halos.device))
     rows = Lists.cat([drawn, *(pivot.parts for pivot in pivots)])
 
     # Each group that is part of a row is measured once, and the rows from their parts.
-    if draws.keep_logits is not None:
-        groups = torch.where(groups < 0, torch.arange(len(groups), device=groups.device), groups)
-    used = pick(
-        torch.zeros_like(groups, dtype=torch.bool).index_fill_(0, rows.members, True), groups
-    )
-    parts = lists_by_label(torch.where(used, groups, -1), 1)
-    names = parts.first_members()
-    number = torch.empty_like(groups).index_copy_(
-        0, names, torch.arange(len(parts), device=used.device)
-    )
-    rows = Lists(pick(number, rows.members), rows.offsets)
+    parts, names, places = _parts(draws, rows.members)
+    rows = Lists(places, rows.offsets)
     row_of_part = rows.rows()
 
     weight = (
@@ -105,7 +109,7 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
     first.scatter_reduce_(0, row_of_part, pick(names, rows.members), "amin")
     order = (((len(groups) - size) << 32) | first).argsort(stable=True)
     rows = rows.take(order)
-    in_space, in_velocity = group_moments(particles, Lists(parts.members // samples, parts.offsets))
+    in_space, in_velocity = group_moments(particles, parts)
     catalog = catalog_of(
         particles,
         pick(size, order),

@@ -61,7 +61,7 @@ def reinforce(
     groups = draws.groups.view(-1, samples)
     values = []
     for sample in range(samples):
-        labels = groups[:, sample] // samples
+        labels = (groups[:, sample] // samples).long()
         value = loss(measure(particles, labels, least, {"method": "reinforce", **draws.settings}))
         values.append(torch.as_tensor(value, device=groups.device))
         if values[-1].numel() != 1:

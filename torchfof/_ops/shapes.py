@@ -53,12 +53,13 @@ def _pairs(positions: Tensor, *_: Any) -> tuple[Tensor, ...]:
     return _longs(positions, _unknown()), positions.new_empty(_unknown(), dtype=torch.int32)
 
 
-def _sample_links(positions: Tensor, *model: Any) -> Tensor:
-    return _longs(positions, positions.shape[0] * model[5])
+def _sample_links(positions: Tensor, *model: Any) -> tuple[Tensor, ...]:
+    groups = positions.new_empty(positions.shape[0] * model[5], dtype=torch.int32)
+    return groups, torch.empty_like(groups)
 
 
-def _pivots(positions: Tensor, *_: Any) -> Tensor:
-    return _longs(positions, _unknown())
+def _some_longs(like: Tensor, *_: Any) -> Tensor:
+    return _longs(like, _unknown())
 
 
 def _links_backward(positions: Tensor, *_: Any) -> Tensor:
@@ -75,7 +76,8 @@ SHAPES: dict[str, Any] = {
     "_pairs": _pairs,
     "_sample_links": _sample_links,
     "_score_backward": _links_backward,
-    "_pivots": _pivots,
+    "_sampled_members": _some_longs,
+    "_pivots": _some_longs,
     "_pivots_backward": _links_backward,
 }
 
