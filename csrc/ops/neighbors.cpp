@@ -6,7 +6,8 @@
 namespace torchfof {
 namespace {
 
-Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vector<double>& box) {
+Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vector<double>& box,
+                  std::optional<double> limit) {
   Device device(targets);
   Inputs inputs(targets);
   auto& backend = device.backend();
@@ -16,7 +17,8 @@ Tensor nearest_op(const Tensor& targets, const Tensor& queries, const std::vecto
   require_finite(backend, among, "positions");
   require_finite(backend, from, "positions");
   Tensor nearest = device.output({from.count}, ScalarType::Long);
-  find_nearest(backend, among, from, make_box(box, among.dims), data_of<int64_t>(nearest));
+  find_nearest(backend, among, from, make_box(box, among.dims), limit.value_or(HUGE_VAL),
+               data_of<int64_t>(nearest));
   return nearest;
 }
 
@@ -40,7 +42,8 @@ Tensor surroundings_op(const Tensor& positions, const Tensor& queries, double pe
 }  // namespace
 
 TORCHFOF_OPERATORS(
-    {"_nearest(Tensor targets, Tensor queries, float[] box) -> Tensor", TORCH_BOX(&nearest_op)},
+    {"_nearest(Tensor targets, Tensor queries, float[] box, float? limit=None) -> Tensor",
+     TORCH_BOX(&nearest_op)},
     {"_surroundings(Tensor positions, Tensor queries, float period, int blocks) -> Tensor",
      TORCH_BOX(&surroundings_op)})
 

@@ -155,6 +155,9 @@ def test_the_nearest_particle(device, dims):
     assert (
         native._nearest(targets.to(device), queries.to(device), box).tolist() == expected.tolist()
     )
+    close = squared_distance(array(queries), array(targets)[expected], box) < 0.05**2
+    found = native._nearest(targets.to(device), queries.to(device), box, 0.05)
+    assert found.tolist() == np.where(close, expected, -1).tolist()
 
 
 def test_attached_gas_adds_to_the_mean_density(sample):

@@ -146,7 +146,7 @@ void check_links(const Particles& particles, const Box& box) {
 void check_neighbors(const Particles& particles, const Box& box) {
   HostBackend backend;
   std::vector<int64_t> nearest(particles.count);
-  find_nearest(backend, particles, particles, box, nearest.data());
+  find_nearest(backend, particles, particles, box, HUGE_VAL, nearest.data());
   expect(std::is_sorted(nearest.begin(), nearest.end()), "a particle is not its own nearest");
   std::vector<float> sums(particles.count * kSums);
   for (const std::string& name : instruction_sets()) {
