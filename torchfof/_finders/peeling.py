@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfof._data.inputs import Particles
 from torchfof._finders.seeds import Seeds, friends, leading_seeds
 from torchfof._finders.spheres import Spheres, Threshold, bound_spheres
+from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, first_at, offsets_of, pick
 from torchfof._ops.moments import moments
@@ -29,6 +30,20 @@ class Layer:
     """Per seed, whether it has enough members for a halo."""
 
 
+def _nearest_in_group(
+    centers: Tensor, of_center: Tensor, points: Tensor, of_point: Tensor, box: Box
+) -> Tensor:
+    nearest: Tensor = native._nearest(centers.to(points.dtype), points, box)
+    astray = (pick(of_center, nearest) != of_point).nonzero()[:, 0]
+    if len(astray):
+        # A fourth coordinate puts the groups further apart than any two particles are.
+        apart = 8 * (points.abs().max().double() + max(box) + 1)
+        targets = torch.cat([centers, apart * of_center[:, None]], 1)
+        queries = torch.cat([points[astray].double(), apart * of_point[astray, None]], 1)
+        nearest[astray] = native._nearest(targets, queries, (*box, 0.0))
+    return nearest
+
+
 def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Tensor) -> Lists:
     """Per seed, the members of its group that are nearer to it than to the group's other seeds."""
     rows = groups.rows()
@@ -37,15 +52,14 @@ def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Ten
     if contested.any():
         rivals = contested[seeds.group].nonzero()[:, 0]
         places = pick(contested, rows).nonzero()[:, 0]
-        positions = pick(particles.positions, pick(groups.members, places)).double()
-        # A fourth coordinate puts the groups further apart than any two particles are.
-        apart = 8 * (positions.abs().max() + max(particles.box) + 1)
-        targets = torch.cat([centers[rivals], apart * seeds.group[rivals, None]], 1)
-        queries = torch.cat([positions, apart * pick(rows, places)[:, None]], 1)
-        seed[places] = rivals[native._nearest(targets, queries, (*particles.box, 0.0))]
+        points, group = pick(particles.positions, pick(groups.members, places)), pick(rows, places)
+        nearest = _nearest_in_group(
+            centers[rivals], seeds.group[rivals], points, group, particles.box
+        )
+        seed.index_copy_(0, places, pick(rivals, nearest))
     owner = rows.new_empty(len(particles.positions)).index_copy_(0, groups.members, seed)
     seed = pick(owner.index_copy_(0, seeds.core.members, seeds.core.rows()), groups.members)
-    return Lists(pick(groups.members, seed.argsort(stable=True)), offsets_of(seed.bincount()))
+    return Lists(pick(groups.members, seed.int().argsort(stable=True)), offsets_of(seed.bincount()))
 
 
 def peel(
