@@ -7,15 +7,12 @@ from torchfof._classifier.architecture import Architecture
 
 
 def _pad_periodically(x: Tensor, before: int, after: int) -> Tensor:
-    """As circular `pad` does, but it keeps the channels last, where convolutions are fastest."""
-    sizes = x.shape[2:]
-    padded = nn.functional.pad(x.movedim(1, -1), (0, 0, *(before, after) * 3))
-    for axis, size in enumerate(sizes, 1):
-        if before:
-            padded.select(axis, 0).copy_(padded.select(axis, size))
-        if after:
-            padded.select(axis, -1).copy_(padded.select(axis, before))
-    return padded.movedim(-1, 1)
+    """As circular `pad`, but with the channels last and a backward pass that zeroes nothing."""
+    x = x.movedim(1, -1)
+    for axis, size in enumerate(x.shape[1:4], 1):
+        parts = x.split([1, size - 2, 1], axis) if size > 1 else (x,)
+        x = torch.cat([*parts[-1:] * before, *parts, *parts[:1] * after], axis)
+    return x.movedim(-1, 1)
 
 
 def _convolve(layer: nn.Conv3d, x: Tensor) -> Tensor:
