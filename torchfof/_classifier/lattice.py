@@ -1,5 +1,6 @@
 """The lattice on which the particles started, worked out from their IDs."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -26,13 +27,20 @@ class Lattice:
     def spacing(self) -> float:
         return self.box_size / self.side
 
+    @functools.cached_property
+    def site(self) -> Tensor:
+        """Of each of the snapshot's rows."""
+        sites = torch.arange(len(self.order), device=self.order.device)
+        return torch.empty_like(sites).index_copy_(0, self.order, sites)
 
-def _number_at(site: list[Tensor], side: int, tile: int, x_fastest: bool) -> Tensor:
-    """Tiles are counted first, then the sites inside each; one tile is a plain raster."""
-    i, j, k = site[::-1] if x_fastest else site
-    tiles = side // tile
-    outer = ((i // tile) * tiles**2 + (j // tile) * tiles + k // tile) * tile**3
-    return outer + ((i % tile) * tile**2 + (j % tile) * tile + k % tile)
+
+def _number_at(site: list[Tensor], side: int, tile: Tensor) -> Tensor:
+    """Tiles are counted first, then the sites inside each, with the last axis fastest."""
+    i, j, k = (
+        at // tile * (side // tile) ** power * tile**3 + at % tile * tile**power
+        for at, power in zip(site, (2, 1, 0), strict=True)
+    )
+    return i + j + k
 
 
 def _refuse(reason: str) -> ValueError:
@@ -50,52 +58,52 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
         raise _refuse("this snapshot has no IDs, or is not in a periodic cube")
     if side**3 != count or count == 0:
         raise _refuse(f"{count} is no cube of a whole number")
-    numbers = ids.long() - ids.min()
-    row_of = torch.full_like(numbers, -1)
-    row_of.index_copy_(0, numbers.clamp(max=count - 1), torch.arange(count, device=ids.device))
-    if numbers.max() >= count or row_of.min() < 0:
+    first, last = ids.long().aminmax()
+    row_of = ids.new_full((count,), -1, dtype=torch.int64)
+    if last - first == count - 1:
+        row_of.index_copy_(0, ids.long() - first, torch.arange(count, device=ids.device))
+    if row_of.min() < 0:
         raise _refuse("these IDs have gaps or repeats")
 
-    sites = torch.randint(side, (3, SAMPLE), generator=torch.Generator().manual_seed(0)).to(
-        ids.device
-    )
+    sites = torch.randint(side, (3, SAMPLE), generator=torch.Generator().manual_seed(0))
+    sites = sites.to(ids.device)
 
-    def positions_at(at: Tensor, numbering: tuple[int, bool]) -> Tensor:
-        return pick(
-            snapshot.positions.detach(), row_of[_number_at(list(at % side), side, *numbering)]
-        )
+    def rows_at(at: list[Tensor], tile: Tensor, x_fastest: bool) -> Tensor:
+        numbers = _number_at(at[::-1] if x_fastest else at, side, tile)
+        return pick(row_of, numbers.flatten()).view_as(numbers)
 
-    def coherence(numbering: tuple[int, bool]) -> Tensor:
-        """Per axis, the mean phase factor of the displacement, which is small for a wrong guess."""
-        turns = positions_at(sites, numbering) / box_size - sites.T / side
-        return torch.complex(
-            (2 * math.pi * turns).cos().mean(0), (2 * math.pi * turns).sin().mean(0)
-        )
-
-    tiles = [tile for tile in range(side, 0, -1) if side % tile == 0]
-    numberings = [(tile, x_fastest) for tile in tiles for x_fastest in (False, True)]
-    best = max(numberings, key=lambda numbering: coherence(numbering).abs().min().item())
-    if not coherence(best).abs().min() > 0.25:
+    # For each numbering and axis, the mean phase factor of the displacement, which is small for a
+    # wrong guess. One tile is a plain raster.
+    positions = snapshot.positions.detach()
+    tiles = sites.new_tensor([tile for tile in range(side, 0, -1) if side % tile == 0])
+    rows = torch.stack([rows_at(list(sites), tiles[:, None], flip) for flip in (False, True)], 1)
+    angles = 2 * math.pi * (positions[rows.flatten(0, 1)] / box_size - sites.T / side)
+    coherence = torch.complex(angles.cos().mean(1), angles.sin().mean(1))
+    best = int(coherence.abs().amin(1).argmax())
+    if not coherence[best].abs().min() > 0.25:
         raise _refuse("no numbering of a lattice fits the positions")
-
-    def log_distance(step: Tensor) -> Tensor:
-        apart = positions_at(sites + step[:, None], best) - positions_at(sites, best)
-        return (
-            minimum_image(apart, (box_size,) * 3)
-            .norm(dim=1)
-            .clamp(min=1e-9 * box_size)
-            .log()
-            .mean()
-        )
+    numbering = tiles[best // 2], bool(best % 2)
 
     # Tiles of a glass pass the first test. On a lattice, the next site also ends up nearer than
     # the one after it.
-    steps = torch.eye(3, dtype=torch.int64, device=ids.device)
-    if side >= 8 and any(log_distance(2 * step) - log_distance(step) < 0.15 for step in steps):
+    steps = torch.eye(3, dtype=torch.int64, device=ids.device).repeat(1, 2)
+    steps[:, 3:] *= 2
+    further = rows_at(list((sites[:, None] + steps[..., None]) % side), *numbering)
+    apart = minimum_image(positions[further] - positions[rows.flatten(0, 1)[best]], (box_size,) * 3)
+    once, twice = apart.norm(dim=-1).clamp(min=1e-9 * box_size).log().mean(1).view(2, 3)
+    if side >= 8 and (twice - once < 0.15).any():
         raise _refuse("particles with neighboring IDs are no neighbors in space")
 
     line = torch.arange(side, device=ids.device)
-    order = pick(
-        row_of, _number_at([line[:, None, None], line[:, None], line], side, *best).flatten()
-    )
-    return Lattice(side, box_size, order, coherence(best).angle() * box_size / (2 * math.pi))
+    order = rows_at([line[:, None, None], line[:, None], line], *numbering).flatten()
+    return Lattice(side, box_size, order, coherence[best].angle() * box_size / (2 * math.pi))
+
+
+def displacements(snapshot: Snapshot, lattice: Lattice) -> Tensor:
+    """[N, 3] in spacings, of the particle at each site."""
+    side, spacing = lattice.side, lattice.spacing
+    values = pick(snapshot.positions, lattice.order).float().view(side, side, side, 3)
+    line = spacing * torch.arange(side, device=values.device)
+    for axis, shape in enumerate([(-1, 1, 1), (-1, 1), (-1,)]):
+        values[..., axis] -= (line + lattice.shift[axis]).view(shape)
+    return minimum_image(values, (lattice.box_size,) * 3).div_(spacing).view(-1, 3)
