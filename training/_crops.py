@@ -11,33 +11,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 
-from torchfof._io.hdf5 import open_hdf5
-
 from ._config import Config
-from ._training_set import header_of
+from ._training_set import header_of, layout_of
 
 Crop = tuple[Tensor, Tensor, Tensor, Tensor]
 """Channels [X, Y, Z, C]; and for each site: in doubt, a member, counted in the loss."""
 SYMMETRIES = list(itertools.product(itertools.permutations(range(3)), range(8)))
 
 
-def read_crop(dataset: Any, corner: NDArray[Any], size: int) -> NDArray[Any]:
+def read_crop(volume: NDArray[Any], corner: NDArray[Any], size: int) -> NDArray[Any]:
     """Wraps around the lattice as often as it takes."""
-    side = len(dataset)
-    crop = np.empty((size, size, size, *dataset.shape[3:]), dataset.dtype)
-
-    def pieces(start: int) -> Iterator[tuple[slice, slice]]:
-        done = 0
-        while done < size:
-            begin = (start + done) % side
-            length = min(size - done, side - begin)
-            yield slice(begin, begin + length), slice(done, done + length)
-            done += length
-
-    for piece in itertools.product(*(pieces(int(start)) for start in corner)):
-        source, target = zip(*piece, strict=True)
-        crop[target] = dataset[source]
-    return crop
+    return np.asarray(
+        volume[np.ix_(*((start + np.arange(size)) % len(volume) for start in corner))]
+    )
 
 
 def turned(volume: NDArray[Any], symmetry: int, vectors: int = 0) -> NDArray[Any]:
@@ -55,6 +41,7 @@ class _Crops(Dataset[Crop]):
     def __init__(self, files: list[Path], config: Config) -> None:
         self.files, self.config = files, config
         self.sides = [header_of(path)["Side"] for path in files]
+        self.layouts = [layout_of(path) for path in files]
 
     def margin(self, box: int) -> int:
         """The network wraps around its input, which is right only for a whole box."""
@@ -62,10 +49,10 @@ class _Crops(Dataset[Crop]):
 
     def read(self, box: int, corner: NDArray[Any], symmetry: int) -> Crop:
         size, margin = self.config.data.crop, self.margin(box)
-        with open_hdf5(self.files[box]) as file:
-            channels, in_doubt, member = (
-                read_crop(file[name], corner, size) for name in ("channels", "in_doubt", "member")
-            )
+        channels, in_doubt, member = (
+            read_crop(np.memmap(self.files[box], mode="r", **layout), corner, size)
+            for layout in self.layouts[box]
+        )
         counted = torch.zeros(member.shape, dtype=torch.bool)
         counted[(slice(margin, size - margin),) * 3] = True
         return (

@@ -89,7 +89,7 @@ class Task(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         settings = self.config.training
-        optimizer = torch.optim.Adam(self.parameters(), settings.learning_rate)
+        optimizer = torch.optim.Adam(self.parameters(), settings.learning_rate, foreach=True)
         total = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:

@@ -126,3 +126,13 @@ def header_of(path: Path) -> dict[str, Any]:
         header = attributes(file, "Header")
         check_version(path, header, "training set", FORMAT_VERSION)
         return header | {"Side": len(file["member"])}
+
+
+def layout_of(path: Path) -> list[dict[str, Any]]:
+    """Where the channels, `in_doubt` and `member` lie. A map reads crops far faster than HDF5."""
+    with open_hdf5(path) as file:
+        parts = (file[name] for name in ("channels", "in_doubt", "member"))
+        layout = [{"dtype": p.dtype, "shape": p.shape, "offset": p.id.get_offset()} for p in parts]
+    if any(part["offset"] is None for part in layout):
+        raise ValueError(f"{path} has been compressed; delete it, and it will be prepared again")
+    return layout
