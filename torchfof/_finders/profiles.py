@@ -14,13 +14,24 @@ from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
 
 
-def running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
-    """Within each list. In fixed point, where the order of a parallel sum cannot matter."""
+def _fixed_point(values: Tensor) -> tuple[Tensor, float]:
+    """Whole numbers, in whose parallel sums the order cannot matter, and their unit."""
     unit = 2.0 ** (math.frexp(values.max().item() * len(values))[1] - 62)
-    steps = (values / unit).long()
+    return (values / unit).long(), unit
+
+
+def running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+    """Within each list, of values that are not negative."""
+    steps, unit = _fixed_point(values)
     sums = steps.cumsum(0)
     starts = lists.offsets[:-1]
     return (sums - pick(sums[starts] - steps[starts], rows)).double() * unit
+
+
+def list_sums(values: Tensor, lists: Lists) -> Tensor:
+    """As the last of `running_sums`, but a list may be empty."""
+    steps, unit = _fixed_point(torch.cat([values.new_zeros(1), values]).double())
+    return pick(steps.cumsum(0), lists.offsets).diff().double() * unit
 
 
 def first_flagged(flags: Tensor, lists: Lists) -> tuple[Tensor, Tensor]:

@@ -122,6 +122,14 @@ def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
     return Threshold(overdensity, overdensity * traced, gravity, 100 * rate * a, spacing)
 
 
+def counting_threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
+    """For particles that each have a mass of one, and together trace all matter."""
+    a, omega, rate = _background(snapshot)
+    overdensity = overdensity_of(snapshot, definition)
+    gravity = GRAVITY / a * omega * CRITICAL_DENSITY * spacing**3
+    return Threshold(overdensity, overdensity / spacing**3, gravity, 100 * rate * a, spacing)
+
+
 def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
     """Against the cosmology's own density, whatever share of it the particles hold."""
     mean = _mean_mass(snapshot)
