@@ -81,7 +81,7 @@ class Config(_Section):
 
     @pydantic.model_validator(mode="after")
     def _crop_fits(self) -> "Config":
-        stride = 2 ** (self.model.levels - 1)
+        stride = 2 ** (self.model.levels - 1 + self.model.pruned)
         if self.data.crop % stride or self.data.crop <= 2 * self.data.margin:
             raise ValueError(
                 f"data.crop must be a multiple of {stride}, and over twice data.margin"

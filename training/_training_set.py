@@ -102,6 +102,7 @@ def prepare(config: Config) -> tuple[list[Path], list[Path]]:
         config.model.inputs,
         config.model.radii,
         config.model.uphill_radius,
+        *([config.model.group_b] if "spheres" in config.model.inputs else []),
     ]
 
     def path_of(box: _Box) -> Path:

@@ -43,7 +43,12 @@ def test_kernels_of_two_are_a_transposed_convolution():
 
 @pytest.mark.parametrize(("side", "tile"), [(36, 12), (13, 5)])
 @pytest.mark.parametrize(
-    "shape", [{"levels": 2}, {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": INPUTS}]
+    "shape",
+    [
+        {"levels": 2},
+        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": INPUTS},
+        {"convolutions": 1, "levels": 1, "inputs": ("spheres",), "pruned": True},
+    ],
 )
 def test_tiles_give_the_whole_box(untrained, simulated, side, tile, shape):
     classifier, snapshot = untrained(**shape), simulated(side)

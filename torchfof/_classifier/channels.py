@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfof._classifier.architecture import Architecture
-from torchfof._classifier.lattice import Lattice
+from torchfof._classifier.lattice import Lattice, displacements
+from torchfof._classifier.spheres import sphere_channels
+from torchfof._classifier.strain import strain_channels
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._finders.spheres import overdensity_of
-from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 
@@ -52,18 +53,19 @@ def _look(positions: Tensor, points: Tensor, box_size: float, radius: float, uni
 
 
 def _surroundings(
-    positions: Tensor, box_size: float, unit: float, architecture: Architecture
+    positions: Tensor, box_size: float, unit: float, shape: Architecture, doubtful: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The log density at every particle, the particles in doubt, and their details."""
-    first, *wider = architecture.radii
+    """The log density at every particle, the particles in doubt unless given, and their details."""
+    first, *wider = shape.radii
     near = _look(positions, positions, box_size, first, unit)
     density = near.density
-    doubtful = ((density > IN_DOUBT[0]) & (density < IN_DOUBT[1])).nonzero()[:, 0]
+    if doubtful is None:
+        doubtful = ((density > IN_DOUBT[0]) & (density < IN_DOUBT[1])).nonzero()[:, 0]
     offset = torch.stack([pick(row, doubtful) for row in near.offset])
     near = _Look(pick(density, doubtful), pick(near.centrality, doubtful), offset)
     points = pick(positions, doubtful)
     uphill = points + 1.3 * first * unit * near.offset.T
-    looks = [_look(positions, uphill, box_size, architecture.uphill_radius, unit), near]
+    looks = [_look(positions, uphill, box_size, shape.uphill_radius, unit), near]
     looks += [_look(positions, points, box_size, radius, unit) for radius in wider]
 
     lengths = [look.offset.square().sum(0).sqrt() for look in looks]
@@ -77,36 +79,52 @@ def _surroundings(
     return density.log1p(), doubtful, torch.stack(rows).T
 
 
+def _velocities(snapshot: Snapshot) -> Tensor:
+    if snapshot.velocities is None or snapshot.units != Units():
+        raise ValueError(f"this classifier needs a snapshot with velocities, in {Units()}")
+    if not snapshot.velocities.sum().isfinite():
+        raise ValueError("velocities contain NaN or infinity; the snapshot is damaged")
+    return snapshot.velocities
+
+
 @torch.no_grad()
 def channels_of(
     snapshot: Snapshot, lattice: Lattice, architecture: Architecture, definition: str
 ) -> Channels:
-    side, spacing, order = lattice.side, lattice.spacing, lattice.order
-    positions = pick(snapshot.positions, order).float()
-    slots = torch.full_like(order, -1, dtype=torch.int32)
-    details, density = positions.new_zeros(0, 0), None
-    if "surroundings" in architecture.inputs:
+    inputs, order, cube = architecture.inputs, lattice.order, (lattice.side,) * 3
+    sites = order.new_empty(len(order), architecture.site_channels, dtype=torch.float32)
+    doubtful, details = order[:0], []
+    if architecture.detail_channels:
         # In this unit, a halo of a given number of particles has one size under every definition.
-        unit = spacing * (200 / float(overdensity_of(snapshot, definition))) ** (1 / 3)
-        density, doubtful, details = _surroundings(positions, lattice.box_size, unit, architecture)
-        slots.index_copy_(0, doubtful, torch.arange(len(doubtful), out=slots.new_empty(0)))
-        details = details.contiguous()
+        unit = lattice.spacing * (200 / float(overdensity_of(snapshot, definition))) ** (1 / 3)
+    if "spheres" in inputs:
+        _velocities(snapshot)
+        length = architecture.group_b * unit
+        cores, doubtful, found = sphere_channels(snapshot, definition, lattice.spacing, length)
+        doubtful, details = pick(lattice.site, doubtful), [found]
+        verdict = sites[:, -1].fill_(-1)
+        verdict.index_fill_(0, doubtful, 0).index_fill_(0, pick(lattice.site, cores), 1)
+    if "surroundings" in inputs:
+        positions, given = pick(snapshot.positions, order).float(), doubtful if details else None
+        density, doubtful, found = _surroundings(
+            positions, lattice.box_size, unit, architecture, given
+        )
+        sites[:, 3 * architecture.vectors], details = density, [found, *details]
 
-    sites = positions.new_empty(side, side, side, architecture.site_channels)
-    if density is not None:
-        sites[..., -1] = density.view(side, side, side)
-    for place, name in enumerate(architecture.vectors):
-        if name == "velocity":
-            if snapshot.velocities is None or snapshot.units != Units():
-                raise ValueError(f"this classifier needs a snapshot with velocities, in {Units()}")
-            values = pick(snapshot.velocities, order).view(side, side, side, 3).div_(100 * spacing)
-            if not values.sum().isfinite():
-                raise ValueError("velocities contain NaN or infinity; the snapshot is damaged")
-        else:
-            values = positions.view(side, side, side, 3)
-            line = spacing * torch.arange(side, device=order.device)
-            for axis, shape in enumerate([(-1, 1, 1), (-1, 1), (-1,)]):
-                values[..., axis] -= (line + lattice.shift[axis]).view(shape)
-            values = minimum_image(values, (lattice.box_size,) * 3).div_(spacing)
-        sites[..., 3 * place : 3 * place + 3] = values
-    return Channels(sites, slots.view(side, side, side), details)
+    def vector(name: str) -> Tensor:
+        if name == "displacement":
+            return displacements(snapshot, lattice)
+        return pick(_velocities(snapshot), order).div_(100 * lattice.spacing).float()
+
+    plain = ("displacement", "velocity")
+    for place, name in enumerate(name for name in plain if name in inputs):
+        sites[:, 3 * place : 3 * place + 3] = vector(name)
+    if "strain" in inputs:
+        motion, end = torch.cat([vector(name) for name in plain], 1), 3 * architecture.vectors
+        sites[:, end - 6 : end], found = strain_channels(motion.view(*cube, 6), doubtful)
+        details.append(found)
+
+    slots = torch.full_like(order, -1, dtype=torch.int32)
+    slots.index_copy_(0, doubtful, torch.arange(len(doubtful), out=slots.new_empty(0)))
+    joined = details[0] if len(details) == 1 else torch.cat(details or [sites[:0, :0]], 1)
+    return Channels(sites.view(*cube, -1), slots.view(cube), joined.contiguous())

@@ -8,9 +8,6 @@ from torchfof._classifier.channels import Channels
 from torchfof._classifier.vnet import VNet
 from torchfof._ops.lists import pick
 
-EMBEDDING = 9
-"""Channels through which a particle's surroundings enter the V-Net."""
-
 
 def _per_channel(rows: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
     """rows * gain + shift, as a matrix product: broadcasting along short rows is far slower."""
@@ -18,11 +15,29 @@ def _per_channel(rows: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
         return torch.addmm(shift, rows, gain.diag())
 
 
+def _patches(lattice: torch.Size, device: torch.device) -> Tensor:
+    """[B X Y Z], the patch of 2^3 sites that each site lies in."""
+    batch, x, y, z = lattice
+    numbers = torch.arange(lattice.numel() // 8, dtype=torch.int32, device=device)
+    return (
+        numbers.view(-1, 1, y // 2, 1, z // 2, 1).expand(batch * x // 2, 2, -1, 2, -1, 2).flatten()
+    )
+
+
+def _pooled(sites: Tensor, lattice: torch.Size) -> Tensor:
+    """The sum over each patch."""
+    for run in (lattice[2] * lattice[3], lattice[3], 1):
+        first, second = sites.view(-1, 2, run * sites.shape[1]).unbind(1)
+        sites = (first + second).view(-1, sites.shape[1])
+    return sites
+
+
 class Network(nn.Module):
     """From a batch of channels to logits [B, X, Y, Z].
 
     Attributes:
         mean, scale: of each site channel, and then of each detail channel.
+        stride, reach: as the V-Net's, in sites.
     """
 
     mean: Tensor
@@ -34,14 +49,19 @@ class Network(nn.Module):
         sites, details, hidden = shape.site_channels, shape.detail_channels, shape.hidden
         self.register_buffer("mean", torch.zeros(sites + details))
         self.register_buffer("scale", torch.ones(sites + details))
-        inputs = sites + (EMBEDDING if details else 0)
-        self.vnet = VNet(inputs, shape)
-        self.output = nn.Linear(shape.width, 1)
+        # The channels through which details enter the V-Net, which runs fastest on 4 or 16 in all.
+        embedding = 3 if shape.pruned else 8 if "spheres" in shape.inputs else 9
+        self.vnet = VNet(sites + (embedding if details else 0), shape)
+        self.output = nn.Linear(sites if shape.pruned else shape.width, 1)
+        if shape.pruned:  # plain cases start out plain, which would take a thousand steps to learn
+            nn.init.constant_(self.output.weight[:, -1], 5)
+        patch = 2 if shape.pruned else 1
+        self.stride, self.reach = patch * self.vnet.stride, patch * (self.vnet.reach + 1) - 1
         if details:
             self.describe = nn.Sequential(
                 nn.Linear(details, hidden), nn.ReLU(True), nn.Linear(hidden, hidden), nn.ReLU(True)
             )
-            self.embed = nn.Linear(hidden, EMBEDDING)
+            self.embed = nn.Linear(hidden, embedding)
             self.from_own = nn.Linear(hidden, hidden)
             self.from_context = nn.Linear(shape.width, hidden, bias=False)
             self.refine = nn.Linear(hidden, 1)
@@ -63,9 +83,15 @@ class Network(nn.Module):
         places = (slots >= 0).nonzero()[:, 0]
         details = pick(channels.details, pick(slots, places))
         own = self.describe(_per_channel(details, shift[split:], gain[split:]))
-        rest = sites.new_zeros(len(sites), EMBEDDING)
+        rest = sites.new_zeros(len(sites), self.embed.out_features)
         rest.index_copy_(0, places, self.embed(own).to(rest.dtype))
-        context = self._context(torch.cat([sites, rest], 1), lattice)
-        mixed = self.from_own(own).add_(self.from_context(pick(context, places)))
-        logits = self.output(context)[:, 0].index_add(0, places, self.refine(mixed.relu_())[:, 0])
-        return logits.view(lattice)
+        if self.architecture.pruned:
+            halved = torch.Size([lattice[0], *(side // 2 for side in lattice[1:])])
+            pooled = torch.cat([_pooled(part, lattice) for part in (sites, rest)], 1)
+            context = self._context(pooled / 4, halved)
+            plain, rows = self.output(sites), pick(_patches(lattice, places.device), places)
+        else:
+            context = self._context(torch.cat([sites, rest], 1), lattice)
+            plain, rows = self.output(context), places
+        mixed = self.from_own(own).add_(self.from_context(pick(context, rows)))
+        return plain[:, 0].index_add(0, places, self.refine(mixed.relu_())[:, 0]).view(lattice)

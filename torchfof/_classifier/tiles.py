@@ -51,8 +51,8 @@ def logits_on_lattice(network: Network, channels: Channels, tile: int | None = N
     The margins cover the network's reach, and tiles begin on its coarsest grid. Where that grid
     does not divide the lattice, the result is that of the endless periodic lattice.
     """
-    side, stride = len(channels.slots), network.vnet.stride
-    margin = stride * math.ceil(network.vnet.reach / stride)
+    side, stride = len(channels.slots), network.stride
+    margin = stride * math.ceil(network.reach / stride)
     if tile is None:
         tile = max(int((BUDGET / network.architecture.width) ** (1 / 3)) - 2 * margin, margin)
     logits = network.mean.new_empty(side, side, side)
