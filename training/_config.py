@@ -11,10 +11,12 @@ import yaml
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from torchfof._classifier.architecture import Architecture
+from torchfof._classifier.grouping import Grouping
 from torchfof._data.definitions import as_definition
 from torchfof._io.atomic import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+UniverseKey = Literal["sigma8", "omega_matter", "omega_baryon", "h", "n_s", "scale_factor"]
 
 
 class _Section(pydantic.BaseModel):
@@ -76,6 +78,7 @@ class Config(_Section):
     seed: NonNegativeInt = 0
     start_from: str | None = None
     model: Architecture = Architecture()
+    halos: Grouping = Grouping()
     data: Data
     training: Training = Training()
 
@@ -124,7 +127,8 @@ def _describe(error: Any) -> str:
     if error["type"] not in ("extra_forbidden", "unexpected_keyword_argument"):
         return f"{key or 'config'}: {error['msg'].removeprefix('Value error, ')}"
     sections = (Config, Data, Training, Source, Simulation)
-    known = [*(name for part in sections for name in part.model_fields), *vars(Architecture())]
+    known = [name for part in sections for name in part.model_fields]
+    known += [*vars(Architecture()), *vars(Grouping())]
     close = difflib.get_close_matches(str(error["loc"][-1]), known, 1)
     return f"unknown key {key}; " + (
         f"did you mean {close[0]}?" if close else "see docs/classifier.md"

@@ -9,10 +9,9 @@ from typing import Any
 import torch
 
 from torchfof._classifier.classifier import Classifier, load_classifier
-from torchfof._classifier.pipeline import halos_among
+from torchfof._classifier.pipeline import halos_of
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.friends import find_halos
-from torchfof._finders.overdensity import find_halos_so
 from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
@@ -32,7 +31,7 @@ def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> 
     assert snapshot.masses is not None
     given: dict[str, Any] = {"box_size": snapshot.box_size, "velocities": snapshot.velocities}
     catalogs = {
-        "cnn": halos_among(snapshot, probability > 0.5, 0.17, MIN_MEMBERS, classifier.definition),
+        "cnn": halos_of(snapshot, classifier, probability, None, MIN_MEMBERS),
         "fof": find_halos(
             snapshot.positions, 0.2 * snapshot.spacing, min_members=MIN_MEMBERS, **given
         ),

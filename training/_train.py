@@ -15,8 +15,9 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import EarlyStopping, TQDMProgressBar
 
-from torchfof._classifier.classifier import EXTENSIONS, Classifier, load_classifier
+from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.network import Network
+from torchfof._classifier.validity import EXTENSIONS, runs_in
 from torchfof._io.atomic import PathLike, replacing
 from torchfof._io.picture import new_figure, save_figure
 
@@ -98,7 +99,7 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     """Trains a classifier, or resumes the run in the config's `output`. Returns the weights' path.
 
     Args:
-        config: a YAML file, or the name of a shipped one: quick, m200b, mvir or paper.
+        config: a YAML file, or the name of a shipped one: quick, m200b, mvir, pm-m200b or paper.
         overrides: such as "training.epochs=5".
     """
     settings = load_config(config, overrides)
@@ -120,6 +121,9 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     with replacing(folder / "config.yaml") as temporary:
         temporary.write_text(yaml.safe_dump(info["config"], sort_keys=False))
     info["config"]["data"]["root"] = info["config"]["output"] = "."  # weights travel; paths do not
+    info["halos"] = info["config"]["halos"]
+    recorded = all("Run" in header for header in headers)
+    info["runs"] = sorted({h["Run"] for h in headers} if recorded else set(runs_in(info["config"])))
     for name, key in (("spacing", "Spacing"), ("scale_factor", "Time")):
         if values := [header[key] for header in headers if math.isfinite(header[key])]:
             info[name] = min(values), max(values)

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
+from torchfof._classifier.validity import run_of
 from torchfof._data.cosmology import extensions
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
@@ -79,6 +80,7 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
         "Architecture": json.dumps(dataclasses.asdict(config.model)),
         "Spacing": lattice.spacing,
         "Time": snapshot.scale_factor or np.nan,
+        "Run": run_of(snapshot),
         "Counts": np.concatenate([np.full(part.shape[1], len(part)) for part in rows]),
         "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
         "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),

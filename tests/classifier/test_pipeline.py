@@ -55,6 +55,28 @@ def test_groups_parts_and_leftovers(device):
     np.testing.assert_allclose(array(catalog.position), [[0.0495, 5, 5], [3.105, 3, 3]], atol=1e-9)
 
 
+def test_a_halo_takes_as_many_particles_as_their_probabilities_add_up_to(device):
+    def row(count, start, chance):
+        return np.c_[
+            np.array(start) + 0.002 * np.arange(count)[:, None] * [1, 0, 0], [chance] * count
+        ]
+
+    parts = [
+        row(40, [9.95, 5, 5], 1.0),  # linked across a face
+        row(10, [0, 5.3, 5], 0.45),  # these two rows add up to 6, which the first gives
+        row(10, [0, 5, 5.3], 0.15),
+        row(5, [0, 7, 5], 0.9),  # too far to count
+        row(26, [3, 3, 3], 0.6),  # a halo of 26, if it is one
+        row(20, [6, 3, 3], 1.0),  # too few
+    ]
+    rows = torch.tensor(np.concatenate(parts), device=device)
+    snapshot = torchfof.Snapshot(rows[:, :3] % 10, box_size=10.0, spacing=1.0)
+    catalog = halos_among(snapshot, rows[:, 3], 0.17, 25, "m200b", "probabilities")
+    assert catalog.labels.tolist() == np.repeat([0, -1, 1, -1], [46, 19, 26, 20]).tolist()
+    assert catalog.mass.tolist() == [46, 26]
+    np.testing.assert_allclose(array(catalog.position), [[9.989, 5, 5], [3.025, 3, 3]], atol=1e-9)
+
+
 def test_every_candidate_gets_a_halo(sample):
     catalog = torchfof.find_halos_cnn(sample, "m200b")
     assert torch.equal(catalog.labels >= 0, torchfof.load_classifier("m200b").predict(sample) > 0.5)

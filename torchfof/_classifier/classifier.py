@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,11 @@ from torch import Tensor, nn
 
 from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.channels import channels_of
+from torchfof._classifier.grouping import Grouping
 from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.network import Network
 from torchfof._classifier.tiles import logits_on_lattice
-from torchfof._data.cosmology import Cosmology
+from torchfof._classifier.validity import warn_outside_training
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import as_count
 from torchfof._data.snapshot import Snapshot, particles_of
@@ -23,11 +23,10 @@ from torchfof._io.atomic import PathLike
 from torchfof._io.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
 from torchfof._ops.derivatives import carries_derivative, live, refusal, refuse_batch, refusing
+from torchfof._ops.lists import pick
 
-FORMAT_VERSION = 1
-SHIPPED = ("m200b", "mvir")
-# Weights that give no range for one of these were trained at this value.
-EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neutrino")}
+FORMAT_VERSION = 2
+SHIPPED = ("m200b", "mvir", "pm-m200b")
 
 
 @contextlib.contextmanager
@@ -58,32 +57,17 @@ class Classifier(nn.Module):
 
     Attributes:
         definition: the mass definition of its labels.
-        info: its name, training config, fitted threshold, and the ranges of `spacing`,
-            `scale_factor`, `w0`, `wa` and `omega_neutrino` that it was trained on.
+        info: its name, training config and fitted threshold; the `runs`, and the ranges of
+            `spacing`, `scale_factor`, `w0`, `wa` and `omega_neutrino`, that it was trained on; and
+            under `halos` the linking length `b` and the kind of `masses` of `find_halos_cnn`.
     """
 
     def __init__(self, network: Network, definition: str, info: dict[str, Any]) -> None:
         super().__init__()
         self.network, self.definition, self.info = network, as_definition(definition), info
 
-    def _warn_outside_training(self, spacing: float, snapshot: Snapshot) -> None:
-        values = {"spacing": spacing, "scale_factor": snapshot.scale_factor}
-        values |= {name: getattr(snapshot.cosmology, name, None) for name in EXTENSIONS}
-        ranges = {name: (usual, usual) for name, usual in EXTENSIONS.items()} | self.info
-        for name, value in values.items():
-            low, high = ranges.get(name, (0, torch.inf))
-            slack = 1e-6 if name in EXTENSIONS else 0.05
-            if value is not None and not low - slack * abs(low) <= value <= high + slack * abs(
-                high
-            ):
-                as_z = f" (redshift {1 / value - 1:.3g})" if name == "scale_factor" else ""
-                known = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
-                warnings.warn(
-                    f"this snapshot's {name} of {value:.3g}{as_z} is outside the {known} that the "
-                    "classifier was trained on; rely on it only if it scores well in "
-                    "`torchfof evaluate`, or train one for this snapshot",
-                    stacklevel=3,
-                )
+    def _grouping(self) -> Grouping:
+        return Grouping(**self.info.get("halos", {}))
 
     def logits(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
         """[N], each particle's log-odds of being in a halo, in the snapshot's order.
@@ -102,13 +86,13 @@ class Classifier(nn.Module):
         device = particles_of(snapshot).positions.device
         zero, snapshot = _guard(snapshot), snapshot.detach()
         lattice = find_lattice(snapshot)
-        self._warn_outside_training(lattice.spacing, snapshot)
+        warn_outside_training(self.info, snapshot, lattice.spacing)
         channels = channels_of(snapshot, lattice, self.network.architecture, self.definition)
         size = None if tile is None else as_count(tile, "tile")
         with _outside_transforms():
             self.network.to(device)
         logits = logits_on_lattice(self.network, channels, size).flatten()
-        return torch.empty_like(logits).index_copy_(0, lattice.order, logits) + zero
+        return pick(logits, lattice.site) + zero
 
     def predict(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
         """[N], probabilities, with members above 0.5; as `logits`, but without gradients."""
@@ -127,7 +111,7 @@ class Classifier(nn.Module):
 def load_classifier(
     source: PathLike = "m200b", *, device: torch.device | str | None = None
 ) -> Classifier:
-    """A shipped classifier, "m200b" or "mvir", or a file of weights; in evaluation mode."""
+    """The shipped "m200b", "mvir" or "pm-m200b", or a file of weights; in evaluation mode."""
     if isinstance(source, str) and not Path(source).exists():
         with contextlib.suppress(ValueError):
             source = as_definition(source)
@@ -148,6 +132,7 @@ def load_classifier(
         classifier = Classifier(
             network, record["definition"], record["info"] | {"name": str(source)}
         )
+        classifier._grouping()
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(
             f"{path} is damaged: its tensors do not fit its config ({error})"

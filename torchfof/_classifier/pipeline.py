@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,12 +12,14 @@ from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_of, group_moments, measure
+from torchfof._finders.profiles import list_sums
+from torchfof._finders.seeds import groups_of
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, by_smallest_member, lists_by_label, pick
+from torchfof._ops.lists import Lists, by_smallest_member, offsets_of, pick
 from torchfof._ops.moments import moments
 from torchfof._stages import stage
 
@@ -24,60 +27,118 @@ from torchfof._stages import stage
 SEED_SHARE, FILL_REACH = 0.8, 0.4
 # A group centered within this many radii of a larger one is a part of that.
 PART_REACH = 1.1
-
-
-def _nearest(targets: Tensor, queries: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-    nearest = native._nearest(targets, queries, box)
-    return nearest, minimum_image(queries - pick(targets, nearest), box).norm(dim=1)
+# For sums of probabilities: the candidates that make a seed, the least probability that counts,
+# and how many spacings from a linked particle it may lie.
+SEED_MEMBERS, FAINT, SUM_REACH = 8, 0.02, 0.5
 
 
 def _are_parts(centers: Tensor, radii: Tensor, box: Box) -> Tensor:
     """Groups come largest first. Those within a factor of two in mass search as one class."""
     is_part, begin = torch.zeros_like(radii, dtype=torch.bool), 0
     for count in (3 * radii.log2()).floor().unique_consecutive(return_counts=True)[1].tolist():
-        nearest, distance = _nearest(centers[begin : begin + count], centers[begin + count :], box)
-        is_part[begin + count :] |= distance < PART_REACH * radii[begin + nearest]
+        larger, rest = centers[begin : begin + count], centers[begin + count :]
+        nearest = native._nearest(larger, rest, box, PART_REACH * radii[begin].item())
+        distance = minimum_image(rest - larger[nearest], box).norm(dim=1)
+        is_part[begin + count :] |= distance < PART_REACH * radii[begin : begin + count][nearest]
         begin += count
     return is_part
 
 
-@torch.no_grad()
-def _linked_halos(
-    positions: Tensor, box: Box, spacing: float, b: float, least: int, overdensity: float
-) -> Lists:
-    groups = native.fof(positions, b * spacing, box, "auto")
-    seeds = lists_by_label(groups, math.ceil(SEED_SHARE * least))
-    centers = moments(positions, None, seeds, box, "positions").mean
-    radii = spacing * (seeds.sizes / (4 / 3 * math.pi * overdensity)) ** (1 / 3)
+@dataclass(frozen=True)
+class _Search:
+    positions: Tensor
+    box: Box
+    spacing: float
+    overdensity: float
+
+    def groups(self, rows: Tensor, b: float, least: int) -> tuple[Lists, Tensor]:
+        """Among these particles; and whether each group is a part of a larger one."""
+        found = groups_of(pick(self.positions, rows), b * self.spacing, self.box, least)
+        found = Lists(pick(rows, found.members), found.offsets)
+        centers = moments(self.positions, None, found, self.box, "positions").mean
+        radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
+        return found, _are_parts(centers, radii, self.box)
+
+    def rims(self, groups: Lists) -> Lists:
+        """Without the inner members of large groups, to which nothing outside is nearest."""
+        shape, rows = moments(self.positions, None, groups, self.box, "positions"), groups.rows()
+        offset = pick(self.positions, groups.members) - pick(shape.mean.to(self.positions), rows)
+        inner = torch.where(groups.sizes > 50, 0.9 * shape.variance.sqrt(), 0).to(offset)
+        return groups.where(minimum_image(offset, self.box).norm(dim=1) >= pick(inner, rows))
+
+    def nearest(self, groups: Lists, rows: Tensor, reach: float = math.inf) -> Tensor:
+        """For each of these particles, the group of the nearest member within `reach`, or -1."""
+        points = pick(self.positions, groups.members), pick(self.positions, rows)
+        nearest = native._nearest(*points, self.box, reach * self.spacing)
+        return torch.where(nearest < 0, -1, groups.rows()[nearest])
+
+
+def _outside(groups: Lists, flags: Tensor) -> Tensor:
+    return flags.index_fill(0, groups.members, False).nonzero()[:, 0]
+
+
+def _by_members(search: _Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, Lists]:
+    """Each particle's halo or -1, and each halo's linked particles. Every candidate gets one."""
+    candidate = chance > 0.5
+    seeds, is_part = search.groups(candidate.nonzero()[:, 0], b, math.ceil(SEED_SHARE * least))
     sizes, short = seeds.sizes, (seeds.sizes < least).nonzero()[:, 0]
     if len(short):
-        small, left = seeds.take(short), (seeds.labels(len(positions)) < 0).nonzero()[:, 0]
-        nearest, distance = _nearest(pick(positions, small.members), pick(positions, left), box)
-        joining = small.rows()[nearest[distance < FILL_REACH * spacing]]
-        sizes[short] += joining.bincount(minlength=len(short))
-    return seeds.take(((sizes >= least) & ~_are_parts(centers, radii, box)).nonzero()[:, 0])
+        group = search.nearest(seeds.take(short), _outside(seeds, candidate), FILL_REACH)
+        sizes[short] += group[group >= 0].bincount(minlength=len(short))
+    linked = seeds.take(((sizes >= least) & ~is_part).nonzero()[:, 0])
+    halo, left = linked.labels(len(chance)), _outside(linked, candidate)
+    if len(linked):
+        halo[left] = search.nearest(search.rims(linked), left)
+    return halo, linked
+
+
+def _by_probabilities(
+    search: _Search, chance: Tensor, b: float, least: int
+) -> tuple[Tensor, Lists]:
+    """As `_by_members`. A halo fills up from the likeliest particles near it to what it expects."""
+    seeds, is_part = search.groups((chance > 0.5).nonzero()[:, 0], b, min(SEED_MEMBERS, least))
+    linked = seeds.take((~is_part).nonzero()[:, 0])
+    halo, left = linked.labels(len(chance)), _outside(linked, chance > FAINT)
+    if not len(linked):
+        return halo, linked
+    group = search.nearest(search.rims(linked), left, SUM_REACH)
+    close = (group >= 0).nonzero()[:, 0]
+    close = pick(close, pick(chance, pick(left, close)).argsort(descending=True, stable=True))
+    group, order = pick(group, close).sort(stable=True)
+    near = Lists(pick(left, pick(close, order)), offsets_of(group.bincount(minlength=len(linked))))
+
+    # A sum is a mean over worlds with and without the halo, which exists if its best member does.
+    own = pick(chance, linked.members)
+    exists = own.new_zeros(len(linked)).scatter_reduce(0, linked.rows(), own, "amax")
+    expected = (list_sums(own, linked) + list_sums(pick(chance, near.members), near)) / exists
+    ends = near.offsets[:-1] + expected.round().long() - linked.sizes
+    taken = torch.arange(len(group), device=group.device) < pick(ends, group)
+    return halo.index_copy_(0, near.members, torch.where(taken, group, -1)), linked
 
 
 def halos_among(
-    snapshot: Snapshot, candidate: Tensor, b: float, least: int, definition: str
+    snapshot: Snapshot,
+    chance: Tensor,
+    b: float,
+    least: int,
+    definition: str,
+    masses: str = "members",
 ) -> HaloCatalog:
+    """From each particle's probability of being in a halo."""
     assert snapshot.spacing is not None
-    particles, chosen = particles_of(snapshot), candidate.nonzero()[:, 0]
-    positions, box = pick(particles.positions.detach(), chosen), particles.box
+    particles = particles_of(snapshot)
     overdensity = float(overdensity_of(snapshot.detach(), definition))
-    linked = _linked_halos(positions, box, float(detached(snapshot.spacing)), b, least, overdensity)
-    found = linked.labels(len(chosen))
-    if len(linked):
-        left = (found < 0).nonzero()[:, 0]
-        nearest = native._nearest(pick(positions, linked.members), pick(positions, left), box)
-        found[left] = pick(linked.rows(), nearest)
-    halo = found.new_full((len(snapshot),), -1).index_copy_(0, chosen, found)
+    spacing = float(detached(snapshot.spacing))
+    search = _Search(detached(particles.positions), particles.box, spacing, overdensity)
+    share_out = _by_members if masses == "members" else _by_probabilities
+    halo, linked = share_out(search, chance, b, least)
     settings: dict[str, Setting] = {"method": "cnn", "b": b, "definition": definition}
-    whole = measure(particles, by_smallest_member(halo), least, settings)
+    at_rest = dataclasses.replace(particles, velocities=None)
+    whole = measure(at_rest, by_smallest_member(halo), least, settings | {"masses": masses})
 
     # Leftovers may lie far away, so they count for the mass and not for the place or the shape.
     linked = linked.take(halo[whole._lists().first_members()])
-    core = group_moments(particles, Lists(pick(chosen, linked.members), linked.offsets))
+    core = group_moments(particles, linked)
     shape = vars(catalog_of(particles, linked.sizes, *core, {}))
     names = "position", "velocity", "rms_radius", "velocity_dispersion"
     return with_snapshot(
@@ -85,26 +146,48 @@ def halos_among(
     )
 
 
+def halos_of(
+    snapshot: Snapshot, classifier: Classifier, chance: Tensor, b: float | None, least: int
+) -> HaloCatalog:
+    """From the classifier's prediction, in the way that its weights carry."""
+    own = classifier._grouping()
+    catalog = halos_among(snapshot, chance, b or own.b, least, classifier.definition, own.masses)
+    settings = {**catalog.settings, "weights": classifier.info.get("name", "")}
+    return dataclasses.replace(catalog, settings=settings)
+
+
 def find_halos_cnn(
-    snapshot: Snapshot, classifier: Classifier | PathLike, *, b: float = 0.17, min_members: int = 25
+    snapshot: Snapshot,
+    classifier: Classifier | PathLike,
+    *,
+    b: float | None = None,
+    min_members: int = 25,
 ) -> HaloCatalog:
     """Haloes among the particles that a classifier picks, on the snapshot's device.
 
-    Candidates are linked at `b` times the whole box's spacing. Those in groups that are too small,
-    or that lie inside a larger one, go to the halo with the nearest linked particle. They count in
-    `mass` and `size`; the other columns are those of the linked particles. Gradients hold the
-    membership fixed.
+    The particles with a probability above 0.5 are linked into groups. The weights say how these
+    become haloes. With "m200b" and "mvir", each picked particle joins the halo with the nearest
+    linked one. With "pm-m200b", a halo takes as many of the likeliest particles near it as their
+    probabilities add up to. `mass` and `size` count all members, and the other columns describe the
+    linked ones. Gradients hold the membership fixed.
 
     Args:
+        snapshot: a periodic cube with velocities, whose IDs count through a lattice.
         classifier: from `load_classifier`, or what that takes.
+        b: the linking length, in the whole box's spacings. By default the weights' own, which is
+            0.17 unless they were trained with another.
+
+    Raises:
+        ValueError: the IDs form no lattice, or the snapshot lacks an input.
+
+    Warns:
+        ParticleMeshWarning: the weights were trained on another kind of run.
     """
-    b, least = as_positive(detached(b), "b"), as_count(min_members, "min_members")
+    b = None if b is None else as_positive(detached(b), "b")
+    least = as_count(min_members, "min_members")
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
     particles_of(snapshot)  # names a wrong type
     stage("Classifying particles")
-    candidate = model.predict(snapshot.detach()) > 0.5
+    chance = model.predict(snapshot.detach())
     stage("Linking the halo particles")
-    catalog = halos_among(snapshot, candidate, b, least, model.definition)
-    return dataclasses.replace(
-        catalog, settings={**catalog.settings, "weights": model.info.get("name", "")}
-    )
+    return halos_of(snapshot, model, chance, b, least)

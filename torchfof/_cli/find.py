@@ -113,7 +113,7 @@ def _find_in_memory(
             snapshot, linking_length=options.linking_length, b=options.b, min_members=search[1]
         )
     elif classifier is not None:
-        catalog = find_halos_cnn(snapshot, classifier, b=options.b or 0.17, min_members=least)
+        catalog = find_halos_cnn(snapshot, classifier, b=options.b, min_members=least)
     elif options.method == "bound":
         b, least = options.b or 0.2, options.min_members or 20
         catalog = find_halos_bound(snapshot, b=b, min_members=least, softening=options.softening)

@@ -91,7 +91,9 @@ def _add_classifier(parser: argparse.ArgumentParser) -> None:
         choices=DEFINITIONS,
         help="of a halo's mass (m200b); spellings such as M200c and m200m work too",
     )
-    parser.add_argument("--weights", metavar="W", help="a classifier: m200b, mvir or a file")
+    parser.add_argument(
+        "--weights", metavar="W", help="a classifier: m200b, mvir, pm-m200b or a file"
+    )
 
 
 def _add_find(commands: Any) -> None:
@@ -109,7 +111,7 @@ def _add_find(commands: Any) -> None:
     )
     add("--method", choices=["fof", "so", "soft", "bound", "cnn"], default="fof", help=methods)
     length = find.add_mutually_exclusive_group().add_argument
-    length("-b", type=positive, help="linking length in particle spacings (0.2; cnn: 0.17)")
+    length("-b", type=positive, help="linking length in particle spacings (0.2; cnn: the weights')")
     length(
         "--linking-length", type=positive, metavar="L", help="as a length, in the catalog's unit"
     )
