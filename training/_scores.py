@@ -12,6 +12,7 @@ from torchfof._data.catalog import HaloCatalog
 from ._labels import Labels, periodic_tree
 
 Array = NDArray[Any]
+COUNTED = (25, 50, 100)
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ def cumulative_counts(boxes: list[Box]) -> tuple[Array, Array, Array]:
     """Numbers of members from 25 up, and how many found and true hosts have at least that many."""
     found = np.sort(np.concatenate([box.catalog.size.numpy() for box in boxes]))
     true = np.sort(np.concatenate([box.labels.size[box.labels.is_host] for box in boxes]))
-    sizes = np.unique(np.concatenate([[25, 50], found, true, found + 1, true + 1]))
+    sizes = np.unique(np.concatenate([COUNTED, found, true, found + 1, true + 1]))
     return (
         sizes,
         len(found) - np.searchsorted(found, sizes),
@@ -129,6 +130,7 @@ def cumulative_counts(boxes: list[Box]) -> tuple[Array, Array, Array]:
 def scores_of(boxes: list[Box]) -> dict[str, Any]:
     matched = matched_properties(boxes)
     large = matched["true_size"] > 50
+    ratios = (matched["found_mass"] / matched["true_mass"])[large]
     hosts_above_50 = sum(int((box.labels.size[box.labels.is_host] > 50).sum()) for box in boxes)
     sizes, found, true = cumulative_counts(boxes)
     counted = (sizes >= 50) & (true >= 100)
@@ -139,11 +141,18 @@ def scores_of(boxes: list[Box]) -> dict[str, Any]:
         "hosts_and_subhalos": halo_scores(boxes, subhalos=True),
         "matched_hosts": {
             "completeness_above_50_members": _ratio(large.sum(), hosts_above_50),
-            "median_mass_ratio_above_50_members": _median(
-                (matched["found_mass"] / matched["true_mass"])[large]
-            ),
+            "median_mass_ratio_above_50_members": _median(ratios),
+            "scatter_in_ln_mass_above_50_members": float(np.log(ratios).std())
+            if len(ratios)
+            else None,
             "median_offset_in_radii": _median(np.linalg.norm(matched["offset"], axis=1)),
             "median_velocity_ratio": _median(matched["velocity_ratio"]),
         },
-        "mass_function": {"largest_cumulative_error": float(errors.max()) if len(errors) else None},
+        "mass_function": {
+            "largest_cumulative_error": float(errors.max()) if len(errors) else None,
+            **{
+                f"count_ratio_from_{size}_members": _ratio(found[at], true[at])
+                for size, at in zip(COUNTED, np.searchsorted(sizes, COUNTED), strict=True)
+            },
+        },
     }
