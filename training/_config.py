@@ -24,16 +24,25 @@ class _Section(pydantic.BaseModel):
 
 
 class Simulation(_Section):
-    seeds: list[NonNegativeInt]
+    seeds: list[NonNegativeInt] | None = None
+    noise: str | None = None
     particles: PositiveInt = 32
     box_size: PositiveFloat = 32.0
     steps: PositiveInt = 20
     mesh_factor: PositiveInt = 3
+    universe: dict[UniverseKey, PositiveFloat] = {}
+
+    @pydantic.model_validator(mode="after")
+    def _one_origin(self) -> "Simulation":
+        if (self.seeds is None) == (self.noise is None):
+            raise ValueError("give either `seeds` or `noise`")
+        return self
 
 
 class Source(_Section):
     snapshot: str | None = None
     simulate: Simulation | None = None
+    twin: str | None = None
     labels: str | None = None
 
     @pydantic.model_validator(mode="before")
@@ -45,6 +54,10 @@ class Source(_Section):
     def _one_origin(self) -> "Source":
         if (self.snapshot is None) == (self.simulate is None):
             raise ValueError("give either `snapshot` or `simulate`")
+        if self.simulate is not None and self.twin is not None and self.simulate.noise is None:
+            raise ValueError("a `twin` shares its phases; give `simulate` its `noise`, not `seeds`")
+        if self.simulate is not None and self.twin is None and self.labels not in (None, "so"):
+            raise ValueError("`labels` belong to a snapshot; name it as `twin`")
         return self
 
 

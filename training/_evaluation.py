@@ -16,16 +16,17 @@ from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
 
-from ._labels import MIN_MEMBERS, Labels, labels_beside, read_labels
+from ._labels import MIN_MEMBERS, Labels, labels_beside, overdensity_halos
 from ._report import write_report
 from ._scores import Box, scores_of
+from ._twins import labels_for
 
 FORMAT_VERSION = 1
 
 
 def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> dict[str, Box]:
     probability = classifier.predict(snapshot)
-    overdense = find_halos_so(snapshot, definition=classifier.definition, min_members=MIN_MEMBERS)
+    overdense = overdensity_halos(snapshot, classifier.definition)
     assert isinstance(snapshot.box_size, float)
     assert snapshot.spacing is not None
     assert snapshot.masses is not None
@@ -52,15 +53,21 @@ def evaluate_files(
     output: PathLike,
     labels: Sequence[PathLike] | None,
     device: torch.device | str,
+    twins: Sequence[SnapshotFile] | None = None,
 ) -> dict[str, Any]:
-    names = [labels_beside(source.path) for source in sources] if labels is None else list(labels)
+    if twins is not None and len(twins) != len(sources):
+        raise ValueError(
+            f"there are {len(twins)} twins for {len(sources)} snapshots; give one each"
+        )
+    labeled = twins or sources
+    names = [labels_beside(source.path) for source in labeled] if labels is None else list(labels)
     names = names * len(sources) if names == ["so"] else names
     if len(names) != len(sources) or not sources:
         raise ValueError(
             f"there are {len(names)} labels for {len(sources)} snapshots; give one each"
         )
     folder = Path(output).expanduser()
-    inputs = [path for source in sources for path in source.contents.inputs]
+    inputs = [path for source in (*sources, *labeled) for path in source.contents.inputs]
     folder.mkdir(parents=True, exist_ok=True)
     metrics, report = (
         check_target(folder / name, inputs) for name in ("metrics.json", "report.pdf")
@@ -68,11 +75,10 @@ def evaluate_files(
 
     runs = []
     with progress_bar("Evaluating", len(sources), "snapshots") as bar:
-        for source, name in zip(sources, names, strict=True):
-            snapshot = source.read()
-            truth = read_labels(
-                snapshot, None if name == "so" else Path(name), classifier.definition
-            )
+        for source, twin, name in zip(sources, labeled, names, strict=True):
+            snapshot, origin = source.read(), None if name == "so" else Path(name)
+            full = twin.read() if twins else None
+            truth = labels_for(snapshot, full, origin, classifier.definition)
             runs.append(_run_methods(snapshot.to(device), classifier, truth))
             bar.update()
     methods = {method: [run[method] for run in runs] for method in runs[0]}
@@ -86,14 +92,20 @@ def evaluate_files(
         if len(runs) == 1
         else {name: scores_of(boxes) for name, boxes in methods.items()},
         "snapshots": [
-            {"snapshot": str(source.path), "labels": str(name), **scores}
-            for source, name, scores in zip(sources, names, each, strict=True)
+            {"snapshot": str(source.path)}
+            | ({"twin": str(twin.path)} if twins else {})
+            | {"labels": str(name), **scores}
+            for source, twin, name, scores in zip(sources, labeled, names, each, strict=True)
         ],
     }
     with replacing(metrics) as temporary:
         temporary.write_text(json.dumps(results, indent=2, allow_nan=False) + "\n")
     write_report(methods, results, report)
     return results
+
+
+def _listed(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
+    return [paths] if isinstance(paths, str | os.PathLike) else paths
 
 
 def evaluate(
@@ -103,14 +115,21 @@ def evaluate(
     *,
     labels: PathLike | Sequence[PathLike] | None = None,
     device: torch.device | str = "cpu",
+    twins: PathLike | Sequence[PathLike] | None = None,
 ) -> dict[str, Any]:
     """Writes metrics.json, which it also returns, and report.pdf into the folder `output`.
 
     Args:
         labels: for each snapshot a labels file, ROCKSTAR's binary output, or "so". By default,
             labels_NNN.hdf5 beside each.
+        twins: for each snapshot of a cheap run, that of a full run with the same phases. The labels
+            are then the twin's.
+
+    Raises:
+        ValueError: labels or twins do not go with their snapshots.
     """
-    paths = [snapshots] if isinstance(snapshots, str | os.PathLike) else snapshots
-    names = [labels] if isinstance(labels, str | os.PathLike) else labels
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
-    return evaluate_files([SnapshotFile(path) for path in paths], model, output, names, device)
+    sources = [SnapshotFile(path) for path in _listed(snapshots)]
+    full = None if twins is None else [SnapshotFile(path) for path in _listed(twins)]
+    names = None if labels is None else _listed(labels)
+    return evaluate_files(sources, model, output, names, device, full)

@@ -1,5 +1,6 @@
 """The haloes that a classifier learns from and is judged against."""
 
+import dataclasses
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import group_moments
 from torchfof._finders.overdensity import find_halos_so
@@ -47,8 +49,14 @@ def _smaller_inside(position: Any, radius: Any, mass: Any, box_size: Any) -> lis
     return [[k for k in found if mass[k] < mass[row]] for row, found in enumerate(near)]
 
 
+def overdensity_halos(snapshot: Snapshot, definition: str) -> HaloCatalog:
+    """Whoever trains on these, or scores them, has asked for them on this very snapshot."""
+    unmarked = dataclasses.replace(snapshot, particle_mesh=None)
+    return find_halos_so(unmarked, definition=definition, min_members=MIN_MEMBERS)
+
+
 def _from_overdensity(snapshot: Snapshot, definition: str) -> Labels:
-    found = find_halos_so(snapshot, definition=definition, min_members=MIN_MEMBERS)
+    found = overdensity_halos(snapshot, definition)
     columns = found.labels, found.position, found.velocity, found.radius, found.mass, found.size
     labels, *rows = (column.numpy() for column in columns if column is not None)
     return Labels(labels >= 0, *rows, is_host=np.ones(len(found), bool))  # type: ignore[misc]

@@ -5,7 +5,7 @@ import functools
 import glob
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,8 @@ from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
 from torchfof._simulation.simulate import simulate
 
 from ._config import Config, Simulation, Source
-from ._labels import labels_beside, read_labels
+from ._labels import labels_beside
+from ._twins import labels_for, read_noise
 
 FORMAT_VERSION = 1
 
@@ -32,45 +33,71 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class _Box:
     load: Callable[[], Snapshot]
+    twin: Path | None
     labels: Path | None
     origin: list[Any]
     """Changes whenever the particles or their labels do."""
 
 
-def _simulated(run: Simulation, seed: int) -> Snapshot:
-    noise = torch.randn((run.particles,) * 3, generator=torch.Generator().manual_seed(seed))
-    return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor)
+def _stamps(files: Iterable[Path | None]) -> list[Any]:
+    there = (file.resolve() for file in files if file is not None and file.exists())
+    return [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in there]
+
+
+def _simulated(run: Simulation, phases: int | Path) -> Snapshot:
+    if isinstance(phases, Path):
+        noise = read_noise(phases)
+        if run.particles != Simulation.model_fields["particles"].default and (
+            len(noise) != run.particles
+        ):
+            raise ValueError(f"{phases} holds {len(noise)}^3 values; drop `particles`")
+    else:
+        noise = torch.randn((run.particles,) * 3, generator=torch.Generator().manual_seed(phases))
+    universe: dict[str, Any] = dict(run.universe.items())
+    return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor, **universe)
 
 
 def _boxes(source: Source, root: Path) -> Iterator[_Box]:
+    def labels_of(path: Path) -> Path | None:
+        if source.labels is None:
+            return labels_beside(path)
+        return None if source.labels == "so" else root / Path(source.labels).expanduser()
+
+    twin, labels, of_twin = None, None, []
+    if source.twin is not None:
+        twin = root / Path(source.twin).expanduser()
+        files, labels = SnapshotFile(twin).contents.inputs, labels_of(twin)
+        of_twin = _stamps([*files, labels])
     if (run := source.simulate) is not None:
-        for seed in run.seeds:
-            origin = [run.model_dump(exclude={"seeds"}), seed]
-            yield _Box(functools.partial(_simulated, run, seed), None, origin)
+        settings = run.model_dump(
+            exclude={"seeds", "noise", *([] if run.universe else ["universe"])}
+        )
+        for phases in (
+            run.seeds if run.seeds is not None else [root / Path(run.noise or "").expanduser()]
+        ):
+            origin = [settings, _stamps([phases]) if isinstance(phases, Path) else phases, *of_twin]
+            yield _Box(functools.partial(_simulated, run, phases), twin, labels, origin)
         return
     pattern = str(Path(source.snapshot or "").expanduser())
     names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
     if not names and "*" in pattern:
         raise FileNotFoundError(f"no snapshot matches {root / pattern}; set data.root=FOLDER")
+    if len(names) > 1 and (twin is not None or source.labels not in (None, "so")):
+        raise ValueError(f"{pattern} matches several snapshots; list each with its labels or twin")
     for path in (root / name for name in names or [pattern]):
         files = SnapshotFile(path).contents.inputs
-        labels = None
-        if source.labels != "so":
-            labels = labels_beside(path) if source.labels is None else root / source.labels
-            if len(names) > 1 and source.labels is not None:
-                raise ValueError(f"{pattern} matches several snapshots; list each with its labels")
-        stamped = [
-            file.resolve() for file in (*files, labels) if file is not None and file.exists()
-        ]
-        origin = [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in stamped]
-        yield _Box(functools.partial(read_snapshot, path), labels, origin)
+        labels = labels if twin is not None else labels_of(path)
+        origin = [*_stamps([*files, labels]), *of_twin]
+        yield _Box(functools.partial(read_snapshot, path), twin, labels, origin)
 
 
 def _write_box(box: _Box, config: Config, path: Path) -> None:
     snapshot = box.load()
     lattice = find_lattice(snapshot)
+    twin = None if box.twin is None else read_snapshot(box.twin)
+    labels = labels_for(snapshot, twin, box.labels, config.definition)
+    member = labels.member[lattice.order.numpy()]
     channels = channels_of(snapshot, lattice, config.model, config.definition)
-    member = read_labels(snapshot, box.labels, config.definition).member[lattice.order.numpy()]
     sites, details, slots = channels.sites.numpy(), channels.details.numpy(), channels.slots.numpy()
     rows = sites.reshape(-1, sites.shape[-1]), details
     header = {

@@ -10,8 +10,9 @@ def run(options: Namespace) -> None:
     training = importlib.import_module("torchfof.training")
     device, classifier = device_named(options.device), classifier_for(options)
     sources = [open_snapshot(path, options) for path in options.snapshots]
+    twins = options.twin and [open_snapshot(path, options) for path in options.twin]
     results = training._evaluation.evaluate_files(
-        sources, classifier, options.output, options.labels, device
+        sources, classifier, options.output, options.labels, device, twins
     )
     print(f"{'':8} {'F1':>8} {'purity':>8} {'completeness':>13}")
     for method, found in results["all"].items():

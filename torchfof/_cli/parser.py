@@ -189,6 +189,8 @@ def _add_evaluate(commands: Any) -> None:
     add("-o", "--output", type=Path, default=Path("evaluation"), help="a folder (%(default)s)")
     sources = "for each snapshot: a labels file, ROCKSTAR's halos_*.bin, or so (default: beside it)"
     add("--labels", nargs="+", metavar="L", help=sources)
+    twins = "for each snapshot of a cheap run: the full run with its phases, whose labels count"
+    add("--twin", type=Path, nargs="+", metavar="FILE", help=twins)
     _add_classifier(evaluate)
     _add_reading(evaluate)
 
