@@ -1,0 +1,102 @@
+"""The `spheres` and `strain` inputs, and the pruned network."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from oracles import array, separation
+
+import torchfof
+from torchfof._classifier import spheres
+from torchfof._classifier.architecture import Architecture
+from torchfof._classifier.channels import Channels
+from torchfof._classifier.network import Network
+from torchfof._classifier.strain import strain_channels
+
+
+def channels(snapshot):
+    return spheres.sphere_channels(snapshot, "m200b", snapshot.spacing, 0.28 * snapshot.spacing)
+
+
+def test_only_the_members_of_groups_get_any_work(sample):
+    cores, doubtful, details = channels(sample)
+    grouped = torchfof.find_halos(sample, b=0.28, min_members=20).labels >= 0
+    assert sorted(cores.tolist() + doubtful.tolist()) == grouped.nonzero()[:, 0].tolist()
+    assert details.shape == (len(doubtful), spheres.DETAILS)
+    assert details.isfinite().all()
+    assert (torchfof.find_halos_so(sample).labels[cores] >= 0).all()
+
+
+def test_a_particle_sees_its_place_in_the_sphere(sample):
+    _, doubtful, details = channels(sample)
+    halos = torchfof.find_halos_so(sample)
+    own = (halos.labels[doubtful] == 0).nonzero()[:, 0]
+    offset = separation(array(sample.positions[doubtful[own]]), array(halos.position[0]), 33.5)
+    expected = np.log(np.linalg.norm(offset, axis=1) / halos.radius[0].item() + 0.02)
+    assert len(own) > 100
+    assert np.quantile(abs(array(details[own, 10]) - expected), 0.9) < 0.005
+
+
+def test_batches_change_nothing(sample, monkeypatch):
+    def in_order():
+        cores, doubtful, details = channels(sample)
+        return cores.sort().values, doubtful.sort().values, details[doubtful.argsort()]
+
+    whole = in_order()
+    monkeypatch.setitem(spheres.BATCH, sample.positions.device.type, 5000)
+    torch.testing.assert_close(in_order(), whole, atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["m200b", "pm-m200b"])
+def test_a_box_without_groups(device, name):
+    early = torchfof.simulate(torch.randn(8, 8, 8).to(device), 8.0, steps=0, scale_factor=0.01)
+    with pytest.warns(UserWarning, match="scale_factor|particle-mesh|simulate"):
+        assert len(torchfof.find_halos_cnn(early, name)) == 0
+
+
+def test_a_snapshot_without_a_cosmology_is_told_what_is_assumed(sample):
+    bare = torchfof.Snapshot(sample.positions, sample.velocities, ids=sample.ids, box_size=33.5)
+    classifier = torchfof.load_classifier("m200b")
+    with pytest.warns(UserWarning, match="no cosmology and no scale_factor"):
+        found = classifier.predict(bare)
+    torch.testing.assert_close(found, classifier.predict(sample), atol=1e-3, rtol=0)
+    with pytest.raises(ValueError, match="with velocities"):
+        classifier.predict(dataclasses.replace(sample, velocities=None))
+
+
+def test_strain_against_loops_over_the_neighbors(device):
+    motion, site = np.random.default_rng(0).normal(size=(10, 10, 10, 6)), np.array([0, 9, 3])
+    doubtful = torch.tensor([93], device=device)
+    relative, details = strain_channels(torch.tensor(motion, device=device), doubtful)
+
+    binomial = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
+    flow = sum(
+        binomial[list(at)].prod() * motion[tuple((site + at - 4) % 10)]
+        for at in itertools.product(range(9), repeat=3)
+    )
+    np.testing.assert_allclose(array(relative[93]), motion[tuple(site)] - flow)
+    steps = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    apart = np.array([motion[tuple((site + step) % 10)] - motion[tuple(site)] for step in steps])
+    distance = np.log(np.linalg.norm(apart[:, :3] + steps, axis=1) + 0.05)
+    speed = np.log(np.linalg.norm(apart[:, 3:], axis=1) + 0.1)
+    expected = [distance.mean(), distance.min(), distance.max(), speed.mean(), speed.min()]
+    np.testing.assert_allclose(array(details[0, :5]), expected)
+
+
+def test_a_pruned_network_consults_its_vnet_for_particles_in_doubt_alone():
+    shape = Architecture(4, 2, 1, 2, False, ("spheres",), pruned=True)
+    network, doubt = Network(shape).double(), torch.rand(1, 32, 4, 8) < 0.5
+    slots = torch.where(doubt, torch.arange(doubt.numel()).view_as(doubt), -1)
+    sites = torch.randn(*doubt.shape, 1, dtype=torch.float64, requires_grad=True)
+    details = torch.randn(doubt.numel(), spheres.DETAILS, dtype=torch.float64)
+    logits = network(Channels(sites, slots, details))
+    torch.testing.assert_close(logits[~doubt], network.output(sites)[~doubt][:, 0])
+
+    moved = Channels(*(part.roll((4, 4), (1, 3)) for part in (sites, slots)), details)
+    torch.testing.assert_close(network(moved), logits.roll((4, 4), (1, 3)))
+    for middle in range(14, 18):
+        (slope,) = torch.autograd.grad(logits[:, middle].sum(), sites, retain_graph=True)
+        away = slope.abs().sum((0, 2, 3, 4)).nonzero() - middle
+        assert 0 < -away.min() <= network.reach >= away.max() > 0
