@@ -110,10 +110,15 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
     order = (((len(groups) - size) << 32) | first).argsort(stable=True)
     rows = rows.take(order)
     in_space, in_velocity = group_moments(particles, parts)
+    in_space = _merged(in_space, rows, particles.box)
+    if not carries_derivative(particles.masses):
+        # A loss of masses alone then gets its zero gradient without a pass over all members.
+        mass = in_space.mass.detach() + particles.positions[:0].sum()
+        in_space = dataclasses.replace(in_space, mass=mass)
     catalog = catalog_of(
         particles,
         pick(size, order),
-        _merged(in_space, rows, particles.box),
+        in_space,
         in_velocity and _merged(in_velocity, rows, (0.0,) * len(particles.box)),
         {"method": "sampled", **draws.settings, "min_members": least},
     )
