@@ -38,7 +38,7 @@ LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positi
       return start[i] < 0 || start[i] > start[i + 1] || start[i + 1] > total;
     };
     const auto bad_partner = [=] TORCHFOF_HD(int64_t k) {
-      return partner[k] < 0 || partner[k] >= count;
+      return static_cast<Index>(partner[k]) >= static_cast<Index>(count);
     };
     require(!any_of(backend, count, bad_offset) && !any_of(backend, total, bad_partner),
             "the pair list does not fit these particles");
@@ -50,7 +50,8 @@ template <class Backend>
 const int32_t* checked_groups(Backend& backend, Inputs& inputs, const Tensor& groups,
                               int64_t nodes) {
   const auto* group = inputs.array<int32_t>(groups, "groups", {nodes});
-  require(!any_of(backend, nodes, [=] TORCHFOF_HD(int64_t i) { return group[i] >= nodes; }),
+  require(!any_of(backend, nodes,
+                  [=] TORCHFOF_HD(int64_t i) { return group[i] >= static_cast<int32_t>(nodes); }),
           "the groups do not fit these particles");
   return group;
 }
