@@ -105,7 +105,7 @@ bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& 
           low >= 0
               ? query.of_links && int64_t{query.sizes[low]} + query.sizes[high] >= query.min_members
               : query.of_particles && high >= 0 &&
-                    Coin(model.seed, a.id, b.id, model.chance(squared)).heads(s);
+                    model.coin(a.id, b.id, model.chance(squared)).heads(s);
       const uint64_t key = pivot_key(low >= 0 ? low : model.node(own < 0 ? a.id : b.id, s), high);
       if (pivots && atomic_load(*full) == 0 && set.find(key, true, 128) < 0) {
         atomic_store(*full, 1);

@@ -15,10 +15,9 @@ struct Coin {
   uint64_t stream;
   uint64_t threshold;
 
-  // A particle's own coin has a == b.
   TORCHFOF_HD Coin(uint64_t seed, Index a, Index b, double chance)
       : stream(mix_bits(seed ^ mix_bits((uint64_t{lesser(a, b)} << 32) | greater(a, b)))),
-        threshold(static_cast<uint64_t>(chance * 0x1p53)) {}
+        threshold(chance > 0 ? static_cast<uint64_t>(chance * 0x1p53) : 0) {}
 
   TORCHFOF_HD bool heads(int64_t sample) const {
     return mix_bits(stream + static_cast<uint64_t>(sample) * 0x9e3779b97f4a7c15ULL) >> 11 <
@@ -32,9 +31,16 @@ struct LinkModel {
   double alpha;
   uint64_t seed;
   int64_t samples;
+  const int64_t* ids = nullptr;  // if the particles were picked from more: their rows among those
 
   int64_t nodes() const { return pairs.particles.count * samples; }
   TORCHFOF_HD int64_t node(Index particle, int64_t s) const { return particle * samples + s; }
+
+  // A particle's own coin has a == b.
+  TORCHFOF_HD Coin coin(Index a, Index b, double chance) const {
+    const auto id = [&](Index i) { return ids != nullptr ? static_cast<Index>(ids[i]) : i; };
+    return {seed, id(a), id(b), chance};
+  }
 
   TORCHFOF_HD double chance(double squared) const {
     return sigmoid(alpha * (1 - squared / (length * length)));
@@ -79,7 +85,7 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
                    int32_t* groups, int32_t* sizes) {
   backend.for_each(model.pairs.particles.count, [=] TORCHFOF_HD(int64_t i) {
     const auto id = static_cast<Index>(i);
-    const Coin coin(model.seed, id, id, keep_logits != nullptr ? sigmoid(keep_logits[i]) : 1.0);
+    const Coin coin = model.coin(id, id, keep_logits != nullptr ? sigmoid(keep_logits[i]) : 1.0);
     for (int64_t s = 0; s < model.samples; ++s) {
       const bool kept = keep_logits == nullptr || coin.heads(s);
       groups[model.node(id, s)] = kept ? static_cast<int32_t>(model.node(id, s)) : kDropped;
@@ -99,8 +105,8 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
     // A root stands for all below it, and its nodes are in the cache.
     const Index own = in_all.find(a.id);
     const Index other = in_all.find(b.id);
-    if (own != other && link_in_samples(model, forest, own, other,
-                                        Coin(model.seed, a.id, b.id, model.chance(squared)))) {
+    if (own != other &&
+        link_in_samples(model, forest, own, other, model.coin(a.id, b.id, model.chance(squared)))) {
       in_all.unite(own, other);
     }
   };
@@ -167,7 +173,7 @@ template <class Backend>
 void score_gradient(Backend& backend, const LinkModel& model, const int32_t* groups,
                     const double* weights, double* result) {
   const auto by_logit = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double chance) {
-    const Coin coin(model.seed, a.id, b.id, chance);
+    const Coin coin = model.coin(a.id, b.id, chance);
     double sum = 0;
     for (int64_t s = 0; s < model.samples; ++s) {
       if ((groups[model.node(a.id, s)] | groups[model.node(b.id, s)]) >= 0) {

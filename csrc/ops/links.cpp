@@ -1,7 +1,8 @@
 // The operators behind the stochastic estimators.
 //
 // Most take the positions, a pair list that is empty where pairs are streamed, and then the box,
-// [linking length, alpha, largest distance of a pair], the seed and the number of samples.
+// [linking length, alpha, largest distance of a pair], the seed, the number of samples, and the
+// numbers that key the particles' coins if those are not their rows.
 #include <tuple>
 
 #include "links/pivots.h"
@@ -24,7 +25,7 @@ template <class Backend>
 LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positions,
                           const Tensor& offsets, const Tensor& partners,
                           const std::vector<double>& box, const std::vector<double>& law,
-                          int64_t seed, int64_t samples) {
+                          int64_t seed, int64_t samples, const std::optional<Tensor>& ids) {
   require(law.size() == 3 && law[0] > 0 && law[1] > 0, "law must be [length, alpha, cut]");
   PairSet pairs = make_pair_set(backend, inputs, positions, box, law[2]);
   const int64_t count = pairs.particles.count;
@@ -43,7 +44,8 @@ LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positi
     require(!any_of(backend, count, bad_offset) && !any_of(backend, total, bad_partner),
             "the pair list does not fit these particles");
   }
-  return {pairs, law[0], law[1], mix_bits(static_cast<uint64_t>(seed)), samples};
+  const int64_t* id = ids ? inputs.array<int64_t>(*ids, "ids", {count}) : nullptr;
+  return {pairs, law[0], law[1], mix_bits(static_cast<uint64_t>(seed)), samples, id};
 }
 
 template <class Backend>
@@ -79,18 +81,16 @@ std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<d
 std::tuple<Tensor, Tensor> sample_links_op(const Tensor& positions, const Tensor& offsets,
                                            const Tensor& partners, const std::vector<double>& box,
                                            const std::vector<double>& law, int64_t seed,
-                                           int64_t samples,
+                                           int64_t samples, const std::optional<Tensor>& ids,
                                            const std::optional<Tensor>& keep_logits) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
   const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
   const int64_t count = model.pairs.particles.count;
   const double* logits =
       keep_logits ? inputs.array<double>(*keep_logits, "keep_logits", {count}) : nullptr;
-  const auto is_nan = [=] TORCHFOF_HD(int64_t i) { return logits[i] != logits[i]; };
-  require(!any_of(backend, keep_logits ? count : 0, is_nan), "keep_logits contain NaN");
   const Tensor groups = device.output({model.nodes()}, ScalarType::Int);
   const Tensor sizes = device.output({model.nodes()}, ScalarType::Int);
   sample_groups(backend, model, logits, data_of<int32_t>(groups), data_of<int32_t>(sizes));
@@ -117,13 +117,13 @@ Tensor sampled_members_op(const Tensor& groups, const Tensor& names, int64_t sam
 
 Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                          const std::vector<double>& box, const std::vector<double>& law,
-                         int64_t seed, int64_t samples, const Tensor& groups,
-                         const Tensor& weights) {
+                         int64_t seed, int64_t samples, const std::optional<Tensor>& ids,
+                         const Tensor& groups, const Tensor& weights) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
   const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
   score_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<double>(weights, "weights", {samples}), data_of<double>(result));
@@ -132,13 +132,13 @@ Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const T
 
 Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                  const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
-                 int64_t samples, const Tensor& groups, const Tensor& sizes, int64_t min_members,
-                 bool of_links, bool of_particles) {
+                 int64_t samples, const std::optional<Tensor>& ids, const Tensor& groups,
+                 const Tensor& sizes, int64_t min_members, bool of_links, bool of_particles) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
   const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
   const int64_t nodes = model.nodes();
   const PivotQuery query{checked_groups(backend, inputs, groups, nodes),
                          inputs.array<int32_t>(sizes, "sizes", {nodes}), min_members, of_links,
@@ -153,13 +153,13 @@ Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& p
 
 Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
                           const std::vector<double>& box, const std::vector<double>& law,
-                          int64_t seed, int64_t samples, const Tensor& groups, const Tensor& keys,
-                          const Tensor& incoming) {
+                          int64_t seed, int64_t samples, const std::optional<Tensor>& ids,
+                          const Tensor& groups, const Tensor& keys, const Tensor& incoming) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
   const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples);
+      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
   pivot_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<int64_t>(keys, "keys", {kAny}),
@@ -172,7 +172,7 @@ std::string of_links(const std::string& name, const std::string& rest,
                      const std::string& results = "Tensor") {
   return name +
          "(Tensor positions, Tensor offsets, Tensor partners, float[] box, float[] law, int seed, "
-         "int samples, " +
+         "int samples, Tensor? ids, " +
          rest + ") -> " + results;
 }
 

@@ -20,6 +20,7 @@ from torchfof._ops.derivatives import (
     refuse_nested_forward,
     routes,
 )
+from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 
@@ -30,18 +31,35 @@ WHAT = "random links"
 
 @dataclass(frozen=True)
 class Draws:
-    """Particle i of sample s is node i * samples + s."""
+    """Particle i of sample s is node i * samples + s, counting only those that were drawn for."""
 
     groups: Tensor
     """int32: the smallest node in each node's group, or -1 for a particle that was not kept."""
     sizes: Tensor
     """int32: of the group that each node names, or 0."""
     samples: int
+    among: Tensor | None
+    """The particles that were drawn for, ascending; None for all."""
     length: Tensor
     keep_logits: Tensor | None
     model: tuple[Any, ...]
     """The leading arguments of the native operators."""
     settings: dict[str, Setting]
+
+    def particles(self, drawn: Tensor) -> Tensor:
+        """From numbers among those that were drawn for to numbers among all."""
+        return drawn if self.among is None else pick(self.among, drawn)
+
+
+def _some(values: Tensor, rows: Tensor | None) -> Tensor:
+    return values if rows is None else pick(values, rows)
+
+
+def _able_to_join(positions: Tensor, box: Box, cut: float, least: int) -> Tensor:
+    """The particles that would be in a group of `least` or more if every pair linked that can."""
+    rows = native._group(native.fof(positions, cut, box, "auto"), least)[0]
+    able: Tensor = (rows >= 0).nonzero()[:, 0]
+    return able
 
 
 def draw_links(
@@ -53,7 +71,9 @@ def draw_links(
     generator: torch.Generator | None,
     tail: float,
     pairs: str,
+    least: int = 1,
 ) -> Draws:
+    """Leaves out the particles that cannot be in a group of `least`; no other draw changes."""
     positions = particles.positions.detach()
     for value in (*vars(particles).values(), keep_logits):
         refuse_batch(value, WHAT)
@@ -73,19 +93,27 @@ def draw_links(
     if keep_logits is not None:
         logits = as_floats(keep_logits, "keep_logits")
         logits = beside(positions, logits, "keep_logits", [particles.input_count])
-        logits = (logits if particles.kept is None else pick(logits, particles.kept)).double()
+        logits = _some(logits, particles.kept).double()
+        if logits.isnan().any():
+            raise ValueError("keep_logits contain NaN; use -inf to leave a particle out")
 
     cut = length * math.sqrt(1 + math.log((1 - tail) / tail) / alpha)
+    among = _able_to_join(positions, particles.box, cut, least) if least > 1 else None
+    positions = _some(positions, among)
     listed = positions.new_empty(0, dtype=torch.int64), positions.new_empty(0, dtype=torch.int32)
     if limits[pairs] is not None:
         listed = native._pairs(positions, particles.box, cut, limits[pairs])
     source = "cpu" if generator is None else generator.device
     seed = int(torch.randint(2**62, (), generator=generator, device=source))
-    model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples)
-    groups, sizes = native._sample_links(*model, None if logits is None else logits.detach())
+    model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples, among)
+    groups, sizes = native._sample_links(
+        *model, None if logits is None else _some(logits.detach(), among)
+    )
     tracked = given if isinstance(given := live(linking_length), Tensor) else torch.tensor(length)
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
-    return Draws(groups, sizes, samples, tracked, logits, model, {**settings, "samples": samples})
+    return Draws(
+        groups, sizes, samples, among, tracked, logits, model, {**settings, "samples": samples}
+    )
 
 
 class _ThroughLinks(torch.autograd.Function):
@@ -117,7 +145,9 @@ def through_links(
     It is `pull_back(*draws.model, draws.groups, extra, incoming)`.
     """
     call = pull_back, *draws.model, draws.groups, extra
-    zeros: Tensor = _ThroughLinks.apply(particles.positions, draws.length, count, lambda: call)
+    zeros: Tensor = _ThroughLinks.apply(
+        _some(particles.positions, draws.among), draws.length, count, lambda: call
+    )
     return zeros
 
 

@@ -48,7 +48,7 @@ def _particle_pivots(draws: Draws, keys: Tensor, least: int) -> Pivots:
     nodes = chosen.nonzero()[:, 0]
     keys = torch.cat([keys[pick(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
     offsets = torch.searchsorted(keys, torch.cat([nodes, nodes.new_tensor([len(sizes)])]) << 32)
-    reach = softplus(draws.keep_logits[nodes // draws.samples])
+    reach = softplus(draws.keep_logits[draws.particles(nodes // draws.samples)])
     return Pivots(Lists(keys & SECOND, offsets), reach - reach.detach())
 
 
@@ -74,7 +74,7 @@ def _parts(draws: Draws, named: Tensor) -> tuple[Lists, Tensor, Tensor]:
     sizes = pick(draws.sizes, named).clamp(min=1).long()
     keys, places = ((-sizes << 32) | named).unique(return_inverse=True)
     names = keys & SECOND
-    members = native._sampled_members(draws.groups, names, draws.samples)
+    members = draws.particles(native._sampled_members(draws.groups, names, draws.samples))
     return Lists(members, offsets_of(-(keys >> 32))), names, places
 
 
@@ -187,7 +187,7 @@ def sample_halos(
     least = as_count(min_members, "min_members")
     particles = as_particles(positions, box_size, velocities, masses, mask)
     draws = draw_links(
-        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs
+        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs, least
     )
     sampled = _weighted_rows(particles, draws, least, 0 if straight_through else 1 / draws.samples)
     return _exact_rows_first(particles, draws, least, sampled) if straight_through else sampled
