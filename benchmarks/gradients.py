@@ -3,6 +3,7 @@
 import functools
 import math
 from argparse import Namespace
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,21 +17,26 @@ def members_in_halos(catalog: torchfof.HaloCatalog) -> Tensor:
     return (catalog.weight * catalog.mass).sum()
 
 
+def inertia_of_halos(catalog: torchfof.HaloCatalog) -> Tensor:
+    """Unlike a mass, it also has a gradient at fixed membership."""
+    return (catalog.weight * catalog.mass * catalog.rms_radius**2).sum()
+
+
 def estimate(
-    name: str, snapshot: torchfof.Snapshot, stretch: float = 0, pairs: str = "auto"
+    name: str,
+    snapshot: torchfof.Snapshot,
+    stretch: float = 0,
+    pairs: str = "auto",
+    loss: Callable[[torchfof.HaloCatalog], Tensor] = members_in_halos,
 ) -> tuple[Tensor, ...]:
     """The value, and its gradients by the positions and by ln(linking length)."""
     positions = snapshot.positions.detach().requires_grad_()
     log_length = torch.tensor(math.log(0.2 * spacing_of(snapshot)) + stretch, requires_grad=True)
     search = positions, log_length.exp()
     if name == "reinforce":
-        value = torchfof.reinforce(
-            members_in_halos, *search, box_size=snapshot.box_size, pairs=pairs
-        )
+        value = torchfof.reinforce(loss, *search, box_size=snapshot.box_size, pairs=pairs)
     else:
-        value = members_in_halos(
-            torchfof.sample_halos(*search, box_size=snapshot.box_size, pairs=pairs)
-        )
+        value = loss(torchfof.sample_halos(*search, box_size=snapshot.box_size, pairs=pairs))
     return value.detach(), *torch.autograd.grad(value, (positions, log_length))
 
 
@@ -50,6 +56,9 @@ def run(options: Namespace) -> None:
     for name in ("sample_halos", "reinforce"):
         for pairs in ("store", "stream"):
             jobs[f"`{name}`, {pairs}"] = functools.partial(estimate, name, snapshot, pairs=pairs)
+    jobs["`sample_halos`, store, for a loss of radii too"] = functools.partial(
+        estimate, "sample_halos", snapshot, pairs="store", loss=inertia_of_halos
+    )
     seconds = best_times(jobs, 2 if options.quick else 4)
     title = f"Forward and backward for {len(snapshot)} particles, alpha = 5, 16 samples"
     rows = ([name, time, time / seconds["`fof`"]] for name, time in seconds.items())
