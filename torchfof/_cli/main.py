@@ -46,7 +46,7 @@ def _unwinding_on_signals() -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = make_parser()
+    parser = make_parser(next(iter(sys.argv[1:] if arguments is None else arguments), None))
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
         cure = "; override a key as in training.epochs=5" if options.command == "train" else ""

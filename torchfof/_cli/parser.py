@@ -195,21 +195,23 @@ def _add_evaluate(commands: Any) -> None:
     _add_reading(evaluate)
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(first: str | None = None) -> argparse.ArgumentParser:
+    """If the `first` argument names a command, leaves out the others, which take time to build."""
     parser = argparse.ArgumentParser(
         prog="torchfof", description="Exact, fast, differentiable halo finding.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"torchfof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (
-        _add_find,
-        _add_trees,
-        _add_export,
-        _add_demo,
-        _add_simulate,
-        _add_train,
-        _add_evaluate,
-    ):
+    adders = {
+        "find": _add_find,
+        "trees": _add_trees,
+        "export": _add_export,
+        "demo": _add_demo,
+        "simulate": _add_simulate,
+        "train": _add_train,
+        "evaluate": _add_evaluate,
+    }
+    for add in [adders[first]] if first in adders else adders.values():
         add(commands)
     _command(commands, "check", "test every operator, time fof, and print a report")
     return parser
