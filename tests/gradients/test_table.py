@@ -93,6 +93,7 @@ def mapped(value, change, path=()):
         return {name: mapped(entry, change, (name,)) for name, entry in value.items()}
     if dataclasses.is_dataclass(value):
         old = {name: entry for name, entry in vars(value).items() if not name.startswith("_")}
+        old.pop("particle_mesh", None)  # a record of the run, with which nothing is computed
         new = {name: mapped(entry, change, (*path, name)) for name, entry in old.items()}
         changes = {name: entry for name, entry in new.items() if entry is not old[name]}
         return dataclasses.replace(value, **changes) if changes else value
@@ -105,9 +106,14 @@ def leaves(arguments):
     return found
 
 
+@functools.cache
+def uniform(shape, name):
+    return np.random.default_rng(list(name.encode())).uniform(-1, 1, shape)
+
+
 def noise(shape, name):
     """Between 0.5 and 1.5 in size, and of either sign."""
-    values = np.random.default_rng(list(str(name).encode())).uniform(-1, 1, tuple(shape))
+    values = uniform(tuple(shape), str(name))
     return torch.tensor(values + 0.5 * np.sign(values))
 
 
