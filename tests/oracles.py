@@ -1,5 +1,7 @@
 """Slow, plain versions of what the library computes. They share no code with it."""
 
+import functools
+
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
@@ -22,7 +24,10 @@ def separation(a, b, box_size):
 
 
 def squared_distance(a, b, box_size):
-    return sum(np.moveaxis(separation(a, b, box_size) ** 2, -1, 0))
+    """Axis by axis, since NumPy is slow over a short last one."""
+    a, b = np.asarray(a), np.asarray(b)
+    sides = enumerate(periods(box_size, a.shape[-1]))
+    return sum(separation(a[..., k, None], b[..., k, None], side)[..., 0] ** 2 for k, side in sides)
 
 
 def components(count, first, second):
@@ -32,9 +37,18 @@ def components(count, first, second):
     return np.unique(group, return_index=True)[1][group]
 
 
-def brute_force_fof(positions, length, box_size=None):
-    friends = squared_distance(positions[:, None], positions[None], box_size) <= length * length
+@functools.cache
+def _all_pairs(data, shape, length, sides):
+    positions = np.frombuffer(data).reshape(shape)
+    friends = squared_distance(positions[:, None], positions[None], sides) <= length * length
     return components(len(positions), *np.nonzero(friends))
+
+
+def brute_force_fof(positions, length, box_size=None):
+    """Remembers its answers, since each algorithm is asked the same questions."""
+    points = np.asarray(positions, np.float64)
+    sides = tuple(periods(box_size, points.shape[1]))
+    return _all_pairs(points.tobytes(), points.shape, float(length), sides).copy()
 
 
 def kd_tree_fof(positions, length, box_size):

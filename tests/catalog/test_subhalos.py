@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from oracles import array, brute_force_fof, mean_and_rms, unwrapped
+from oracles import array, components, mean_and_rms, unwrapped
+from scipy.spatial import cKDTree
 
 import torchfof
 
@@ -20,9 +21,9 @@ def test_each_halo_in_its_own_dispersions(sample, length):
         members = array(halos.members(row))
         parts = unwrapped(array(x)[members], sample.box_size), array(v)[members].astype(np.float64)
         scaled = np.hstack([part / mean_and_rms(part, None)[1] for part in parts])
-        groups = brute_force_fof(
-            scaled, length.get("linking_length", 1.1 / len(members) ** (1 / 6))
-        )
+        reach = length.get("linking_length", 1.1 / len(members) ** (1 / 6))
+        pairs = cKDTree(scaled).query_pairs(reach, output_type="ndarray")
+        groups = components(len(members), *pairs.T)
         lists = (members[groups == label].tolist() for label in set(groups))
         expected += [(row, members) for members in lists if len(members) >= 5]
     expected.sort(key=lambda entry: (-len(entry[1]), entry[1][0]))

@@ -143,11 +143,17 @@ def test_a_linking_length_near_the_box_or_above(check, dtype, length):
         check(positions * np.array([1, 1, 9], dtype), length, (1.0, 1.0, 9.0))
 
 
-def test_a_shuffled_chain_of_a_million(fof):
+@pytest.fixture(scope="module")
+def chain():
     place = np.random.default_rng(3).permutation(1_000_000)
     positions = np.zeros((len(place), 3), np.float32)
     positions[:, 1] = place + 0.5 * (place >= 700_000)
     expected = np.where(place < 700_000, np.argmax(place < 700_000), np.argmax(place >= 700_000))
+    return positions, expected
+
+
+def test_a_shuffled_chain_of_a_million(fof, chain):
+    positions, expected = chain
     np.testing.assert_array_equal(fof(positions, 1.0), expected)
 
 

@@ -1,5 +1,6 @@
 """Both stochastic estimators against the exact expectation over every state of a small system."""
 
+import functools
 import itertools
 from types import SimpleNamespace
 
@@ -48,6 +49,11 @@ def halos_of(lists, positions, masses, velocities):
     )
 
 
+@functools.cache
+def groups_of(links):
+    return components(4, *np.array(links, int).reshape(-1, 2).T)
+
+
 def exact(loss, least, dropping):
     inputs = positions, length, logits, masses, velocities = inputs_on("cpu")
     pairs = np.array(list(itertools.combinations(range(4), 2)))
@@ -59,7 +65,7 @@ def exact(loss, least, dropping):
     likelihood = torch.where(states, chances, 1 - chances).prod(1)
     outcomes = {}
     for number, state in enumerate(states.numpy()):
-        groups = components(4, *pairs[state[:6] & state[6:][pairs].all(1)].T)
+        groups = groups_of(tuple(pairs[state[:6] & state[6:][pairs].all(1)].flat))
         lists = [tuple(np.flatnonzero((groups == g) & state[6:])) for g in range(4)]
         outcomes.setdefault(tuple(m for m in lists if len(m) >= least), []).append(number)
     nothing = 1.0 if loss is not_a_sum else 0.0
