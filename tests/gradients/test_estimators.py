@@ -27,8 +27,8 @@ def pivotal(loss, *arguments, **options):
 def run(sample):
     """An estimator's value, and its gradients by the positions and by ln(linking length)."""
 
-    def run(estimator, loss, seed, stretch=0.0, **options):
-        positions = sample.positions.clone().requires_grad_()
+    def run(estimator, loss, seed, stretch=0.0, every=1, **options):
+        positions = sample.positions[::every].clone().requires_grad_()
         log_length = torch.tensor(math.log(0.2 * sample.spacing) + stretch, requires_grad=True)
         options |= {"generator": torch.Generator().manual_seed(seed), "box_size": sample.box_size}
         value = estimator(loss, positions, log_length.exp(), **options)
@@ -53,14 +53,15 @@ def test_pivotal_variance_and_the_derivative_by_the_linking_length(run):
 
 @pytest.mark.parametrize("estimator", [pivotal, torchfof.reinforce])
 def test_a_seed_fixes_the_result_in_both_modes_on_any_threads(run, set_threads, estimator, device):
-    logits = torch.randn(32**3, device=device).add_(2).requires_grad_()
+    logits = torch.randn(32**3 // 2, device=device).add_(2).requires_grad_()
+    options = {"every": 2, "samples": 3, "keep_logits": logits}
     results = []
     for threads, pairs in ((1, "store"), (3, "stream"), (2, "auto")):
         set_threads(threads)
-        results.append(run(estimator, spread, 5, samples=3, pairs=pairs, keep_logits=logits))
+        results.append(run(estimator, spread, 5, pairs=pairs, **options))
     for result in results[1:]:
         torch.testing.assert_close(result[1:], results[0][1:], rtol=0, atol=0)
-    assert run(estimator, spread, 6, samples=3, keep_logits=logits)[0] != results[0][0]
+    assert run(estimator, spread, 6, **options)[0] != results[0][0]
 
 
 def test_the_rows_of_a_sharp_sigmoid_are_the_exact_catalog(sample):
@@ -77,10 +78,10 @@ def test_the_rows_of_a_sharp_sigmoid_are_the_exact_catalog(sample):
 
 def test_straight_through(run, sample):
     exact = torchfof.find_halos(sample.positions, 0.2 * sample.spacing, box_size=sample.box_size)
-    value, *gradients = run(pivotal, members_in_halos, 1, straight_through=True)
+    value, *gradients = run(pivotal, members_in_halos, 1, samples=2, straight_through=True)
     assert value == exact.size.sum()
-    torch.testing.assert_close(gradients, list(run(pivotal, members_in_halos, 1)[1:]))
-    found = run(pivotal, spread, 1, straight_through=True)[0]
+    torch.testing.assert_close(gradients, list(run(pivotal, members_in_halos, 1, samples=2)[1:]))
+    found = run(pivotal, spread, 1, samples=2, straight_through=True)[0]
     assert found.item() == pytest.approx(spread(exact).item(), rel=1e-5)
 
 
@@ -124,11 +125,11 @@ def test_too_few_particles_for_a_halo(device, count):
 
 
 def test_clipping_bounds_the_score(run):
-    clipped = run(torchfof.reinforce, members_in_halos, 0, samples=3, clip=1e-3)[1]
+    clipped = run(torchfof.reinforce, members_in_halos, 0, every=2, samples=3, clip=1e-3)[1]
     assert (
         0
         < clipped.norm()
-        < 1e-3 * run(torchfof.reinforce, members_in_halos, 0, samples=3)[1].norm()
+        < 1e-3 * run(torchfof.reinforce, members_in_halos, 0, every=2, samples=3)[1].norm()
     )
 
 
