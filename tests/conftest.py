@@ -1,5 +1,6 @@
 """Fixtures: the device under test, the thread count, and the reference data."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(50_000, 20, 20)  # the default sweeps PyTorch's many objects again and again
     config.addinivalue_line("markers", "gpu: runs only on a GPU, real or emulated")
     config.addinivalue_line("markers", "emulated: runs only on the emulated GPU")
     if config.getoption("device") == "emulated":
