@@ -305,6 +305,10 @@ def pages(methods: Methods, results: dict[str, Any]) -> Iterator[Any]:
     for figure in figures:
         figure.supxlabel(_footer(results), color="dimgray", **VERBATIM)
         label_log_axes(figure)
+        for axes in figure.axes:
+            axes.minorticks_off()  # they take longer to lay out than all else
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)  # or saving would draw each page twice
         yield figure
 
 
