@@ -111,8 +111,12 @@ def follow(tmp_path, monkeypatch):
     def variables_of(name):
         text, variables = (ROOT / f"docs/tutorials/{name}.md").read_text(), {}
         for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-            assert language == "python"
-            exec(block, variables)
+            if language == "yaml":
+                Path(re.search(r"as `(\w+\.yaml)`", text)[1]).write_text(block)
+            elif language == "sh":
+                run(block, tmp_path)
+            else:
+                exec(block, variables)
         drawn = sorted(path.name for path in tmp_path.glob("*.png"))
         assert drawn == sorted(re.findall(r"\(\.\./figures/(.*)\)", text))
         for picture in drawn if os.environ.get("TORCHFOF_REDRAW") else []:
@@ -138,6 +142,16 @@ def test_tutorial_of_the_gradient(follow):
     by_omega = (done.counts[-1] - done.counts[0]) / (done.shifts[-1] - done.shifts[0])
     assert done.fiducial.grad[1].item() == pytest.approx(by_omega.item(), rel=0.1)
     assert done.jacobian.sum(0).tolist() == pytest.approx(done.fiducial.grad.tolist(), rel=0.01)
+
+
+@pytest.mark.slow
+def test_tutorial_of_training(follow):
+    done = follow("training")
+    f1 = {method: scores["particles"]["f1"] for method, scores in done.scores.items()}
+    assert f1["cnn"] > max(f1["fof"], f1["so"]) + 0.02
+    assert len(done.halos) > 30
+    assert Path("runs/twin/curves.png").is_file()
+    assert Path("evaluation/report.pdf").is_file()
 
 
 def test_each_tutorial_is_followed_and_in_the_readme():
