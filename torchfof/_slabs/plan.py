@@ -9,6 +9,8 @@ from torch import Tensor
 from torchfof._ops.geometry import Box
 from torchfof._ops.lists import pick
 
+STEPS, CHUNK = 1 << 16, 1 << 19
+
 
 @dataclass(frozen=True)
 class Routes:
@@ -44,8 +46,8 @@ class Slabs:
         places = torch.arange(1, count, device=along.device) * len(along) // count
         return Slabs(axis, box[axis], along[places], length)
 
-    def routes(self, positions: Tensor) -> Routes:
-        """Of two friends, the upper one is always in the lower one's slab, or a ghost there."""
+    def _along(self, positions: Tensor) -> Tensor:
+        """A float64 copy, inside the box."""
         along = positions[:, self.axis].to(
             torch.float64, copy=True, memory_format=torch.contiguous_format
         )
@@ -59,11 +61,34 @@ class Slabs:
             )
         if self.period and not 0 <= low <= high < self.period:
             along.remainder_(self.period)
-        count, reach, edges = len(self.edges) + 1, 1.01 * self.length, self.edges.to(along.device)
-        owner = torch.bucketize(along, edges, right=True, out_int32=True)
+        return along
+
+    def _plain_owners(self, positions: Tensor, lower: Tensor, reach: float) -> Tensor:
+        """From a table of equal steps; -1 for the few near the `lower` face of a slab."""
+        faces = self.edges.tolist() or [0.0]
+        low, high = (0, self.period) if self.period else (faces[0] - reach, faces[-1] + 2 * reach)
+        step = (high - low) / STEPS or reach
+        # A step to either side allows for rounding. The table's ends take in all beyond them.
+        bounds = low + step * torch.arange(-1, STEPS + 2, device=lower.device).double()
+        bounds[0], bounds[-1] = -math.inf, math.inf
+        slab = torch.bucketize(bounds[3:], lower[1:], right=True, out_int32=True)
+        table = torch.where(bounds[:-3] >= pick(lower + reach, slab), slab, -1)
+        owner = table.new_empty(len(positions))
+        for part, out in zip(positions.split(CHUNK), owner.split(CHUNK), strict=True):
+            steps = self._along(part).sub_(low).div_(step).clamp_(0, STEPS - 1)
+            torch.index_select(table, 0, steps.int(), out=out)
+        return owner
+
+    def routes(self, positions: Tensor) -> Routes:
+        """Of two friends, the upper one is always in the lower one's slab, or a ghost there."""
+        count, reach = len(self.edges) + 1, 1.01 * self.length
+        edges = self.edges.to(positions.device)
         lower = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
-        near = (along < pick(lower + reach, owner)).nonzero()[:, 0]
-        back = along[near] - reach
+        owner = self._plain_owners(positions, lower, reach)
+        near = (owner < 0).nonzero()[:, 0]
+        along = self._along(pick(positions, near))
+        owner[near] = torch.bucketize(along, edges, right=True, out_int32=True)
+        back = along - reach
         wraps = (back < 0) & (self.period > 0)
         first = (
             torch.bucketize(back + wraps * back.new_tensor(self.period), edges, right=True)

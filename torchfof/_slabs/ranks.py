@@ -11,17 +11,19 @@ from torchfof._ops.library import native
 from torchfof._ops.lists import pick
 from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
 from torchfof._slabs.plan import Slabs
+from torchfof._slabs.sorting import order_of
 from torchfof._slabs.team import Post, Team
 
 SAMPLE_PER_RANK = 16384
 
 
-def _plan(team: Team, positions: Tensor, box: Box, length: float) -> Slabs:
+def sample_over_ranks(team: Team, positions: Tensor) -> Tensor:
+    """Of all ranks' positions; the same on each."""
     total = int(team.reduce(torch.tensor(len(positions))))
     share = min(1 / 8, SAMPLE_PER_RANK * team.size / max(total, 1))
     count, generator = math.ceil(share * len(positions)), torch.Generator().manual_seed(team.rank)
     rows = torch.randint(max(len(positions), 1), (count,), generator=generator).to(positions.device)
-    return Slabs.balanced(torch.cat(team.gather(positions[rows])), team.size, box, length)
+    return torch.cat(team.gather(positions[rows]))
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,30 @@ class SlabGroups:
         result.index_copy_(0, self.stayed, values[:kept])
         return result.index_copy_(0, self.moved.rows, self.moved.answer(values[kept:]))
 
-    def halos(self, team: Team, least: int) -> tuple[Tensor, Mapping, Tensor]:
-        """Each of this rank's particles' row or -1, each label's row, and each row's size."""
+    def _parts(self, team: Team, least: int) -> tuple[Tensor, Post, Tensor]:
+        """The roots that may be of haloes. A group's parts meet on one rank, as (label, size)."""
         sizes = self.root.bincount(minlength=len(self.label))
         roots = (sizes >= least).index_fill_(0, self.shared, True).nonzero()[:, 0]
         counted = torch.stack([self.label[roots], sizes[roots]], 1)
-        # The parts of a group meet on one rank, which tells all ranks if they make a halo.
-        post = Post(team, torch.arange(len(roots), device=roots.device), counted[:, 0] % team.size)
-        row_of, size = halo_rows(torch.cat(team.gather(large_groups(post.send(counted), least))))
-        rows = torch.full_like(sizes, -1).index_copy_(0, roots, row_of.get(self.label[roots], -1))
+        post = Post.to(team, team.rank_for(counted[:, 0]))
+        return roots, post, post.send(counted)
+
+    def halos(self, team: Team, least: int) -> tuple[Tensor, Mapping, Tensor]:
+        """Each of this rank's particles' row or -1, each label's row, and each row's size."""
+        roots, _, met = self._parts(team, least)
+        row_of, size = halo_rows(torch.cat(team.gather(large_groups(met, least))))
+        rows = torch.full_like(self.label, -1)
+        rows.index_copy_(0, roots, row_of.get(self.label[roots], -1))
         return self.at_home(rows), row_of, size
+
+    def members(self, team: Team, least: int) -> tuple[Tensor, Tensor]:
+        """Those of this rank's particles that are in haloes, and their labels."""
+        roots, post, met = self._parts(team, least)
+        size = Mapping(*large_groups(met, least).T.contiguous()).get(met[:, 0].contiguous(), 0)
+        large = torch.zeros_like(self.label, dtype=torch.uint8)
+        large.index_copy_(0, pick(roots, post.rows), post.answer((size > 0).byte()))
+        rows = self.at_home(large).nonzero()[:, 0]
+        return rows, pick(self.at_home(self.label), rows)
 
 
 def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:
@@ -79,25 +95,33 @@ def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:
 
 
 def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: Box) -> SlabGroups:
-    slabs = _plan(team, positions, box, length)
+    slabs = Slabs.balanced(sample_over_ranks(team, positions), team.size, box, length)
     routes = slabs.routes(positions)
-    stays = routes.owner == team.rank
-    stayed, leaving = stays.nonzero()[:, 0], (~stays).nonzero()[:, 0]
-    moved = Post(team, leaving, pick(routes.owner, leaving))
-    # The owner gets a ghost too, which joins its original and so stands for that one's group.
-    ghosts = Post(
-        team, routes.ghost.repeat(2), torch.cat([routes.host, routes.owner[routes.ghost]])
+    order, counts = (
+        order_of(routes.owner, team.size),
+        routes.owner.bincount(minlength=team.size).tolist(),
     )
-    del routes, stays
+    before, stayed, after = order.tensor_split(
+        [sum(counts[: team.rank]), sum(counts[: team.rank + 1])]
+    )
+    counts[team.rank] = 0
+    moved = Post(team, torch.cat([before, after]), counts)
+    # The owner gets a ghost too, which joins its original and so stands for that one's group.
+    ghosts = Post.to(
+        team, torch.cat([routes.host, routes.owner[routes.ghost]]), routes.ghost.repeat(2)
+    )
+    del routes
+    sizes = [len(stayed), sum(moved.from_each), sum(ghosts.from_each)]
 
     def in_slab(values: Tensor) -> Tensor:
-        arrived = torch.cat([moved.send(values), ghosts.send(values)])
-        whole = values.new_empty(len(stayed) + len(arrived), *values.shape[1:])
-        torch.index_select(values, 0, stayed, out=whole[: len(stayed)])
-        whole[len(stayed) :] = arrived
+        whole = values.new_empty(sum(sizes), *values.shape[1:])
+        parts = whole.split(sizes)
+        torch.index_select(values, 0, stayed, out=parts[0])
+        moved.send(values, parts[1])
+        ghosts.send(values, parts[2])
         return whole
 
-    here, owned = in_slab(positions), len(stayed) + sum(moved.from_each)
+    here, owned = in_slab(positions), sum(sizes[:2])
     root = native.fof(here, length, box, "auto")
     del here
     own_ids = in_slab(ids)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfof._memory import is_out_of_memory
 from torchfof._ops.lists import pick
+from torchfof._slabs.sorting import order_of
 
 CPU = torch.device("cpu")
 MESSAGE_BYTES = 4096
@@ -107,17 +108,21 @@ class Team:
         ones = [1] * self.size
         return self.exchange(torch.tensor(counts, device=self.wire), ones, ones).tolist()
 
-    def exchange(self, rows: Tensor, to_each: list[int], from_each: list[int]) -> Tensor:
+    def exchange(
+        self, rows: Tensor, to_each: list[int], from_each: list[int], out: Tensor | None = None
+    ) -> Tensor:
         """`rows` are ordered by the rank that they go to, and the result by its source."""
         if self.size == 1:
-            return rows
-        received = rows.new_empty(sum(from_each), *rows.shape[1:], device=self.wire)
+            return rows if out is None else out.copy_(rows)
+        received = out
+        if received is None or received.device != self.wire:
+            received = rows.new_empty(sum(from_each), *rows.shape[1:], device=self.wire)
         outgoing = rows.to(self.wire).contiguous()
         self._roll_call()
         with self._communicating():
             dist.all_to_all_single(received, outgoing, from_each, to_each, self.group)
         self.sent += (len(rows) - to_each[self.rank]) * rows[:1].nbytes
-        return received.to(rows.device)
+        return received.to(rows.device) if out is None else out.copy_(received)
 
     def gather(self, rows: Tensor) -> tuple[Tensor, ...]:
         """Every rank's rows, on every rank."""
@@ -162,6 +167,10 @@ class Team:
             raise
         self._roll_call()
 
+    def rank_for(self, labels: Tensor) -> Tensor:
+        """Spreads them evenly, also if they are all multiples of some number."""
+        return ((labels * 0x2545F4914F6CDD1D) >> 33) % self.size
+
     def agree(self, **values: object) -> None:
         everyone = self.gather_values(values)
         for name in values:
@@ -172,13 +181,19 @@ class Team:
 class Post:
     """Sends some rows to other ranks, and answers back along the same way."""
 
-    def __init__(self, team: Team, rows: Tensor, ranks: Tensor) -> None:
-        self.team, self.rows = team, pick(rows, ranks.argsort(stable=True))
-        self.to_each: list[int] = ranks.bincount(minlength=team.size).tolist()
-        self.from_each = team.counts_from(self.to_each)
+    def __init__(self, team: Team, rows: Tensor, to_each: list[int]) -> None:
+        """`rows` are ordered by the rank that they go to."""
+        self.team, self.rows, self.to_each = team, rows, to_each
+        self.from_each = team.counts_from(to_each)
 
-    def send(self, values: Tensor) -> Tensor:
-        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each)
+    @staticmethod
+    def to(team: Team, ranks: Tensor, rows: Tensor | None = None) -> "Post":
+        """Each of the rows, by default all, goes to its entry of `ranks`."""
+        order, to_each = order_of(ranks, team.size), ranks.bincount(minlength=team.size).tolist()
+        return Post(team, order if rows is None else pick(rows, order), to_each)
+
+    def send(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each, out)
 
     def answer(self, values: Tensor) -> Tensor:
         """An entry for each of `rows`."""

@@ -1,0 +1,17 @@
+"""Sorting by small keys."""
+
+import torch
+from torch import Tensor
+
+from torchfof._ops.lists import pick
+
+
+def order_of(keys: Tensor, count: int) -> Tensor:
+    """The stable argsort of integers in [0, count). NumPy's radix sort beats PyTorch's tenfold."""
+    if not keys.is_cpu:
+        return keys.argsort(stable=True)
+    digits = keys.detach().to(torch.uint8 if count <= 256 else torch.uint16)
+    order = torch.from_numpy(digits.numpy().argsort(kind="stable"))
+    if count <= 1 << 16:
+        return order
+    return pick(order, order_of(pick(keys, order) >> 16, (count >> 16) + 1))
