@@ -21,7 +21,7 @@ from torchfof._data.inputs import (
     beside,
 )
 from torchfof._ops.derivatives import detached, refuse_batch
-from torchfof._slabs.halos import halos_on_ranks
+from torchfof._slabs.halos import halos_on_ranks, own_halos
 from torchfof._slabs.ranks import link_slabs
 from torchfof._slabs.team import CPU, Team
 
@@ -76,6 +76,7 @@ def find_halos(
     masses: Array | float | None = None,
     min_members: int = 20,
     group: Any = None,
+    gather: bool = True,
 ) -> HaloCatalog:
     """The whole catalog on every rank, with ties in size ordered by smallest ID.
 
@@ -83,10 +84,17 @@ def find_halos(
     back-propagates the same loss, each gets the frozen-assignment gradient of its own particles.
     Across several ranks, forward mode and second derivatives raise NotImplementedError.
     The arguments are those of `fof` and of `torchfof.find_halos`.
+
+    With `gather=False`, each halo is a row on one rank only. That rank has its members in
+    `member_ids` and `member_offset`, and no `labels`. Every rank must then back-propagate a loss of
+    its own rows, and gets its own particles' gradient of the sum of those losses.
     """
     team = _team(group, positions)
     with team.together():
         particles = as_particles(positions, box_size, velocities, masses)
         length = as_positive(detached(linking_length), "linking_length")
         numbers, least = _as_ids(ids, particles.positions), as_count(min_members, "min_members")
+        team.agree(gather=bool(gather))
+        if not gather:
+            return own_halos(team, particles, numbers, length, least)[0]
         return halos_on_ranks(team, particles, numbers, length, least)

@@ -79,7 +79,22 @@ def check(group, device, positions, length, box_size):
     assert catalog.position.device == x.device
     if whole.rms_radius.all():
         expected = [gradient[own] for gradient in torch.autograd.grad(loss(whole), inputs)]
-        torch.testing.assert_close(torch.autograd.grad(loss(catalog), shares), expected)
+        torch.testing.assert_close(
+            torch.autograd.grad(loss(catalog), shares, retain_graph=True), expected
+        )
+
+    mine = torchfof.distributed.find_halos(
+        x, ids[own], velocities=v, masses=m, group=group, gather=False, **search
+    )
+    names = ids[whole.member_index[whole.member_offset[:-1]]].tolist()
+    rows = [names.index(name) for name in mine.member_ids[mine.member_offset[:-1]].tolist()]
+    everyone = Team(group, device=device).gather_values(rows)
+    assert sorted(row for part in everyone for row in part) == list(range(len(whole)))
+    assert len(whole) < 50 or size == 1 or len(mine) < 0.7 * len(whole)
+    assert all(torch.equal(mine[name], whole[rows][name]) for name in whole.columns)
+    assert torch.equal(mine.member_ids, ids[whole[rows].member_index])
+    if whole.rms_radius.all():
+        torch.testing.assert_close(torch.autograd.grad(loss(mine), shares), expected)
 
 
 def check_bad_input(rank, good, ids):
@@ -109,12 +124,19 @@ def check_no_memory(rank, good, ids):
         torchfof.distributed.fof(good, ids, 0.1)
     assert ("rank 1 failed" in str(caught.value)) == (rank != 1)
 
+    def exchange(team, rows, to_each, from_each, out=None, real=Team.exchange):
+        huge = rank == 1 and rows.is_floating_point()
+        return real(team, rows, to_each, *(([2**55] * team.size,) if huge else (from_each, out)))
 
-def check_derivatives(good, ids):
+    with mock.patch.object(Team, "exchange", exchange), pytest.raises(torch.OutOfMemoryError):
+        torchfof.distributed.fof(good, ids, 0.1)
+
+
+def check_derivatives(good, ids, gather):
     """A second derivative or a tangent would need the other ranks' too."""
 
     def radius(x):
-        return torchfof.distributed.find_halos(x, ids, 0.5).rms_radius.sum()
+        return torchfof.distributed.find_halos(x, ids, 0.5, gather=gather).rms_radius.sum()
 
     functional = torch.autograd.functional
     torch.testing.assert_close(torch.func.grad(radius)(good), functional.jacobian(radius, good))
@@ -147,7 +169,8 @@ if __name__ == "__main__":
     particles = torch.rand(40, 3, device=device), torch.arange(40, device=device) + 40 * rank
     check_bad_input(rank, *particles)
     check_no_memory(rank, *particles)
-    check_derivatives(*particles)
+    for gather in (True, False):
+        check_derivatives(*particles, gather)
     check_order_of_sums(rank, device)
     print("checked")
     dist.destroy_process_group()

@@ -1,30 +1,40 @@
 """The catalog of particles that are shared among ranks."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
-from torchfof._ops.derivatives import refuse_batch
-from torchfof._slabs.ranks import link_slabs
-from torchfof._slabs.team import Team
-from torchfof._slabs.totals import Part, Totals
+from torchfof._finders.measure import measure
+from torchfof._ops.derivatives import refusing
+from torchfof._ops.lists import pick
+from torchfof._ops.places import places_of
+from torchfof._slabs.ranks import SlabGroups, link_slabs
+from torchfof._slabs.team import Post, Team
+from torchfof._slabs.totals import Part, Totals, beyond_backward
+
+COLUMNS = ("positions", "velocities", "masses")
+
+
+def _linked(team: Team, particles: Particles, ids: Tensor, length: float, least: int) -> SlabGroups:
+    given = {name: getattr(particles, name) for name in COLUMNS}
+    particles.refuse_batch("haloes across ranks")
+    if particles.masses is not None and (particles.masses < 0).any():
+        raise ValueError("masses contain a negative value; remove those particles")
+    dtypes = [None if column is None else str(column.dtype) for column in given.values()]
+    team.agree(linking_length=length, box_size=particles.box, min_members=least, dtypes=dtypes)
+    return link_slabs(team, particles.positions.detach(), ids, length, particles.box)
 
 
 def halos_on_ranks(
     team: Team, particles: Particles, ids: Tensor, length: float, least: int
 ) -> HaloCatalog:
     """Every row on every rank, with the labels of this rank's particles."""
-    with team.together():
-        for name in ("positions", "velocities", "masses"):
-            refuse_batch(getattr(particles, name), name)
-        if particles.masses is not None and (particles.masses < 0).any():
-            raise ValueError("masses contain a negative value; remove those particles")
-    given = particles.positions, particles.velocities, particles.masses
-    dtypes = [None if column is None else str(column.dtype) for column in given]
-    team.agree(linking_length=length, box_size=particles.box, min_members=least, dtypes=dtypes)
-    groups = link_slabs(team, particles.positions.detach(), ids, length, particles.box)
+    groups = _linked(team, particles, ids, length, least)
     labels, row_of, size = groups.halos(team, least)
 
     part = Part.of(particles, labels, ids, row_of)
@@ -33,3 +43,62 @@ def halos_on_ranks(
     totals.add(part)
     settings: dict[str, Setting] = {"method": "fof", "linking_length": length, "min_members": least}
     return dataclasses.replace(totals.catalog(lambda: [part], settings), labels=labels)
+
+
+class _Sent(torch.autograd.Function):
+    """Columns in the order of a post's rows. All their gradients go back in one step."""
+
+    @staticmethod
+    def forward(team: Team, to_each: list[int], from_each: list[int], *columns: Tensor) -> Any:
+        return tuple(team.exchange(column, to_each, from_each) for column in columns)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.team, ctx.to_each, ctx.from_each = inputs[:3]
+        ctx.error = beyond_backward()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        def returned(*plain: Tensor) -> Any:
+            with ctx.team.together():
+                return _Sent.forward(ctx.team, ctx.from_each, ctx.to_each, *plain)
+
+        return None, None, None, *refusing(ctx.error, returned, *gradients)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        raise ctx.error
+
+
+def own_halos(
+    team: Team, particles: Particles, ids: Tensor, length: float, least: int
+) -> tuple[HaloCatalog, Callable[[Tensor], Tensor]]:
+    """Each halo goes whole to one rank, where `member_ids` lists it.
+
+    The function turns a value for each of this rank's particles into one for each of those members.
+    """
+    rows, labels = _linked(team, particles, ids, length, least).members(team, least)
+    given = {name: x for name in COLUMNS if (x := getattr(particles, name)) is not None}
+    # A rank that took no part in the backward pass would leave the others waiting.
+    team.agree(
+        requires_grad=torch.is_grad_enabled() and any(x.requires_grad for x in given.values())
+    )
+    post = Post.to(team, team.rank_for(labels))
+    rows = pick(rows, post.rows)
+
+    def sent(*columns: Tensor) -> Any:
+        leaving = [pick(column, rows) for column in columns]
+        return (
+            _Sent.apply(team, post.to_each, post.from_each, *leaving) if team.size > 1 else leaving
+        )
+
+    arrived, order = sent(ids)[0].sort()
+    groups = places_of(pick(post.send(labels), order), arrived)
+    moved = {name: pick(x, order) for name, x in zip(given, sent(*given.values()), strict=True)}
+    here = dataclasses.replace(particles, input_count=len(order), **moved)
+    catalog = measure(here, groups, least, {"method": "fof", "linking_length": length})
+    listed = catalog._lists().members
+    catalog = catalog._with(
+        {"labels": None, "member_index": None, "member_ids": pick(arrived, listed)}
+    )
+    return catalog, lambda values: pick(sent(values)[0], pick(order, listed))

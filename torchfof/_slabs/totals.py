@@ -48,6 +48,13 @@ class Part:
 Parts = Callable[[], Iterable[Part]]
 
 
+def beyond_backward() -> Exception:
+    return refusal(
+        "take forward-mode or second derivatives across ranks",
+        "use backward, or torchfof.find_halos in one process",
+    )
+
+
 class _OverRanks(torch.autograd.Function):
     """The sum of all ranks' shares, whose gradient passes to this rank's."""
 
@@ -57,10 +64,7 @@ class _OverRanks(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.error = refusal(
-            "take forward-mode or second derivatives across ranks",
-            "use backward, or torchfof.find_halos in one process",
-        )
+        ctx.error = beyond_backward()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
