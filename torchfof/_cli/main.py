@@ -1,5 +1,6 @@
 """Runs a command, and turns its errors and warnings into single lines."""
 
+import functools
 import os
 import signal
 import sys
@@ -21,8 +22,11 @@ LESS_MEMORY = {
 }
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"torchfof: note: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Once, however many passes raise it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"torchfof: note: {message}", file=sys.stderr)
 
 
 @contextmanager
@@ -55,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             import_for_good(f"torchfof._cli.{options.command}").run(options)
     except KeyboardInterrupt:
         print("torchfof: interrupted", file=sys.stderr)
