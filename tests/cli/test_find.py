@@ -127,7 +127,10 @@ def test_bound_haloes(command, sample, device):
     assert "b = 0.18," in printed
 
 
-def test_attached_particles_in_a_file_cannot_go_in_slabs(command):
-    snapshot = torchfof.Snapshot(torch.rand(50, 3), box_size=1.0, primary=torch.arange(50) < 30)
-    torchfof.save_snapshot(snapshot, "s.hdf5")
-    assert "attached particles" in command("find", "s.hdf5", "--memory", "64GiB", status=1)
+@pytest.mark.parametrize("method", ["cnn", "soft"])
+def test_some_methods_cannot_go_in_parts(command, monkeypatch, method):
+    find = ["find", SAMPLE, "--method", method]
+    assert "run fof, so and bound" in command(*find, "--memory", "64GiB", status=1)
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert "run fof, so and bound" in command(*find, status=1)

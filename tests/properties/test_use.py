@@ -83,8 +83,6 @@ def test_the_command(with_gas, halos, tmp_path, capsys):
     assert main([*command, "--method", "soft"]) == 0
     assert "leave matter out" in capsys.readouterr().err
     assert torchfof.load_catalog(output).vmax[0] > 0
-    assert main([*command, "--memory", "1GiB"]) == 1
-    assert "--properties" in capsys.readouterr().err
 
 
 def test_other_dark_energy_has_no_virial_mass(found, halos, sample):

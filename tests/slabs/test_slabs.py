@@ -1,84 +1,31 @@
 """Several ranks, and slabs from disk, give what one process gives in memory."""
 
 import functools
-import os
 import re
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from in_parts import assert_same_file, on_ranks, rank_count
 from oracles import clumps
 from torch.overrides import TorchFunctionMode
 
 import torchfof
 from torchfof._cli.main import main
 from torchfof._io.sample import SAMPLE
-from torchfof._slabs import from_disk
 from torchfof._slabs.plan import Slabs
 from torchfof._slabs.team import Team
-
-HERE = Path(__file__).parent
-
-
-@pytest.fixture(autouse=True)
-def loopback(monkeypatch):
-    for backend in ("GLOO", "NCCL"):
-        monkeypatch.setenv(f"{backend}_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-
-
-def rank_count(device, most):
-    if device.type == "cuda" and torch.cuda.device_count() < 2:
-        pytest.skip("NCCL needs a GPU for each of two ranks")
-    return min(most, torch.cuda.device_count()) if device.type == "cuda" else most
-
-
-def on_ranks(count, *arguments, folder=None, first_folder=None):
-    """Each one's output and status. Not by torchrun, which would stop the others itself."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count)}
-    shared |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(HERE.parent)}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, *arguments],
-            env=os.environ | shared | {"RANK": str(rank)},
-            cwd=first_folder if first_folder and rank == 0 else folder,
-            **pipes,
-        )
-        for rank in range(count)
-    ]
-    try:
-        return [(rank.communicate(timeout=180)[0], rank.returncode) for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-
-
-def assert_same_file(found, expected):
-    with h5py.File(found) as a, h5py.File(expected) as b:
-        names = []
-        b.visit(names.append)
-        assert len(b["Group/GroupLen"]) > 0
-        for name in names:
-            np.testing.assert_equal(dict(a[name].attrs), dict(b[name].attrs))
-            if isinstance(b[name], h5py.Dataset):
-                assert a[name].dtype == b[name].dtype
-                np.testing.assert_allclose(
-                    a[name], b[name], rtol=1e-6 * (b[name].dtype.kind == "f"), err_msg=name
-                )
 
 
 @pytest.mark.slow
 def test_the_functions_on_one_to_four_ranks(device):
-    for output, status in on_ranks(rank_count(device, 4), HERE / "on_each_rank.py", device.type):
+    for output, status in on_ranks(
+        rank_count(device, 4), Path(__file__).with_name("on_each_rank.py"), device.type
+    ):
         assert (status, "checked" in output) == (0, True), output
 
 
@@ -159,8 +106,8 @@ def test_ranks_send_from_the_device_of_their_particles(
 DYING = """
 import os, signal, sys
 from torchfof._cli.main import main
-from torchfof._slabs import member_lists
-member_lists.MemberWriter.write = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+from torchfof._slabs import writer
+writer.Writer.write = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -200,19 +147,6 @@ def test_slabs_are_balanced_however_clumped_the_particles():
     positions[0] = 1e6
     owner = Slabs.balanced(positions[::8], 5, (0.0,) * 3, 0.01).routes(positions).owner
     np.testing.assert_allclose(owner.bincount(), 10_000, rtol=0.07)
-
-
-@pytest.fixture
-def small_memory(monkeypatch):
-    """Makes 20 MiB look like room for a few thousand particles."""
-    for name, value in {
-        "RESERVE": 0,
-        "SLAB_PARTICLE": 2500,
-        "LARGEST_CHUNK": 5000,
-        "_resident_bytes": int,
-    }.items():
-        monkeypatch.setattr(from_disk, name, value)
-    return ["--memory", "20MiB"]
 
 
 @pytest.mark.parametrize("flags", [[], ["-b", "0.6"], ["--min-members", "1"]])

@@ -4,16 +4,19 @@ import dataclasses
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
-from torchfof._classifier.classifier import SHIPPED, Classifier, load_classifier
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import Cosmology
 from torchfof._io.atomic import check_target
 from torchfof._io.picture import new_figure
 from torchfof._io.snapshot_file import SnapshotFile, Types
 from torchfof._io.units import tell
+
+if TYPE_CHECKING:
+    from torchfof._classifier.classifier import Classifier
 
 
 def device_named(name: str) -> torch.device:
@@ -50,7 +53,9 @@ def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> Snaps
     return source
 
 
-def classifier_for(options: Namespace) -> Classifier:
+def classifier_for(options: Namespace) -> "Classifier":
+    from torchfof._classifier.classifier import SHIPPED, load_classifier
+
     if options.weights is None and options.definition not in (None, *SHIPPED):
         raise ValueError(
             f"no classifier ships for {options.definition}; give --weights, or --method so"

@@ -1,0 +1,27 @@
+import sys
+
+import pytest
+
+from torchfof._slabs import budget, from_disk, grid, merging, stores
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    for backend in ("GLOO", "NCCL"):
+        monkeypatch.setenv(f"{backend}_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+
+
+@pytest.fixture
+def small_memory(monkeypatch):
+    """Makes 20 MiB look like room for some ten thousand particles."""
+    for module, name, value in [
+        (budget, "RESERVE", 0),
+        (budget, "LARGEST_CHUNK", 5000),
+        (budget, "_resident_bytes", int),
+        (from_disk, "SLAB_PARTICLE", 2500),
+        (stores, "REGION_PARTICLE", 1000),
+        (grid, "TILE_PARTICLES", 8192),
+        (merging, "WINDOW_BYTES", 20_000),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    return ["--memory", "20MiB"]

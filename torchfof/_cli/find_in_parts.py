@@ -1,0 +1,81 @@
+"""`torchfof find` on several ranks, or under --memory."""
+
+import os
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from torchfof._cli.common import device_named
+from torchfof._cli.search import check_measurable, finder_for, open_input, report
+from torchfof._io.catalog_file import read_catalog
+from torchfof._io.picture import draw_catalog, in_slice
+from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._slabs.from_disk import find_from_disk
+from torchfof._slabs.parallel_file import find_in_parallel
+from torchfof._slabs.team import Team
+from torchfof._slabs.whole_groups import Search
+from torchfof._slabs.writer import Summary
+
+MOST_DRAWN = 1 << 20
+"""A picture shows a random share of a slice that holds more particles."""
+
+
+def _search(source: SnapshotFile, device: torch.device, options: Namespace) -> Search:
+    nothing = source.read(0, 0)
+    if options.properties:
+        check_measurable(nothing)
+    return Search(finder_for(source, options), nothing, options.properties, device)
+
+
+def _draw(source: SnapshotFile, output: Path, picture: Path) -> None:
+    catalog, only = read_catalog(output.expanduser(), members=False), ("positions",)
+    shown, share, random = source.read(0, 0, only).positions, 1.0, torch.Generator().manual_seed(0)
+    for start in range(0, source.count, MOST_DRAWN):
+        part = source.read(start, min(start + MOST_DRAWN, source.count), only).positions
+        part = part[in_slice(part, catalog, source.spacing)]
+        shown = torch.cat([shown, part[torch.rand(len(part), generator=random) < share]])
+        if len(shown) > MOST_DRAWN:
+            shown, share = shown[torch.rand(len(shown), generator=random) < 0.5], share / 2
+    draw_catalog(catalog, shown, source.spacing, picture)
+
+
+def _finish(summary: Summary, source: SnapshotFile, output: Path, options: Namespace) -> None:
+    if options.plot is not None:
+        _draw(source, output, options.plot)
+    report(summary.head, summary.halos, summary.satellites, source.count, output)
+
+
+def run_from_disk(device: torch.device, options: Namespace) -> None:
+    source, output = open_input(options)
+    summary = find_from_disk(source, output, _search(source, device, options), options.memory)
+    _finish(summary, source, output, options)
+
+
+def run_on_ranks(device: torch.device, options: Namespace) -> None:
+    if device.type == "cuda":
+        # A scheduler may show each rank its own GPU alone.
+        local = os.environ.get("LOCAL_RANK", 0) if torch.cuda.device_count() > 1 else 0
+        torch.cuda.set_device(device := device_named(f"cuda:{local}"))
+    try:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        team = Team(device=device)
+        if team.rank > 0:
+            warnings.simplefilter("ignore")
+        with team.together():
+            source, output = open_input(options, writes=team.rank == 0)
+            search = _search(source, device, options)
+            team.agree(particle_count=source.count)
+            summary = find_in_parallel(team, source, output, search)
+    except dist.DistError as error:
+        reason = str(error).partition("\n")[0]
+        raise OSError(
+            f"rank {os.environ['RANK']} lost touch with the others; another may have died: {reason}"
+        ) from error
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()
+    if team.rank == 0:
+        _finish(summary, source, output, options)

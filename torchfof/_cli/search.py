@@ -1,0 +1,97 @@
+"""What `torchfof find` does first and last, in one process's memory or in parts."""
+
+import functools
+import os
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from torchfof._cli.common import (
+    check_outputs,
+    check_picture,
+    classifier_for,
+    open_snapshot,
+    print_largest,
+)
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.snapshot import Snapshot
+from torchfof._io.catalog_file import check_catalog_name
+from torchfof._io.snapshot_file import SnapshotFile
+
+
+def open_input(options: Namespace, writes: bool = True) -> tuple[SnapshotFile, Path]:
+    """Checks all that can be checked before the work starts."""
+    source = open_snapshot(options.snapshot, options, options.attach)
+    # A symbolic link gives its own name, not its target's.
+    name = Path(os.path.normpath(source.contents.inputs[0].absolute())).name
+    name = re.sub(r"(\.\d{1,4})?(\.[a-z]\w*)?$", "", name)
+    output = options.output or Path(f"{name}_halos.hdf5")
+    if writes:
+        weights = [Path(options.weights).expanduser()] if options.weights else []
+        check_outputs([output, options.plot], source.contents.inputs + weights)
+    check_catalog_name(output)
+    check_picture(options.plot)
+    return source, output
+
+
+def finder_for(source: SnapshotFile, options: Namespace) -> Callable[[Snapshot], HaloCatalog]:
+    """Imports that finder alone. What no flag gives is left to its defaults."""
+    names = ("b", "linking_length", "min_members", "softening", "definition")
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.method == "cnn":
+        from torchfof._classifier.pipeline import find_halos_cnn
+
+        given.pop("definition", None)
+        return functools.partial(find_halos_cnn, classifier=classifier_for(options), **given)
+    if options.method == "bound":
+        from torchfof._finders.bound import find_halos_bound
+
+        return functools.partial(find_halos_bound, **given)
+    if options.method == "soft":
+        from torchfof._finders.soft import find_halos_soft
+
+        return functools.partial(find_halos_soft, **given)
+    if options.method == "so":
+        from torchfof._finders.overdensity import find_halos_so
+
+        return functools.partial(find_halos_so, unbind=not options.no_unbind, **given)
+    from torchfof._finders.friends import find_halos
+
+    if options.linking_length is None and source.spacing is None:
+        raise ValueError(
+            f"{source.path} has no periodic box, so b has no spacing to refer to; give --box-size "
+            "or --linking-length"
+        )
+    return functools.partial(find_halos, **given)
+
+
+def check_measurable(nothing: Snapshot) -> None:
+    """Names what --properties lacks before the search, not after."""
+    from torchfof._finders.spheres import cosmic_threshold
+
+    cosmic_threshold(nothing, "m200b")
+
+
+def _linking(catalog: HaloCatalog) -> str:
+    """From the settings, so that what is printed is what was stored."""
+    known = catalog.settings
+    unit = f" {catalog.units.length}" if catalog.units else ""
+    length = f"a length of {known['linking_length']:.6g}{unit}"
+    if "spacing" not in known:
+        return f"Linked at {length}; without a periodic box there is no spacing, and no b"
+    return (
+        f"Linked at b = {known['b']:.6g}, {length}; the spacing of {known['spacing']:.6g}{unit} "
+        f"is from {known['spacing_from']}"
+    )
+
+
+def report(head: HaloCatalog, halos: int, satellites: int, count: int, output: Path) -> None:
+    """`head` holds the catalog's first rows, at least."""
+    print(_linking(head))
+    print(f"Wrote {halos} haloes, found among {count} particles, to {output}")
+    if head.settings["method"] == "soft":
+        print(f"Count each with its weight; the weights add up to {head.weight.sum():.1f}")
+    if "host" in head:
+        print(f"{satellites} of them are satellites")
+    print_largest(head)

@@ -1,0 +1,177 @@
+"""Runs an ordinary finder on whole groups, and measures its haloes amid the matter around them.
+
+A group belongs to the cell of its first linked member. The cell is settled in the first region that
+is shown to hold all that its groups depend on, so each halo is found once, as one process finds it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.cosmology import Cosmology, extensions
+from torchfof._data.definitions import DEFINITIONS
+from torchfof._data.inputs import as_box
+from torchfof._data.snapshot import Snapshot
+from torchfof._finders.friends import _attached
+from torchfof._finders.spheres import cosmic_threshold
+from torchfof._io.snapshot_file import FIELDS
+from torchfof._ops.geometry import minimum_image
+from torchfof._ops.library import native
+from torchfof._ops.lists import Lists, pick
+from torchfof._properties.edges import MOST_GAIN
+from torchfof._properties.measure import MEASURED, measure_halos
+from torchfof._slabs.regions import Region, settle
+from torchfof._slabs.stores import Store
+
+
+class Search:
+    """A finder that treats each friends-of-friends group on its own, and what it says of itself.
+
+    Attributes:
+        blank: its catalog of `nothing`, the snapshot without particles.
+        plain: whether it is friends-of-friends and no more, for which slabs will do.
+    """
+
+    def __init__(
+        self,
+        find: Callable[[Snapshot], HaloCatalog],
+        nothing: Snapshot,
+        properties: bool,
+        device: torch.device,
+    ) -> None:
+        self.find, self.properties, self.device, self.blank = (
+            find,
+            properties,
+            device,
+            find(nothing),
+        )
+        settings = self.blank.settings
+        self.method, self.least = settings["method"], int(settings["min_members"])
+        self.length = float(settings["linking_length"])
+        self.attaches = nothing.primary is not None and self.method != "so"
+        self.plain = self.method == "fof" and not properties and not self.attaches
+
+
+def _attachment_reach(store: Store, device: torch.device) -> Tensor:
+    """Per cell, the longest way from an attached particle to its nearest that has an end there."""
+    reach = torch.zeros(store.grid.size, dtype=torch.float64)
+
+    def step(region: Region) -> None:
+        positions, primary = region.snapshot.positions, cast(Tensor, region.snapshot.primary)
+        box = as_box(region.snapshot.box_size, positions.shape[1])
+        linked = primary.nonzero()[:, 0]
+        others = nearest = (~primary & pick(region.block, region.cell)).nonzero()[:, 0]
+        way = torch.full((len(others),), math.inf, dtype=torch.float64)
+        if len(linked):
+            ends = (pick(positions, rows).to(device) for rows in (linked, others))
+            nearest = pick(linked, native._nearest(*ends, box).cpu())
+            apart = pick(positions, others).double() - pick(positions, nearest)
+            way = torch.linalg.vector_norm(minimum_image(apart, box), dim=1)
+        region.put_off(pick(region.cell, region.exposed(others, way)))
+        way = torch.where(pick(region.block, pick(region.cell, others)), way, 0)
+        for rows in (others, nearest):
+            reach.scatter_reduce_(0, pick(region.cell, rows).long(), way, "amax")
+
+    settle(store, "Attaching", step)
+    return store.team.reduce(reach, "MAX")
+
+
+class RegionFinder:
+    """Gives each region's haloes the results that they have in the whole snapshot.
+
+    Attributes:
+        blank: the catalog without its rows.
+    """
+
+    def __init__(self, store: Store, search: Search) -> None:
+        self.store, self.search, nothing = store, search, store.nothing
+        self.blank, self.spacing = search.blank, nothing.spacing
+        if search.method != "fof" or search.properties:
+            mean = torch.tensor([store.mass / max(store.count, 1)], dtype=torch.float64)
+            one = dict.fromkeys((*FIELDS, "primary")) | {"positions": torch.zeros(1, 3)}
+            typical = nothing._with(one | {"masses": mean})
+            self.spacing = float(cosmic_threshold(typical, "m200b").spacing)
+        if search.properties:
+            self.blank = measure_halos(self.blank, nothing)
+
+    def run(self, keep: Callable[[HaloCatalog], None]) -> None:
+        """Hands on catalogs whose `member_index` counts through the file; they have no labels."""
+        reach = torch.full((self.store.grid.size,), self.search.length, dtype=torch.float64)
+        if self.search.attaches:
+            reach = reach.maximum(_attachment_reach(self.store, self.search.device))
+
+        def step(region: Region) -> None:
+            members, homes = self._whole_groups(region, reach)
+            if not len(members):
+                return
+            catalog = self.search.find(self._alone(region.snapshot, members)).cpu()
+            if not len(catalog):
+                return
+            lists = catalog._lists()
+            homes = pick(homes, lists.first_members())
+            lists = Lists(pick(members, lists.members), lists.offsets)
+            catalog = catalog._with({"member_index": lists.members, "labels": None})
+            if self.search.properties:
+                catalog = self._measured(catalog, region, lists)
+                region.put_off(homes[region.lacks(catalog["center"], _reach_of(catalog, region))])
+                catalog = catalog[pick(region.block, homes)]
+            index = pick(region.index, cast(Tensor, catalog.member_index))
+            keep(dataclasses.replace(catalog, member_index=index))
+
+        settle(self.store, "Finding haloes", step)
+
+    def _whole_groups(self, region: Region, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """The members of the block's large groups, ascending, and the cell of each one's group."""
+        positions = region.snapshot.positions.to(self.search.device)
+        box = as_box(region.snapshot.box_size, positions.shape[1])
+        if self.search.attaches:
+            primary = cast(Tensor, region.snapshot.primary).to(positions.device)
+            first = _attached(positions, box, primary, self.search.length).cpu()
+        else:
+            first = native.fof(positions, self.search.length, box, "auto").cpu()
+        home = pick(region.cell, first.clamp(min=0))
+        rows = (pick(region.block, home) & (first >= 0)).nonzero()[:, 0]
+        region.put_off(pick(home, region.exposed(rows, pick(reach, pick(region.cell, rows)))))
+        first, home = pick(first, rows), pick(home, rows)
+        large = pick(first.bincount() >= self.search.least, first)
+        kept = (large & pick(region.block, home)).nonzero()[:, 0]
+        return pick(rows, kept), pick(home, kept)
+
+    def _alone(self, region: Snapshot, members: Tensor) -> Snapshot:
+        given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
+        part = region._with({n: pick(x, members) for n, x in given.items() if x is not None})
+        if self.search.method == "so":
+            # Its threshold follows the mass of a linked particle in the whole snapshot.
+            assert part._origin is not None
+            mean = cast(Tensor, part.masses).mean(dtype=torch.float64).item()
+            ratio = self.store.mass / (self.store.linked or self.store.count) / (mean or 1)
+            ratio *= part._origin.fine_mass_ratio
+            origin = dataclasses.replace(part._origin, fine_mass_ratio=ratio)
+            part = dataclasses.replace(part, primary=None, _origin=origin)
+        return part.to(self.search.device)
+
+    def _measured(self, catalog: HaloCatalog, region: Region, lists: Lists) -> HaloCatalog:
+        labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
+        snapshot = dataclasses.replace(region.snapshot, spacing=self.spacing)
+        measured = measure_halos(labeled, snapshot.to(self.search.device))
+        return catalog._with({name: measured[name].cpu() for name in MEASURED if name in measured})
+
+
+def _reach_of(catalog: HaloCatalog, region: Region) -> Tensor:
+    """How far from its center a particle could change each row's overdensity masses.
+
+    A sphere that was found ends at its radius. One that was not was sought as far as any may reach.
+    """
+    plain = not extensions(cast(Cosmology, catalog.cosmology))
+    radii = []
+    for name in (name for name in DEFINITIONS if plain or name != "mvir"):
+        farthest = cosmic_threshold(region.snapshot, name).radius(MOST_GAIN * catalog.mass.double())
+        radius = catalog[f"r{name[1:]}"]
+        radii.append(torch.where(radius.isnan(), 1.01 * farthest, radius))
+    reach = torch.stack(radii).amax(0)
+    return reach if catalog.host is None else torch.where(catalog.host < 0, reach, 0)
