@@ -24,25 +24,22 @@ from torchfof._io.snapshot_writer import write_snapshot
 GAUGE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
+COST = ["Seconds", "CPU seconds", "Peak GiB"]
+BOUND = ["--method", "bound", "--properties"]
 
 
-def find(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak GiB of the whole command."""
-    command = [
-        sys.executable,
-        "-c",
-        GAUGE,
-        sys.executable,
-        "-m",
-        "torchfof",
-        "find",
-        *map(str, arguments),
-    ]
+def find(*arguments: object, ranks: int = 1) -> tuple[float, float, float]:
+    """The COST of the whole command. The peak is that of its largest process."""
+    torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    launcher = [*torchrun, f"--nproc-per-node={ranks}"] if ranks > 1 else []
+    command = [sys.executable, *launcher, "-m", "torchfof", "find", *map(str, arguments)]
     start, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
-    kilobytes = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout
-    return time.perf_counter() - start, int(kilobytes) / 2**20
+    used = subprocess.check_output([sys.executable, "-c", GAUGE, *command], env=environment)
+    seconds, kilobytes = map(float, used.split())
+    return time.perf_counter() - start, seconds, kilobytes / 2**20
 
 
 def write_tiled(snapshot: torchfof.Snapshot, copies: int, path: Path) -> None:
@@ -56,7 +53,9 @@ def check_equal(first: Path, second: Path) -> None:
         for group in ("Group", "IDs"):
             for name, column in a[group].items():
                 tolerance = 1e-6 * (column.dtype.kind == "f")
-                if not np.allclose(column[()], b[group][name][()], tolerance, tolerance):
+                if not np.allclose(
+                    column[()], b[group][name][()], tolerance, tolerance, equal_nan=True
+                ):
                     raise SystemExit(f"the catalogs differ in {name}")
 
 
@@ -90,9 +89,45 @@ def run(options: Namespace) -> None:
     snapshot, sizes = box(options.data, "fine"), (1, 2) if options.quick else (4, 8)
     in_memory(snapshot, sizes)
     with tempfile.TemporaryDirectory() as folder:
-        print_table(
-            "`torchfof find`", ["", "Seconds", "Peak GiB"], commands(snapshot, sizes, Path(folder))
-        )
+        print_table("`torchfof find`", ["", *COST], commands(snapshot, sizes, Path(folder)))
+
+
+def run_rank_memory(options: Namespace) -> None:
+    """The ranks need no core each, since only their memory is reported."""
+    copies, counts = (1, (1, 2)) if options.quick else (4, (1, 2, 4, 8))
+    searches = {"`--min-members 2`": ["--min-members", "2"], "`bound --properties`": BOUND}
+
+    def rows(folder: Path) -> Iterator[list[object]]:
+        write_tiled(box(options.data, "coarse"), copies, path := folder / "snapshot.hdf5")
+        for name, flags in searches.items():
+            outputs = {count: folder / f"{count}.hdf5" for count in counts}
+            peaks = [find(path, *flags, "-o", outputs[n], ranks=n)[2] for n in counts]
+            for count in counts[1:]:
+                check_equal(outputs[1], outputs[count])
+            yield [name, len(torchfof.load_catalog(outputs[1], members=False)), *peaks]
+
+    with tempfile.TemporaryDirectory() as folder:
+        title = f"Peak GiB of the largest rank at {64 * copies}³, by the number of ranks"
+        print_table(title, ["`torchfof find`", "Haloes", *map(str, counts)], rows(Path(folder)))
+
+
+def run_bound_from_disk(options: Namespace) -> None:
+    """It needs some 15 GB of disk, and 10 GB of memory to make the snapshot."""
+    snapshot, copies = box(options.data, "coarse"), 2 if options.quick else 8
+    with tempfile.TemporaryDirectory() as folder:
+        path, output = Path(folder) / "snapshot.hdf5", Path(folder) / "halos.hdf5"
+        write_tiled(snapshot, copies, path)
+        measured = find(path, *BOUND, "--memory", "4GiB", "-o", output)
+        found = torchfof.load_catalog(output, members=False)
+    # Each copy is rounded in its own way, which changes a few haloes.
+    one = torchfof.measure_halos(torchfof.find_halos_bound(snapshot), snapshot)
+    masses = [halos["m200c"].double().nansum().item() for halos in (found, one)]
+    ratios = (f"{a / b / copies**3:.4f}" for a, b in ((len(found), len(one)), masses))
+    print_table(
+        "`bound --properties` from disk",
+        ["", *COST, "Haloes", "Over those of the copies", "Total M200c, likewise"],
+        [[f"{64 * copies}³, `--memory 4GiB`", *measured, len(found), *ratios]],
+    )
 
 
 def run_huge(options: Namespace) -> None:
@@ -113,7 +148,7 @@ def run_huge(options: Namespace) -> None:
                 expected += len(torchfof.find_halos(moved - shift, length, box_size=side))
         measured = find(path, "--box-size", copies * side, "--memory", "8GiB", "-o", output)
         found = len(torchfof.load_catalog(output, members=False))
-    header = ["", "Seconds", "Peak GiB", "Haloes", "In the copies one by one"]
+    header = ["", *COST, "Haloes", "In the copies one by one"]
     print_table(
         "From disk",
         header,
