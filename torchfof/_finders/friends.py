@@ -68,7 +68,8 @@ def _linked(
 ) -> Tensor:
     """`fof`, for arguments that are checked."""
     if batch is None:
-        return native.fof(positions, length, box, algorithm)
+        labels: Tensor = native.fof(positions, length, box, algorithm)
+        return labels
     return in_each_cloud(
         lambda points, space, _: native.fof(points, length, space, algorithm),
         positions,
@@ -206,4 +207,5 @@ def linking_length_from_b(
     box = as_box(box_size, as_count(dims, "dims"))
     if not all(box):
         raise ValueError("a mean spacing needs a volume: give box_size a length on every axis")
-    return carried(as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box))
+    length: float = carried(as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box))
+    return length

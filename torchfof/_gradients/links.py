@@ -165,7 +165,7 @@ class _Once(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
-        one = first_order(WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors)
+        one: Tensor = first_order(WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors)
         return change * one
 
     @staticmethod

@@ -16,7 +16,8 @@ from torchfof._ops.library import native
 
 def _score_backward(*arguments: Any) -> Tensor:
     *model, incoming = arguments
-    return native._score_backward(*model) * incoming
+    scores: Tensor = native._score_backward(*model) * incoming
+    return scores
 
 
 def reinforce(
