@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 import yaml
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.grouping import Grouping
@@ -76,6 +76,7 @@ class Training(_Section):
     crops_per_epoch: PositiveInt = 256
     batch_size: PositiveInt = 2
     learning_rate: PositiveFloat = 1e-3
+    weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine"] = "constant"
     patience: PositiveInt = 20
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"

@@ -89,7 +89,9 @@ class Task(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         settings = self.config.training
-        optimizer = torch.optim.Adam(self.parameters(), settings.learning_rate, foreach=True)
+        optimizer = torch.optim.AdamW(
+            self.parameters(), settings.learning_rate, weight_decay=0, foreach=True
+        )
         total = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -104,12 +106,14 @@ class Task(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def on_train_start(self) -> None:
-        """A checkpoint has restored its own rate and step, and the config may have changed them."""
+        """A checkpoint has restored its own settings, and the config may have changed them."""
         schedule: Any = self.lr_schedulers()
         schedule.base_lrs = [self.config.training.learning_rate]
         schedule.last_epoch = len(self.history) * int(self.trainer.num_training_batches)
         rate = schedule.base_lrs[0] * schedule.lr_lambdas[0](schedule.last_epoch)
-        schedule.optimizer.param_groups[0].update(lr=rate, initial_lr=schedule.base_lrs[0])
+        group = schedule.optimizer.param_groups[0]
+        group.update(lr=rate, initial_lr=schedule.base_lrs[0])
+        group.update(weight_decay=self.config.training.weight_decay)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(history=self.history, config=self.config.model_dump(mode="json"))
