@@ -169,6 +169,7 @@ def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
         # Paths stay text, whatever YAML would make of them.
         target[last] = text if last in ("output", "root") else _parse(text, override)
     try:
-        return Config.model_validate(values)
+        # Version 2 only added keys, with defaults that mean what version 1 did.
+        return Config.model_validate(values).model_copy(update={"version": FORMAT_VERSION})
     except pydantic.ValidationError as error:
         raise ValueError(f"{source}: {'; '.join(map(_describe, error.errors()))}") from None
