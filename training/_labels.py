@@ -28,14 +28,20 @@ MIN_MEMBERS = 25
 class Labels:
     """A row per halo, subhaloes included, in the snapshot's units."""
 
-    member: NDArray[Any]
-    """bool [N], in the snapshot's order."""
+    halo: NDArray[Any]
+    """[N] in the snapshot's order: the row of the largest halo that has each particle, or -1."""
     position: NDArray[Any]
     velocity: NDArray[Any]
     radius: NDArray[Any]
     mass: NDArray[Any]
     size: NDArray[Any]
     is_host: NDArray[Any]
+    of_twin: bool = False
+    """The haloes are another run's, so they lie only roughly where the snapshot's do."""
+
+    @property
+    def member(self) -> NDArray[Any]:
+        return self.halo >= 0
 
 
 def periodic_tree(points: NDArray[Any], box_size: Any) -> Any:
@@ -59,7 +65,7 @@ def _from_overdensity(snapshot: Snapshot, definition: str) -> Labels:
     found = overdensity_halos(snapshot, definition)
     columns = found.labels, found.position, found.velocity, found.radius, found.mass, found.size
     labels, *rows = (column.numpy() for column in columns if column is not None)
-    return Labels(labels >= 0, *rows, is_host=np.ones(len(found), bool))  # type: ignore[misc]
+    return Labels(labels, *rows, is_host=np.ones(len(found), bool))  # type: ignore[misc]
 
 
 def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
@@ -74,10 +80,10 @@ def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[A
             raise ValueError(
                 f"{path} labels {len(halo)} particles, not the snapshot's {len(snapshot)}"
             )
-        member = np.empty(len(snapshot), bool)
-        member[by_id] = halo[()] >= 0
+        in_order = np.empty(len(snapshot), np.int64)
+        in_order[by_id] = halo[()]
         *rows, is_host = (file[definition][name][()] for name in names)
-    return Labels(member, *rows, is_host=is_host.astype(bool))  # type: ignore[misc]
+    return Labels(in_order, *rows, is_host=is_host.astype(bool))  # type: ignore[misc]
 
 
 def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
@@ -112,10 +118,10 @@ def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArr
     mass, radius = in_space.mass.numpy(), threshold.radius(in_space.mass).numpy()
     inside = {k for found in _smaller_inside(position, radius, mass, particles.box) for k in found}
     is_host = np.array([row not in inside for row in range(len(bound))], bool)
-    member = (bound.labels(len(snapshot)) >= 0).numpy()
-    return Labels(
-        member, position, in_velocity.mean.numpy(), radius, mass, bound.sizes.numpy(), is_host
-    )
+    order = torch.from_numpy(np.argsort(-mass, kind="stable"))
+    halo = np.append(order.numpy(), -1)[bound.take(order).labels(len(snapshot)).numpy()]
+    velocity, sizes = in_velocity.mean.numpy(), bound.sizes.numpy()
+    return Labels(halo, position, velocity, radius, mass, sizes, is_host)
 
 
 def labels_beside(snapshot: Path) -> Path:

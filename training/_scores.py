@@ -15,6 +15,15 @@ Array = NDArray[Any]
 COUNTED = (25, 50, 100)
 
 
+def _mutual_matches(found: Array, true: Array) -> tuple[Array, Array]:
+    """From each particle's row in two catalogs."""
+    both, width = (found >= 0) & (true >= 0), true.max() + 1
+    pairs, shared = np.unique(found[both] * width + true[both], return_counts=True)
+    rows = np.divmod(pairs[np.argsort(-shared, kind="stable")], width)
+    best = np.intersect1d(*(np.unique(side, return_index=True)[1] for side in rows))
+    return rows[0][best], rows[1][best]
+
+
 @dataclass(frozen=True)
 class Box:
     """One snapshot's labels, and what one method found in it."""
@@ -34,11 +43,15 @@ class Box:
         """Rows of found haloes and of true ones.
 
         A found halo matches the nearest true one if it lies inside that one's radius, and no other
-        found halo is nearer.
+        found halo is nearer. Twins match where each shares more particles with the other than with
+        any third.
         """
         rows = np.flatnonzero(self.labels.is_host | subhalos)
         if not len(rows) or not len(self.catalog):
             return rows[:0], rows[:0]
+        if self.labels.of_twin:
+            found, true = _mutual_matches(np.asarray(self.catalog.labels), self.labels.halo)
+            return found[np.isin(true, rows)], true[np.isin(true, rows)]
         tree = periodic_tree(self.labels.position[rows], self.side)
         distance, nearest = tree.query(self.catalog.position.numpy())
         order = np.argsort(distance, kind="stable")
@@ -115,6 +128,11 @@ def _median(values: Array) -> float | None:
     return float(np.nanmedian(values)) if np.isfinite(values).any() else None
 
 
+def _scatter(values: Array) -> float | None:
+    """Half the range of the central 68 %, which for a Gaussian is its standard deviation."""
+    return float(np.ptp(np.percentile(values, [16, 84])) / 2) if len(values) else None
+
+
 def cumulative_counts(boxes: list[Box]) -> tuple[Array, Array, Array]:
     """Numbers of members from 25 up, and how many found and true hosts have at least that many."""
     found = np.sort(np.concatenate([box.catalog.size.numpy() for box in boxes]))
@@ -142,9 +160,7 @@ def scores_of(boxes: list[Box]) -> dict[str, Any]:
         "matched_hosts": {
             "completeness_above_50_members": _ratio(large.sum(), hosts_above_50),
             "median_mass_ratio_above_50_members": _median(ratios),
-            "scatter_in_ln_mass_above_50_members": float(np.log(ratios).std())
-            if len(ratios)
-            else None,
+            "scatter_in_ln_mass_above_50_members": _scatter(np.log(ratios)),
             "median_offset_in_radii": _median(np.linalg.norm(matched["offset"], axis=1)),
             "median_velocity_ratio": _median(matched["velocity_ratio"]),
         },

@@ -101,6 +101,10 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     Args:
         config: a YAML file, or the name of a shipped one: quick, m200b, mvir, pm-m200b or paper.
         overrides: such as "training.epochs=5".
+
+    Raises:
+        ValueError: the config has a mistake, or `output` holds a run of another kind.
+        FileNotFoundError: a snapshot, its twin or its labels are missing.
     """
     settings = load_config(config, overrides)
     folder, plan = Path(settings.output).expanduser(), settings.training

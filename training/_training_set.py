@@ -131,7 +131,7 @@ def prepare(config: Config) -> tuple[list[Path], list[Path]]:
         config.model.inputs,
         config.model.radii,
         config.model.uphill_radius,
-        *([config.model.group_b] if "spheres" in config.model.inputs else []),
+        *([config.model.group_b, config.model.pruned] if "spheres" in config.model.inputs else []),
     ]
 
     def path_of(box: _Box) -> Path:

@@ -32,7 +32,7 @@ def _rows_in(twin: Snapshot, snapshot: Snapshot) -> torch.Tensor:
 def labels_for(
     snapshot: Snapshot, twin: Snapshot | None, source: Path | None, definition: str
 ) -> Labels:
-    """Those of the twin if there is one, with `member` in the snapshot's order."""
+    """Those of the twin if there is one, with the particles in the snapshot's order."""
     if twin is None:
         return read_labels(snapshot, source, definition)
     rows, box = _rows_in(twin, snapshot), particles_of(snapshot).box
@@ -52,7 +52,7 @@ def labels_for(
             "are no twins; give runs with the same phases, cosmology and numbering"
         )
     labels = read_labels(twin, source, definition)
-    return dataclasses.replace(labels, member=labels.member[rows.numpy()])
+    return dataclasses.replace(labels, halo=labels.halo[rows.numpy()], of_twin=True)
 
 
 def read_noise(path: Path) -> torch.Tensor:

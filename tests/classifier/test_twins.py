@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from torchfof.training._config import load_config
+from torchfof.training._scores import _mutual_matches
 from torchfof.training._training_set import prepare
 from torchfof.training._twins import labels_for
 
@@ -64,6 +65,12 @@ def test_a_training_set_has_the_cheap_channels_and_the_full_labels(pair, folder)
             np.testing.assert_array_equal(file["member"][()].ravel(), pair[2])
         np.testing.assert_allclose(first["channels"][()], second["channels"][()], atol=1e-3)
     assert 200 < pair[2].sum() != labels_for(pair[0], None, None, "m200b").member.sum()
+
+
+def test_twins_match_by_their_shared_particles():
+    found = np.array([0, 0, 0, 0, 0, 1, 1, 2, 2, -1, 3])
+    true = np.array([1, 1, 1, 0, 0, 0, -1, 2, 2, 2, -1])
+    assert np.array(_mutual_matches(found, true)).T.tolist() == [[0, 1], [2, 2]]
 
 
 def test_runs_that_are_no_twins(pair):
