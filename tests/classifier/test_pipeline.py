@@ -63,8 +63,8 @@ def test_a_halo_takes_as_many_particles_as_their_probabilities_add_up_to(device)
 
     parts = [
         row(40, [9.95, 5, 5], 1.0),  # linked across a face
-        row(10, [0, 5.3, 5], 0.45),  # these two rows add up to 6, which the first gives
-        row(10, [0, 5, 5.3], 0.15),
+        row(10, [0, 5.3, 5], 0.375),  # these two add up to 5, the floor adds 1, and the first gives
+        row(10, [0, 5, 5.3], 0.125),
         row(5, [0, 7, 5], 0.9),  # too far to count
         row(26, [3, 3, 3], 0.6),  # a halo of 26, if it is one
         row(20, [6, 3, 3], 1.0),  # too few

@@ -27,9 +27,13 @@ from torchfof._stages import stage
 SEED_SHARE, FILL_REACH = 0.8, 0.4
 # A group centered within this many radii of a larger one is a part of that.
 PART_REACH = 1.1
-# For sums of probabilities: the candidates that make a seed, the least probability that counts,
-# and how many spacings from a linked particle it may lie.
-SEED_MEMBERS, FAINT, SUM_REACH = 8, 0.02, 0.5
+# For sums of probabilities: a seed is a group of so many particles above this probability.
+SEED_MEMBERS, SEED_CHANCE = 8, 0.4
+# The least probability that counts, and how many spacings from a seed's particles it may lie.
+FAINT, SUM_REACH = 0.02, 0.5
+# The labels have no halo below 25 members, so sums fall short near that size. This many members,
+# added in the fourth power, make up for it on the training boxes of pm-m200b.
+FLOOR = 23
 
 
 def _are_parts(centers: Tensor, radii: Tensor, box: Box) -> Tensor:
@@ -95,25 +99,24 @@ def _by_members(search: _Search, chance: Tensor, b: float, least: int) -> tuple[
 def _by_probabilities(
     search: _Search, chance: Tensor, b: float, least: int
 ) -> tuple[Tensor, Lists]:
-    """As `_by_members`. A halo fills up from the likeliest particles near it to what it expects."""
-    seeds, is_part = search.groups((chance > 0.5).nonzero()[:, 0], b, min(SEED_MEMBERS, least))
+    """As `_by_members`. A halo takes as many of the likeliest particles near it as it expects."""
+    seeds, is_part = search.groups(
+        (chance > SEED_CHANCE).nonzero()[:, 0], b, min(SEED_MEMBERS, least)
+    )
     linked = seeds.take((~is_part).nonzero()[:, 0])
     halo, left = linked.labels(len(chance)), _outside(linked, chance > FAINT)
     if not len(linked):
         return halo, linked
-    group = search.nearest(search.rims(linked), left, SUM_REACH)
-    close = (group >= 0).nonzero()[:, 0]
-    close = pick(close, pick(chance, pick(left, close)).argsort(descending=True, stable=True))
-    group, order = pick(group, close).sort(stable=True)
-    near = Lists(pick(left, pick(close, order)), offsets_of(group.bincount(minlength=len(linked))))
-
+    halo[left] = search.nearest(search.rims(linked), left, SUM_REACH)
+    rows = (halo >= 0).nonzero()[:, 0]
+    rows = pick(rows, pick(chance, rows).argsort(descending=True, stable=True))
+    group, order = pick(halo, rows).sort(stable=True)
+    around = Lists(pick(rows, order), offsets_of(group.bincount()))
     # A sum is a mean over worlds with and without the halo, which exists if its best member does.
-    own = pick(chance, linked.members)
-    exists = own.new_zeros(len(linked)).scatter_reduce(0, linked.rows(), own, "amax")
-    expected = (list_sums(own, linked) + list_sums(pick(chance, near.members), near)) / exists
-    ends = near.offsets[:-1] + expected.round().long() - linked.sizes
+    sums = list_sums(pick(chance, around.members), around) / chance[around.first_members()]
+    ends = around.offsets[:-1] + ((sums**4 + FLOOR**4) ** 0.25).round().long()
     taken = torch.arange(len(group), device=group.device) < pick(ends, group)
-    return halo.index_copy_(0, near.members, torch.where(taken, group, -1)), linked
+    return around.where(taken).labels(len(chance)), linked
 
 
 def halos_among(
