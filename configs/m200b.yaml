@@ -19,7 +19,7 @@ data:
   crop: 24
   margin: 2
 training:
-  epochs: 6
+  epochs: 4
   crops_per_epoch: 1500
   batch_size: 3
   learning_rate: 0.008

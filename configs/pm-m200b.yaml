@@ -33,8 +33,9 @@ data:
   crop: 28
   margin: 2
 training:
-  epochs: 10
+  epochs: 6
   crops_per_epoch: 1000
   batch_size: 2
   learning_rate: 0.003
+  weight_decay: 0.15
   schedule: cosine

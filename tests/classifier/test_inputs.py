@@ -17,7 +17,9 @@ from torchfof._classifier.strain import strain_channels
 
 
 def channels(snapshot):
-    return spheres.sphere_channels(snapshot, "m200b", snapshot.spacing, 0.28 * snapshot.spacing)
+    return spheres.sphere_channels(
+        snapshot, "m200b", snapshot.spacing, 0.28 * snapshot.spacing, True
+    )
 
 
 def test_only_the_members_of_groups_get_any_work(sample):

@@ -100,7 +100,9 @@ def channels_of(
     if "spheres" in inputs:
         _velocities(snapshot)
         length = architecture.group_b * unit
-        cores, doubtful, found = sphere_channels(snapshot, definition, lattice.spacing, length)
+        cores, doubtful, found = sphere_channels(
+            snapshot, definition, lattice.spacing, length, architecture.pruned
+        )
         doubtful, details = pick(lattice.site, doubtful), [found]
         verdict = sites[:, -1].fill_(-1)
         verdict.index_fill_(0, doubtful, 0).index_fill_(0, pick(lattice.site, cores), 1)

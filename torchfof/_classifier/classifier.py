@@ -111,7 +111,14 @@ class Classifier(nn.Module):
 def load_classifier(
     source: PathLike = "m200b", *, device: torch.device | str | None = None
 ) -> Classifier:
-    """The shipped "m200b", "mvir" or "pm-m200b", or a file of weights; in evaluation mode."""
+    """The shipped "m200b", "mvir" or "pm-m200b", or a file of weights; in evaluation mode.
+
+    The first two are for N-body runs, and the third is for the output of `simulate`.
+
+    Raises:
+        FileNotFoundError: `source` is neither a shipped name nor a file.
+        ValueError: the file is damaged, or from a newer release.
+    """
     if isinstance(source, str) and not Path(source).exists():
         with contextlib.suppress(ValueError):
             source = as_definition(source)

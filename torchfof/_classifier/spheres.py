@@ -21,8 +21,9 @@ from torchfof._finders.seeds import groups_of
 from torchfof._finders.spheres import Spheres, Threshold, counting_threshold
 from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import moments
+from torchfof._stages import in_stages
 
-DETAILS = 19
+DETAILS = 21
 # The labels' haloes have 25 members or more. Spheres a little short of that are still in doubt.
 LIMIT, LEAST = 25, 20
 # A particle is plainly in a core within this share of the radius and of the escape energy, in a
@@ -46,6 +47,7 @@ class _Seen:
     doubtful: Tensor
     offset: Tensor
     """Per particle, as is the rest."""
+    velocity: Tensor
     depth: Tensor
     energy: Tensor
     member: Tensor
@@ -84,12 +86,15 @@ def _details(seen: _Seen, threshold: Threshold) -> Tensor:
     own = [(d / radius + 0.02).log() for d in distances]
     own += [2.5 * seen.depth, (seen.energy.nan_to_num(50).clamp(max=50) + 0.02).log() / 3]
     own += [*((values / 0.1).tanh() for values in own), seen.member.float()]
+    orbit = (threshold.gravity * (seen.members + 10) / threshold.radius(seen.members + 10)).sqrt()
+    outward = torch.einsum("ij,ij->i", seen.velocity, seen.offset) / (distance + 1e-6 * radius)
+    own += [(speed / pick(orbit, rows)).asinh() for speed in (outward, seen.velocity.norm(dim=1))]
     shared = pick(torch.stack([values.float() for values in of_sphere], 1), rows)
     return torch.cat([shared, torch.stack(own).T], 1)
 
 
 def _view(
-    layers: Iterator[Layer], threshold: Threshold, index: Tensor
+    layers: Iterator[Layer], threshold: Threshold, index: Tensor, pruned: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `sphere_channels`. A particle is seen from the sphere that it lies deepest in."""
     nearest = torch.full_like(index, math.inf, dtype=torch.float64)
@@ -97,9 +102,11 @@ def _view(
     for layer in layers:
         spheres, sizes, lists = layer.spheres, layer.members.sizes, layer.spheres.lists
         assert spheres.energy is not None
+        assert spheres.velocity is not None
         rows = spheres.profiles.rows
         reach = spheres.profiles.distance / pick(threshold.radius(sizes.double() + 1), rows)
-        core = (reach < CORE) & (spheres.energy < CORE_ENERGY) & pick(sizes > CORE_MEMBERS, rows)
+        large = (sizes > CORE_MEMBERS) & pruned
+        core = (reach < CORE) & (spheres.energy < CORE_ENERGY) & pick(large, rows)
         places = ((reach < pick(nearest, lists.members)) & ~core).nonzero()[:, 0]
         seen, before = pick(lists.members, places), sum(len(part[-1]) for part in parts)
         nearest.index_copy_(0, seen, pick(reach, places))
@@ -116,6 +123,7 @@ def _view(
                 _depth(spheres, threshold, marks.flatten()).view(-1, 2),
                 torch.searchsorted(places, lists.offsets).diff(),
                 pick(spheres.profiles.offset, places).float(),
+                pick(spheres.velocity, places).float(),
                 _depth(spheres, threshold, places),
                 pick(spheres.energy, places).float(),
                 pick(spheres.member, places),
@@ -126,12 +134,12 @@ def _view(
     return torch.cat(cores), doubtful, pick(details, pick(row, doubtful))
 
 
-def _batches(groups: Lists, positions: Tensor) -> Iterator[Lists]:
-    """Slabs of whole groups."""
+def _batches(groups: Lists, positions: Tensor) -> list[Tensor]:
+    """The groups of each slab."""
     order = pick(positions, groups.first_members())[:, 0].argsort(stable=True)
     batch = groups.sizes[order].cumsum(0) // BATCH[positions.device.type]
-    for chosen in order.split(batch.unique_consecutive(return_counts=True)[1].tolist()):
-        yield groups.take(chosen.sort().values)
+    counts = batch.unique_consecutive(return_counts=True)[1].tolist()
+    return [chosen.sort().values for chosen in order.split(counts)]
 
 
 def _threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
@@ -146,24 +154,26 @@ def _threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold
 
 
 def sphere_channels(
-    snapshot: Snapshot, definition: str, spacing: float, length: float
+    snapshot: Snapshot, definition: str, spacing: float, length: float, pruned: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The rows of the particles that are plainly in a core, of those in doubt, and their details.
 
-    Links of `length` tell groups from particles that are alone.
+    Links of `length` tell groups from particles that are alone. Unless `pruned`, cores are in
+    doubt too.
     """
     positions, velocities, box = snapshot.positions, snapshot.velocities, (snapshot.box_size,) * 3
     assert velocities is not None
     threshold = _threshold(snapshot, definition, spacing)
     groups = groups_of(positions, length, box, LEAST)
     found = [(groups.members[:0], groups.members[:0], positions.new_empty(0, DETAILS).float())]
-    for batch in _batches(groups, positions):
+    for chosen in in_stages("Growing spheres", _batches(groups, positions)):
+        batch = groups.take(chosen)
         rows = batch.members
         own = [pick(positions, rows).float(), pick(velocities, rows).float()]
         particles = Particles(own[0], own[1], torch.ones_like(own[0][:, 0]), box, None, len(rows))
         inner = Lists(torch.arange(len(rows), device=rows.device), batch.offsets)
         layers = peel(particles, threshold, inner, length, LEAST)
-        cores, doubtful, details = _view(layers, threshold, inner.members)
+        cores, doubtful, details = _view(layers, threshold, inner.members, pruned)
         found.append((pick(rows, cores), pick(rows, doubtful), details))
     cores, doubtful, details = map(torch.cat, zip(*found, strict=True))
     return cores, doubtful, details

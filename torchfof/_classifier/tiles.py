@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfof._classifier.channels import Channels
 from torchfof._classifier.network import Network
+from torchfof._stages import in_stages
 
 # Voxels times width in one pass, which takes some 60 bytes for each.
 BUDGET = 15_000_000
@@ -56,7 +57,8 @@ def logits_on_lattice(network: Network, channels: Channels, tile: int | None = N
     if tile is None:
         tile = max(int((BUDGET / network.architecture.width) ** (1 / 3)) - 2 * margin, margin)
     logits = network.mean.new_empty(side, side, side)
-    for corner in itertools.product(_stretches(side, stride, margin, tile), repeat=3):
+    corners = list(itertools.product(_stretches(side, stride, margin, tile), repeat=3))
+    for corner in in_stages("Running the network", corners):
         part = channels.sites, channels.slots
         if any(pad for _, _, pad in corner):
             i, j, k = (

@@ -154,6 +154,8 @@ class Spheres:
     """The bound mass up to and with each particle."""
     energy: Tensor | None = None
     """Kinetic energy over the depth of the potential, which is below 1 for a bound particle."""
+    velocity: Tensor | None = None
+    """Against the bulk of the sphere, with the Hubble flow."""
 
     @property
     def lists(self) -> Lists:
@@ -193,4 +195,4 @@ def bound_spheres(
     bound = energy < 1
     held = running_sums(mass * bound, lists, rows)
     inside = distance <= edge(held * bound)
-    return Spheres(profiles, inside, inside & bound, held, energy)
+    return Spheres(profiles, inside, inside & bound, held, energy, speed)
