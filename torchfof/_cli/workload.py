@@ -10,7 +10,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
-from torchfof._classifier.classifier import load_classifier
+from torchfof._classifier.pipeline import find_halos_cnn
 from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos, fof
 from torchfof._finders.matching import match_halos
@@ -42,7 +42,7 @@ def _recording(name: str, calls: dict[str, Call]) -> Callable[..., Any]:
             if isinstance(x, Tensor | str | bool)
         ]
         kept = (x.detach().clone() if isinstance(x, Tensor) else x for x in arguments)
-        calls.setdefault(f"{name} {kind}", Call(name, tuple(kept)))
+        calls.setdefault(f"{name} {len(arguments)} {kind}", Call(name, tuple(kept)))
         return operator(*arguments)
 
     return record
@@ -64,7 +64,7 @@ def _run_everything() -> None:
     measure_halos(find_halos_bound(snapshot), snapshot)
     measure_halos(halos, snapshot)
     match_halos(halos, halos)
-    load_classifier("m200b").logits(snapshot.detach())
+    find_halos_cnn(snapshot.detach(), "pm-m200b", min_members=5)
     drawn: dict[str, Any] = {"box_size": box, "samples": 2, "generator": random, "min_members": 5}
     parts = [
         halos.rms_radius,
