@@ -82,6 +82,16 @@ def test_one_rank_sums_in_a_fixed_order(one_rank, sample):
     torch.testing.assert_close(*(torch.autograd.grad(radius.sum(), x) for radius in radii))
 
 
+@pytest.mark.parametrize("gather", [True, False])
+def test_one_rank_under_torch_func(one_rank, device, gather):
+    x, ids = torch.rand(60, 3, device=device), torch.arange(60, device=device)
+    found = torch.func.grad(
+        lambda x: torchfof.distributed.find_halos(x, ids, 0.5, gather=gather).rms_radius.sum()
+    )
+    expected = torch.func.grad(lambda x: torchfof.find_halos(x, 0.5).rms_radius.sum())
+    torch.testing.assert_close(found(x), expected(x))
+
+
 @pytest.mark.parametrize(
     ("backend", "particles", "wire"),
     [

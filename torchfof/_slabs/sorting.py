@@ -7,10 +7,11 @@ from torchfof._ops.lists import pick
 
 
 def order_of(keys: Tensor, count: int) -> Tensor:
-    """The stable argsort of integers in [0, count). NumPy's radix sort beats PyTorch's tenfold."""
-    if not keys.is_cpu:
+    """The stable argsort of integers in [0, count). NumPy's is several times faster."""
+    # Under torch.func, no tensor has data for NumPy to see.
+    if not keys.is_cpu or torch._C._are_functorch_transforms_active():
         return keys.argsort(stable=True)
-    digits = keys.detach().to(torch.uint8 if count <= 256 else torch.uint16)
+    digits = keys.to(torch.uint8 if count <= 256 else torch.uint16)
     order = torch.from_numpy(digits.numpy().argsort(kind="stable"))
     if count <= 1 << 16:
         return order
