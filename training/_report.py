@@ -287,7 +287,8 @@ def _profiles(methods: Methods) -> Any:
                     np.where(mass, density, np.nan),
                     color=colors[name],
                 )
-        axes.set(title=f"{low:.1e} to {high:.1e}", xlabel="r [Mpc/h]")
+        axes.set_title(f"{low:.1e} to {high:.1e}", fontsize=9)
+        axes.set(xlabel="r [Mpc/h]")
         if not axes.lines:
             axes.set(xticks=[], yticks=[])
             axes.text(0.5, 0.5, "No haloes", ha="center")
