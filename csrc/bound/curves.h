@@ -5,34 +5,11 @@
 #include "bound/list_trees.h"
 #include "catalog/grouping.h"
 #include "core/atomics.h"
+#include "core/hilbert.h"
 #include "core/metric.h"
 #include "core/particles.h"
 
 namespace torchfof {
-
-// As hilbert_index in finder/curve_order.h, but for three dimensions only and without a branch,
-// by the entry corner and direction of each octant (Hamilton 2006).
-TORCHFOF_HD inline uint64_t hilbert_place(const uint32_t* cell, int bits) {
-  // For octants 7 down to 0, in octal.
-  constexpr uint32_t kPlaces = 054672310;
-  constexpr uint32_t kCorners = 056633000;
-  constexpr uint32_t kTurns = 012200221;
-  uint64_t index = 0;
-  uint32_t corner = 0;
-  uint32_t turn = 1;
-  for (int level = bits - 1; level >= 0; --level) {
-    uint32_t octant = corner;
-    for (int axis = 0; axis < 3; ++axis) {
-      octant ^= ((cell[axis] >> level) & 1) << axis;
-    }
-    // Times 9, three bits stand twice in a row, so that a shift rotates them.
-    const uint32_t place = (kPlaces >> (3 * ((9 * octant >> turn) & 7))) & 7;
-    index = 8 * index + place;
-    corner ^= (9 * ((kCorners >> (3 * place)) & 7) >> (3 - turn)) & 7;
-    turn = (010210 >> (3 * (turn + ((kTurns >> (3 * place)) & 7)))) & 7;
-  }
-  return index;
-}
 
 struct ListFrames {
   Particles positions;
@@ -91,12 +68,12 @@ bool order_along_curves(Backend& backend, const ListFrames& frames, Body* bodies
       const int bits = (kFineness + bit_width(lists.offsets[list + 1] - first) - 1) / 3;
       const auto half = static_cast<float>(1 << (bits - 1));
       const float scale = half / static_cast<float>(reach[list]);
-      uint32_t cell[3] = {};
+      uint32_t cell[kMaxDims] = {};
       for (int axis = 0; axis < 3; ++axis) {
         const float along = greater(copy[place].x[axis] * scale + half, 0.0F);
         cell[axis] = lesser(static_cast<uint32_t>(along), (1U << bits) - 1);
       }
-      key[place] = (static_cast<uint64_t>(first) << kFineness) + hilbert_place(cell, bits);
+      key[place] = (static_cast<uint64_t>(first) << kFineness) + hilbert_index(cell, 3, bits);
     });
   });
   auto order = sequence(backend, count);

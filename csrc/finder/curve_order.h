@@ -5,28 +5,11 @@
 #include <cstring>
 
 #include "core/atomics.h"
+#include "core/hilbert.h"
 #include "core/metric.h"
 #include "core/particles.h"
 
 namespace torchfof {
-
-// The place of a cell on the curve, by the reflections and exchanges of Skilling 2004.
-TORCHFOF_HD inline uint64_t hilbert_index(uint32_t* cell, int dims, int bits) {
-  uint64_t index = 0;
-  for (int level = bits - 1; level >= 0; --level) {
-    const uint32_t finer = (1U << level) - 1;
-    for (int axis = 0; axis < kMaxDims; ++axis) {
-      if (axis < dims) {
-        const uint32_t bit = (cell[axis] >> level) & 1;
-        const uint32_t exchanged = bit != 0 ? 0 : (cell[0] ^ cell[axis]) & finer;
-        index = 2 * index + ((index ^ bit) & 1);
-        cell[0] ^= bit != 0 ? finer : exchanged;
-        cell[axis] ^= exchanged;
-      }
-    }
-  }
-  return index;
-}
 
 // Particles in order of their keys. A long run of one key is a place that the curve has not
 // resolved, and gets a curve of its own through its bounding cube.
