@@ -142,26 +142,22 @@ struct KdTree {
     return widest;
   }
 
-  // Moves the points of [from, to) that pass `goes_left` to the front, testing 64 at a time.
+  // Moves the points of [from, to) that pass `goes_left` to the front. Every point is exchanged,
+  // which costs less than a branch that cannot be predicted.
   template <class Test>
   int64_t partition(int64_t from, int64_t to, int axis, Test goes_left) const {
-    int64_t border = from;
-    for (int64_t first = from; first < to; first += 64) {
-      uint64_t left = 0;
-      for (int64_t i = lesser(first + 64, to) - 1; i >= first; --i) {
-        left = 2 * left + static_cast<uint64_t>(goes_left(points[i].x[axis]));
-      }
-      for (; left != 0; left &= left - 1) {
-        // As bytes: copied field by field, a point would stall a later load of the whole.
-        Point<T, D>* point = points + first + lowest_bit(left);
-        alignas(Point<T, D>) char held[2][sizeof(Point<T, D>)];
-        memcpy(held[0], point, sizeof held[0]);
-        memcpy(held[1], points + border, sizeof held[1]);
-        memcpy(point, held[1], sizeof held[1]);
-        memcpy(points + border++, held[0], sizeof held[0]);
-      }
+    Point<T, D>* border = points + from;
+    for (Point<T, D>*point = border, *last = points + to; point != last; ++point) {
+      const bool left = goes_left(point->x[axis]);
+      // As bytes: copied field by field, a point would stall a later load of the whole.
+      alignas(Point<T, D>) char held[2][sizeof(Point<T, D>)];
+      memcpy(held[0], point, sizeof held[0]);
+      memcpy(held[1], border, sizeof held[1]);
+      memcpy(point, held[1], sizeof held[1]);
+      memcpy(border, held[0], sizeof held[0]);
+      border += static_cast<int>(left);
     }
-    return border;
+    return border - points;
   }
 
   // The value that sorting [from, to) would put at `middle`, judging by a random sample.
@@ -190,7 +186,7 @@ struct KdTree {
     int64_t from = begin(node);
     int64_t to = end(node);
     for (uint64_t draw = node; from < middle && middle < to;) {
-      const T pivot = to - from > 128 ? estimate<15>(from, middle, to, axis, draw)
+      const T pivot = to - from > 400 ? estimate<15>(from, middle, to, axis, draw)
                                       : estimate<3>(from, middle, to, axis, draw);
       int64_t border = partition(from, to, axis, [=](T x) { return x < pivot; });
       if (border == from) {
