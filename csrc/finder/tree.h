@@ -5,7 +5,7 @@
 #include <stdexcept>
 
 #include "core/union_find.h"
-#include "finder/kd_tree.h"
+#include "finder/leaf_columns.h"
 #include "finder/problem.h"
 
 namespace torchfof {
@@ -21,7 +21,8 @@ struct DualWalk {
   Box folded;  // the periods by which boxes, but not points, were wrapped
   T inner;     // the metric's thresholds, widened by the error of that wrapping
   T outer;
-  uint8_t* clique;  // per node: its points are all friends, or on a device at least in one group
+  bool is_folded;
+  uint8_t* connected;  // per node: its points are known to be in one group
 
   TORCHFOF_HD TORCHFOF_INLINE Separation<T> from_point(const Point<T, D>& point, Index node) const {
     // Only float64 trees are ever wrapped.
@@ -31,122 +32,132 @@ struct DualWalk {
 
   TORCHFOF_HD Index first_id(Index node) const { return tree.points[tree.begin(node)].id; }
 
-  // Joins a leaf's points to the largest clique that holds the leaf.
-  void join_clique(Index leaf) const {
-    if (clique[leaf] == 0) {
-      return;
-    }
-    Index top = leaf;
-    while (top > 1 && clique[top / 2] != 0) {
-      top /= 2;
-    }
-    Index root = first_id(top);
-    for (int64_t i = tree.begin(leaf), last = tree.end(leaf); i < last; ++i) {
-      root = forest.unite(root, tree.points[i].id);
+  // Another thread may not see the links behind the flag yet, but they are in the final forest.
+  bool is_connected(Index node) const { return atomic_load(connected[node]) != 0; }
+
+  // Grows each group within the leaf from its first point, so that no point is linked twice.
+  void link_within_leaf(Index leaf) const {
+    const LeafColumns<T, D> own(tree, leaf);
+    for (uint32_t left = own.all(); left != 0;) {
+      const int first = lowest_bit(left);
+      int members = 1;
+      Index root = own.points[first].id;
+      left &= left - 1;
+      for (uint32_t open = 1U << first; open != 0 && left != 0;) {
+        uint32_t found = own.friends(metric, own.points[lowest_bit(open)].x, left);
+        open = (open & (open - 1)) | found;
+        for (left &= ~found; found != 0; found &= found - 1, ++members) {
+          root = forest.unite(root, own.points[lowest_bit(found)].id);
+        }
+      }
+      if (members == own.size) {
+        raise_flag(connected[leaf]);
+      }
     }
   }
 
-  void link_leaves(Index a, Index b) const {
-    const int64_t b_begin = tree.begin(b);
-    const int64_t b_end = tree.end(b);
-    const Point<T, D>* own = tree.points + tree.begin(a);
-    const auto size = static_cast<int>(tree.end(a) - tree.begin(a));
-    uint32_t near = a == b ? (1U << size) - 1 : 0;
-    for (int k = 0; a != b && k < size; ++k) {
-      near |= static_cast<uint32_t>(from_point(own[k], b).nearest <= outer) << k;
+  bool wraps(const Extent& a, const Extent& b) const {
+    bool any = false;
+    for (int axis = 0; axis < D; ++axis) {
+      any |= greater(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]) > metric.no_wrap[axis];
     }
-    for (; near != 0; near &= near - 1) {
-      const int64_t i = tree.begin(a) + lowest_bit(near);
-      const Point<T, D> point = tree.points[i];
-      const int64_t from = a == b ? i + 1 : b_begin;
-      uint32_t friends = 0;
-      for (int64_t j = from; j < b_end; ++j) {
-        friends |= static_cast<uint32_t>(metric.linked(point.x, tree.points[j].x)) << (j - from);
+    return any;
+  }
+
+  void link_leaves(Index a, Index b) const {
+    const LeafColumns<T, D> own(tree, a);
+    uint32_t near = 0;
+    if (!is_folded && !wraps(tree.boxes[a], tree.boxes[b])) {
+      near = own.near(tree.boxes[b], outer);
+    } else {
+      for (int k = 0; k < own.size; ++k) {
+        near |= static_cast<uint32_t>(from_point(own.points[k], b).nearest <= outer) << k;
       }
+    }
+    if (near == 0) {
+      return;
+    }
+    const LeafColumns<T, D> other(tree, b);
+    const bool one_group = is_connected(b);
+    for (; near != 0; near &= near - 1) {
+      const Point<T, D>& point = own.points[lowest_bit(near)];
+      uint32_t friends = other.friends(metric, point.x, other.all());
       if (friends == 0) {
         continue;
       }
       Index root = forest.find(point.id);
-      for (; friends != 0; friends &= friends - 1) {
-        const Index other = tree.points[from + lowest_bit(friends)].id;
-        if (atomic_load(forest.parent[other]) != root) {
-          root = forest.unite(root, other);
+      for (; friends != 0; friends = one_group ? 0 : friends & (friends - 1)) {
+        const Index id = other.points[lowest_bit(friends)].id;
+        if (atomic_load(forest.parent[id]) != root) {
+          root = forest.unite(root, id);
         }
       }
-    }
-  }
-
-  // Settles a leaf against a clique point by point, if no point needs a look inside the clique.
-  bool settle_against_clique(Index leaf, Index node) const {
-    const Index member = first_id(node);
-    for (int64_t i = tree.begin(leaf), last = tree.end(leaf); i < last; ++i) {
-      const Point<T, D> point = tree.points[i];
-      const Separation<T> apart = from_point(point, node);
-      if (apart.farthest <= inner) {
-        forest.unite(point.id, member);
-      } else if (apart.nearest <= outer && forest.find(point.id) != forest.find(member)) {
-        return false;
+      if (one_group && is_connected(a)) {
+        return;
       }
     }
-    return true;
   }
 
-  // True if two different nodes need no further look.
-  bool settle(Index a, Index b) const {
-    const Separation<T> apart = separation(metric, tree.boxes[a], tree.boxes[b]);
-    if (apart.nearest > outer) {
-      return true;
-    }
-    if (clique[a] != 0 && clique[b] != 0) {
-      if (apart.farthest <= inner) {
-        forest.unite(first_id(a), first_id(b));
-      }
-      return forest.find(first_id(a)) == forest.find(first_id(b));
-    }
-    if (clique[a] != 0 && tree.is_leaf(b)) {
-      return settle_against_clique(b, a);
-    }
-    return clique[b] != 0 && tree.is_leaf(a) && settle_against_clique(a, b);
-  }
-
+  // Two different nodes, of which neither is above the other.
   void link_nodes(Index first, Index second) const {
     struct Pair {
       Index a;
       Index b;
     };
-    // A step down adds one pair per node that it splits, and a tree has at most 27 levels.
+    // A step down adds one pair, and a tree has at most 27 levels.
     Pair stack[56];
     int size = 0;
     stack[size++] = {first, second};
     while (size > 0) {
-      const Pair pair = stack[--size];
-      const Index a = pair.a;
-      const Index b = pair.b;
-      if (a == b ? clique[a] != 0 : settle(a, b)) {
+      const auto [a, b] = stack[--size];
+      const Separation<T> apart = separation(metric, tree.boxes[a], tree.boxes[b]);
+      if (apart.nearest > outer) {
         continue;
       }
-      if (tree.is_leaf(a) && tree.is_leaf(b)) {
-        link_leaves(a, b);
-      } else if (a == b) {
-        stack[size++] = {2 * a, 2 * a + 1};
-        stack[size++] = {2 * a + 1, 2 * a + 1};
-        stack[size++] = {2 * a, 2 * a};
-      } else {
-        // The smaller number is never the deeper node. A clique stays whole as long as it can.
-        const Index upper = lesser(a, b);
-        const Index lower = greater(a, b);
-        const bool spare_upper = clique[upper] > clique[lower] && !tree.is_leaf(lower);
-        const Index split = spare_upper ? lower : upper;
-        const Index kept = spare_upper ? upper : lower;
-        stack[size++] = Pair{kept, 2 * split + 1};
-        stack[size++] = Pair{kept, 2 * split};
+      if (is_connected(a) && is_connected(b)) {
+        if (apart.farthest <= inner) {
+          forest.unite(first_id(a), first_id(b));
+        }
+        if (forest.find(first_id(a)) == forest.find(first_id(b))) {
+          continue;
+        }
+      }
+      // The smaller number is never the deeper node.
+      const Index upper = lesser(a, b);
+      const Index lower = greater(a, b);
+      if (tree.is_leaf(upper)) {
+        const bool swap = is_connected(a);  // one friend in a connected second leaf is enough
+        link_leaves(swap ? b : a, swap ? a : b);
+        continue;
+      }
+      stack[size++] = {lower, 2 * upper + 1};
+      stack[size++] = {lower, 2 * upper};
+    }
+  }
+
+  // Once each child has been linked within itself.
+  void link_children(Index node) const {
+    link_nodes(2 * node, 2 * node + 1);
+    if (is_connected(2 * node) && is_connected(2 * node + 1) &&
+        forest.find(first_id(2 * node)) == forest.find(first_id(2 * node + 1))) {
+      raise_flag(connected[node]);
+    }
+  }
+
+  // From the leaves up, each node as soon as its second child is done.
+  void link_within(Index top) const {
+    const int levels = tree.depth - Tree::level(top);
+    for (Index leaf = top << levels; leaf < (top + 1) << levels; ++leaf) {
+      link_within_leaf(leaf);
+      for (Index node = leaf; node != top && node % 2 == 1; node /= 2) {
+        link_children(node / 2);
       }
     }
   }
 
   // A node with itself and with everything to its left: over one level, that is each pair once.
   void link_leftward(Index node) const {
-    link_nodes(node, node);
+    link_within(node);
     for (Index above = node; above > 1; above /= 2) {
       if (above % 2 == 1) {
         link_nodes(node, above - 1);
@@ -154,7 +165,7 @@ struct DualWalk {
     }
   }
 
-  // A point with the few before it, which joins all of a clique and most of a halo's core.
+  // A point with the few before it, which joins most of a halo's core.
   TORCHFOF_HD void glance(int64_t i) const {
     const Point<T, D> point = tree.points[i];
     for (int64_t j = greater<int64_t>(i - 8, 0); j < i; ++j) {
@@ -171,7 +182,7 @@ struct DualWalk {
     for (Index node = 1; node != 0 && tree.begin(node) < i;) {
       const Separation<T> apart = from_point(point, node);
       bool open = apart.nearest <= outer;
-      if (open && clique[node] != 0) {
+      if (open && connected[node] != 0) {
         root = apart.farthest <= inner ? forest.unite(root, first_id(node)) : forest.find(root);
         open = forest.find(first_id(node)) != root;
       }
@@ -184,7 +195,7 @@ struct DualWalk {
           if (const Index joined = forest.find(other.id); joined != root) {
             root = forest.unite(root, joined);
           }
-          if (clique[node] != 0) {
+          if (connected[node] != 0) {
             break;
           }
         }
@@ -197,11 +208,6 @@ struct DualWalk {
 template <class T, int D, class Backend>
 void link_by_subtrees(Backend& backend, const DualWalk<T, D>& walk) {
   const int64_t leaves = walk.tree.first_leaf();
-  backend.for_each(2 * leaves - 1, [=](int64_t k) {
-    const NodeBox<T, D> box = walk.tree.boxes[k + 1];
-    walk.clique[k + 1] = separation(walk.metric, box, box).farthest <= walk.inner;
-  });
-  backend.for_each(leaves, [=](int64_t k) { walk.join_clique(static_cast<Index>(leaves + k)); });
   const int64_t tasks = divide_up(leaves, 256);  // subtrees that fit in a thread's cache
   backend.for_each(tasks, [=](int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
 }
@@ -220,7 +226,7 @@ void link_by_points(Backend& backend, const DualWalk<T, D>& walk) {
   backend.inclusive_scan(changes, tree.count);
   backend.for_each(2 * int64_t{tree.first_leaf()} - 1, [=] TORCHFOF_HD(int64_t k) {
     const auto node = static_cast<Index>(k + 1);
-    walk.clique[node] = changes[tree.begin(node)] == changes[tree.end(node) - 1];
+    walk.connected[node] = changes[tree.begin(node)] == changes[tree.end(node) - 1];
   });
   backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.link_point(i); });
 }
@@ -235,12 +241,13 @@ void walk_tree(Backend& backend, const Problem& problem, const Box& folded, doub
                        folded,
                        Metric<T, D>(problem.box, problem.length - slack).inner,
                        Metric<T, D>(problem.box, problem.length + slack).outer,
+                       slack > 0,
                        nullptr};
   Buffer<Point<T, D>> points;
   Buffer<NodeBox<T, D>> boxes;
   setup.tree = build_kd_tree(backend, particles, folded, points, boxes);
-  auto cliques = backend.template allocate<uint8_t>(boxes.size());
-  setup.clique = cliques.data();
+  const auto flags = filled(backend, boxes.size(), uint8_t{0});
+  setup.connected = flags.data();
   const DualWalk<T, D> walk = setup;
 
   if (slack > 0) {
