@@ -150,6 +150,8 @@ using RunSummation = void (*)(const Sources& sources, const Run* runs, int count
 RunSummation run_summation(HostBackend& backend);
 
 // Links all pairs but those among the particles it returns. Every particle must be its own root.
-Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest);
+// `spare` is null, or a word for each particle that may be overwritten.
+Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest,
+                                int64_t* spare);
 
 }  // namespace torchfof

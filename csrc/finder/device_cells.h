@@ -156,7 +156,8 @@ Buffer<Index> link_cells_as(Backend& backend, const Problem& problem, Forest for
 // Links all pairs but those among the particles it returns.
 template <class Backend>
   requires Backend::kDevice
-Buffer<Index> link_sparse_cells(Backend& backend, const Problem& problem, Forest forest) {
+Buffer<Index> link_sparse_cells(Backend& backend, const Problem& problem, Forest forest,
+                                int64_t* /*spare*/) {
   return problem.needs_double() ? link_cells_as<double>(backend, problem, forest)
                                 : link_cells_as<float>(backend, problem, forest);
 }

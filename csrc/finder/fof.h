@@ -33,10 +33,11 @@ inline void check_fof_arguments(int64_t count, int64_t dims, double length,
   throw std::invalid_argument(problem.str());
 }
 
-// Returns the parents of a forest whose trees are the groups.
+// Returns the parents of a forest whose trees are the groups. `spare` is null, or a word for each
+// particle that the search may overwrite.
 template <class Backend>
 Buffer<Index> link_friends(Backend& backend, const Particles& particles, const Box& box,
-                           double length, const std::string& algorithm) {
+                           double length, const std::string& algorithm, int64_t* spare) {
   if (particles.count == 0) {
     return {};
   }
@@ -62,7 +63,7 @@ Buffer<Index> link_friends(Backend& backend, const Particles& particles, const B
     link_by_hash(backend, problem, forest);
   } else {
     // Each backend has its own linked cells, which leave the crowded ones to voxels.
-    const Buffer<Index> crowded = link_sparse_cells(backend, problem, forest);
+    const Buffer<Index> crowded = link_sparse_cells(backend, problem, forest, spare);
     if (crowded.size() > 0) {
       link_by_hash(backend, problem.among(crowded), forest);
     }

@@ -1,4 +1,6 @@
 // The friends-of-friends operator.
+#include <optional>
+
 #include "finder/fof.h"
 #include "ops/tensors.h"
 
@@ -12,12 +14,19 @@ Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<
   Device device(positions);
   Inputs inputs(positions);
   const Particles particles = inputs.particles(positions, "positions", {kAny, kAny});
+  const auto allocate = [&] { return device.output({particles.count}, ScalarType::Long); };
+  // On the host the labels take no memory until they are touched, and the search borrows them. On a
+  // device they are allocated last, so that they and the search never take memory at the same time.
+  std::optional<Tensor> labels;
+  int64_t* spare = nullptr;
+  if constexpr (!std::remove_reference_t<decltype(device.backend())>::kDevice) {
+    spare = data_of<int64_t>(labels.emplace(allocate()));
+  }
   const Buffer<Index> parents = link_friends(
-      device.backend(), particles, make_box(box, particles.dims), linking_length, algorithm);
-  // Allocated last, so that the labels and the search never take memory at the same time.
-  Tensor labels = device.output({particles.count}, ScalarType::Long);
-  write_labels(device.backend(), parents, data_of<int64_t>(labels));
-  return labels;
+      device.backend(), particles, make_box(box, particles.dims), linking_length, algorithm, spare);
+  Tensor result = labels ? *labels : allocate();
+  write_labels(device.backend(), parents, data_of<int64_t>(result));
+  return result;
 }
 
 }  // namespace

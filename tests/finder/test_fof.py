@@ -76,6 +76,30 @@ def test_any_thread_count(fof, set_threads, many_particles, threads):
     np.testing.assert_array_equal(fof(positions, 0.016, 1.0), expected)
 
 
+@pytest.fixture(
+    scope="module",
+    params=[((15, 65, 65), True), ((65, 65, 15), False), ((65, 15, 65), True), ((200, 200), True)],
+)
+def nearly_percolating(request):
+    """Enough for `cells` to cut every axis in two, and few enough that most links matter."""
+    sides, periodic = request.param
+    positions = (np.random.default_rng(8).random((25_000, len(sides))) * sides).astype(np.float32)
+    box_size = [float(side) for side in sides] if periodic else None
+    return positions, box_size, kd_tree_fof(positions, 1.0, box_size)
+
+
+def test_links_across_the_faces_and_edges_of_tiles(fof, nearly_percolating):
+    positions, box_size, expected = nearly_percolating
+    np.testing.assert_array_equal(fof(positions, 1.0, box_size), expected)
+
+
+@pytest.mark.parametrize("turns", [-(2**19), 2**19 - 2, 2**19, 2**24])
+def test_positions_very_many_boxes_away(check, turns):
+    rng = np.random.default_rng(9)
+    positions = rng.random((200, 3)) + turns * rng.integers(0, 2, (200, 3))
+    assert 20 < check(positions, 0.12, 1.0) < 180
+
+
 @pytest.mark.parametrize("copies", [30, 300, 6000])
 def test_dense_knots_that_single_particles_tie_together(fof, copies):
     """Copies change no group, so the oracle needs only one of each."""

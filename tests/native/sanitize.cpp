@@ -58,7 +58,8 @@ std::vector<int64_t> find_groups(const Particles& particles, const Box& box, dou
                                  const std::string& algorithm) {
   Backend backend;
   std::vector<int64_t> labels(particles.count);
-  write_labels(backend, link_friends(backend, particles, box, length, algorithm), labels.data());
+  write_labels(backend, link_friends(backend, particles, box, length, algorithm, labels.data()),
+               labels.data());
   return labels;
 }
 

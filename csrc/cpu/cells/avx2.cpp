@@ -27,6 +27,7 @@ struct Avx2 : VectorBase<Floats8, Ints8> {
 
   static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
   static Ints less(Floats a, Floats b) { return a < b; }
+  static Ints less(Ints a, Ints b) { return a < b; }
   static Ints differ(Ints a, Ints b) { return a != b; }
   static uint32_t bits(Ints mask) { return _mm256_movemask_ps(reinterpret_cast<__m256>(mask)); }
 

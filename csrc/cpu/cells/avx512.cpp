@@ -29,11 +29,16 @@ struct Avx512 : VectorBase<Floats16, Ints16> {
 
   static Floats fma(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
   static __mmask16 less(Floats a, Floats b) { return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ); }
+  static __mmask16 less(Ints a, Ints b) { return _mm512_cmplt_epi32_mask(raw(a), raw(b)); }
   static __mmask16 differ(Ints a, Ints b) { return _mm512_cmpneq_epi32_mask(raw(a), raw(b)); }
   static uint32_t bits(__mmask16 mask) { return mask; }
 
   static Ints min_where(__mmask16 mask, Ints a, Ints b) {
     return reinterpret_cast<Ints>(_mm512_mask_min_epi32(raw(a), mask, raw(a), raw(b)));
+  }
+
+  static void pack(int32_t* target, Ints values, uint32_t bits) {
+    store(target, reinterpret_cast<Ints>(_mm512_maskz_compress_epi32(bits, raw(values))));
   }
 
   static Ints permute(Ints values, Ints lanes) {

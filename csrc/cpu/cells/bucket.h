@@ -1,4 +1,4 @@
-// The passes over the input: bounds, and bucketing into layers. The compiler vectorizes these
+// The passes over the input: bounds, and dealing into buckets. The compiler vectorizes these
 // loops; the vector type only gives each instruction set its own copy.
 #pragma once
 
@@ -10,7 +10,8 @@ template <class Vector>
 struct Bucketing {
   // Rows are read as a flat array, in which the axes repeat with a period that divides this.
   static constexpr int kPattern = 48;
-  static constexpr int kBatch = 8 * kPattern;
+  static constexpr int kBatch = 256;
+  static constexpr int kStep = 32;
 
   template <class T, int Width>
   static Bounds bounds_as(const Particles& particles, int64_t begin, int64_t end) {
@@ -53,123 +54,104 @@ struct Bucketing {
                                : bounds_as<float, kPattern>(particles, begin, end);
   }
 
-  // Turns flat coordinates into those of records.
-  struct Scaling {
-    double origin[kBatch];
-    double period[kBatch];
-    double inverse_period[kBatch];
-    float image_below[kBatch];
-    double inverse_length;
-
-    explicit Scaling(const CellLayout& layout) : inverse_length(layout.inverse_length) {
-      for (int k = 0; k < kBatch; ++k) {
-        const int axis = k % layout.particles.dims;
-        origin[k] = layout.origin[axis];
-        period[k] = layout.period[axis];
-        inverse_period[k] = layout.inverse_period[axis];
-        image_below[k] = layout.image_below[axis];
-      }
-    }
-
-    // Returns whether any of them needs an image.
-    template <class T>
-    bool apply(const T* __restrict values, int size, float* __restrict scaled) const {
-      int near_face = 0;
-      for (int k = 0; k < size; ++k) {
-        const double x = values[k] - origin[k];
-        const double wrapped = x - period[k] * Vector::floor(x * inverse_period[k]);
-        const auto result = static_cast<float>(wrapped * inverse_length);
-        scaled[k] = result > 0 ? result : 0;
-        near_face |= static_cast<int>(scaled[k] < image_below[k]);
-      }
-      return near_face != 0;
-    }
+  struct alignas(64) Batch {
+    int32_t columns[4 * kBatch] = {};  // the bits of the records, field by field
+    Record records[kBatch];
+    int32_t buckets[kBatch];
+    // Bit `axis`: the tile before needs a ghost. Bit `axis + 3`: that tile is across the face.
+    int32_t margins[kBatch] = {};
   };
 
-  template <class Emit>
-  static void emit_images(const CellLayout& layout, const Record& record, const Emit& emit) {
-    int faces = 0;
-    for (int axis = 0; axis < 3; ++axis) {
-      faces |= static_cast<int>(record.x[axis] < layout.image_below[axis]) << axis;
-    }
-    for (int shifted = faces; shifted != 0; shifted = (shifted - 1) & faces) {
-      Record image = record;
-      image.id |= kGhost;
-      for (int axis = 0; axis < 3; ++axis) {
-        image.x[axis] += ((shifted >> axis) & 1) != 0 ? layout.image_shift[axis] : 0;
-      }
-      emit(image, image.x[layout.layer_axis]);
-    }
-  }
-
-  // emit(record, its coordinate across the layers) for these particles and their images.
-  template <int Dims, class Emit>
-  static void for_records_in(const CellLayout& layout, int64_t begin, int64_t end,
-                             const Emit& emit) {
-    const Scaling scaling(layout);
-    const Particles particles = layout.particles;
+  // Of `size` rows of three coordinates, whose ids begin at `first`.
+  template <class T>
+  TORCHFOF_COLD static void place(const CellLayout& layout, const T* __restrict rows, Index first,
+                                  int size, Batch* __restrict batch) {
+    const TileAxis axes[3] = {layout.axes[0], layout.axes[1], layout.axes[2]};
+    const float reach = layout.reach();
     const int layer_axis = layout.layer_axis;
-    alignas(64) float scaled[kBatch];
-    const auto record_at = [&](int64_t first, int i) {
-      Record record{{}, static_cast<Index>(first + i)};
-      std::memcpy(record.x, scaled + int64_t{Dims} * i, Dims * sizeof(float));
-      return record;
-    };
-    for (int64_t first = begin; first < end; first += kBatch / Dims) {
-      const int size = static_cast<int>(std::min<int64_t>(kBatch / Dims, end - first));
-      const void* values = particles.address(first);
-      const bool near_face =
-          particles.is_double
-              ? scaling.apply(static_cast<const double*>(values), Dims * size, scaled)
-              : scaling.apply(static_cast<const float*>(values), Dims * size, scaled);
-      for (int i = 0; i < size; ++i) {
-        emit(record_at(first, i), scaled[Dims * i + layer_axis]);
+    int32_t periodic = 0;
+    for (int axis = 0; axis < 3; ++axis) {
+      periodic |= static_cast<int32_t>(axes[axis].periodic) << axis;
+    }
+    for (int i = 0; i < size; ++i, rows += 3) {
+      int32_t bucket = 0;
+      int32_t near = 0;
+      int32_t at_face = 0;
+#pragma GCC unroll 3
+      for (int axis = 0; axis < 3; ++axis) {
+        const TileAxis& along = axes[axis];
+        // Added to this, the turns leave their fraction in the low word.
+        constexpr double kRounder = 3 * TileAxis::kMostTurns;
+        const double turns = (rows[axis] - along.origin) * along.inverse_extent;
+        const auto fraction = static_cast<uint32_t>(std::bit_cast<uint64_t>(turns + kRounder));
+        const auto tile = static_cast<int32_t>((uint64_t{fraction} * along.tiles) >> 32);
+        const auto within = static_cast<int32_t>(fraction * along.tiles / 2);
+        const float x = static_cast<float>(within) * (along.width * 0x1p-31F);
+        batch->columns[axis * kBatch + i] = std::bit_cast<int32_t>(x);
+        bucket += tile * along.stride;
+        near |= x < reach ? 1 << axis : 0;
+        at_face |= tile == 0 ? 1 << axis : 0;
       }
-      for (int k = 0; near_face && k < Dims * size; k += Vector::kLanes) {
-        uint32_t below = Vector::bits(
-            Vector::less(Vector::load(scaled + k), Vector::load(scaling.image_below + k)));
-        for (; below != 0; below &= below - 1) {
-          // A particle is taken up at the first of its axes that is near a face.
-          const int place = k + lowest_bit(below);
-          bool is_first = place < Dims * size;
-          for (int earlier = place - place % Dims; is_first && earlier < place; ++earlier) {
-            is_first = scaled[earlier] >= scaling.image_below[earlier];
-          }
-          if (is_first) {
-            emit_images(layout, record_at(first, place / Dims), emit);
-          }
+      const int32_t seen = near & ~(1 << layer_axis) & (periodic | ~at_face);
+      batch->columns[3 * kBatch + i] = static_cast<int32_t>(2 * (first + i));
+      batch->buckets[i] = bucket + ((near >> layer_axis) & 1);
+      batch->margins[i] = seen | ((seen & at_face) << 3);
+    }
+    for (int i = 0; i < size; i += Vector::kLanes) {
+      Vector::interleave(batch->columns + i, kBatch, batch->records + i);
+    }
+  }
+
+  static void add_ghosts(const CellLayout& layout, const Batch& batch, int i,
+                         PagedBuckets& buckets) {
+    const int32_t margins = batch.margins[i];
+    for (int32_t shifted = margins & 7; shifted != 0; shifted = (shifted - 1) & margins) {
+      Record ghost = batch.records[i];
+      ghost.tag |= kGhost;
+      int32_t bucket = batch.buckets[i];
+      for (int32_t left = shifted; left != 0; left &= left - 1) {
+        const int axis = lowest_bit(left);
+        const TileAxis& along = layout.axes[axis];
+        ghost.x[axis] += along.width;
+        bucket +=
+            (((margins >> (axis + 3)) & 1) * static_cast<int32_t>(along.tiles) - 1) * along.stride;
+      }
+      buckets.add(&ghost, &bucket, 1);
+    }
+  }
+
+  template <class T>
+  static void deal_as(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets) {
+    const int64_t dims = layout.particles.dims;
+    Batch batch;
+    T padded[3 * kBatch] = {};
+    int32_t near[kBatch + Vector::kLanes];
+    for (int64_t first = begin; first < end; first += kBatch) {
+      const int size = static_cast<int>(std::min<int64_t>(kBatch, end - first));
+      const T* rows = static_cast<const T*>(layout.particles.address(first));
+      for (int64_t i = 0; dims < 3 && i < size; ++i) {
+        padded[3 * i] = rows[dims * i];
+        padded[3 * i + 1] = dims == 2 ? rows[2 * i + 1] : 0;
+      }
+      place(layout, dims < 3 ? padded : rows, static_cast<Index>(first), size, &batch);
+      // The next batch comes from memory meanwhile, a little at a time.
+      for (int i = 0; i < size; i += kStep) {
+        const int64_t ahead = std::min(first + kBatch + i, end - kStep);
+        for (size_t byte = 0; ahead > first && byte < kStep * dims * sizeof(T); byte += 64) {
+          prefetch(static_cast<const char*>(layout.particles.address(ahead)) + byte);
         }
+        buckets.add(batch.records + i, batch.buckets + i, std::min(kStep, size - i));
+      }
+      const int count = Vector::template select<Vector>(
+          size, near, [&](int32_t i) { return Vector::load(batch.margins + i); });
+      for (int k = 0; k < count; ++k) {
+        add_ghosts(layout, batch, near[k], buckets);
       }
     }
   }
 
-  // emit(record, layer)
-  template <class Emit>
-  static void for_records(const CellLayout& layout, int64_t begin, int64_t end, Emit emit) {
-    const float scale = layout.layer_scale;
-    const auto to_layer = [=](const Record& record, float x) {
-      emit(record, static_cast<int32_t>(x * scale));
-    };
-    if (layout.particles.dims == 3) {
-      for_records_in<3>(layout, begin, end, to_layer);
-    } else if (layout.particles.dims == 2) {
-      for_records_in<2>(layout, begin, end, to_layer);
-    } else {
-      for_records_in<1>(layout, begin, end, to_layer);
-    }
-  }
-
-  static void count(const CellLayout& layout, int64_t begin, int64_t end, int64_t* tally) {
-    for_records(layout, begin, end, [=](const Record&, int32_t layer) { ++tally[layer]; });
-  }
-
-  static void scatter(const CellLayout& layout, int64_t begin, int64_t end, int64_t* cursors,
-                      Record* records) {
-    for_records(layout, begin, end, [=](const Record& record, int32_t layer) {
-      Record* target = records + cursors[layer]++;
-      __builtin_prefetch(target + 4, 1);
-      *target = record;
-    });
+  static void deal(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets) {
+    (layout.particles.is_double ? deal_as<double> : deal_as<float>)(layout, begin, end, buckets);
   }
 };
 

@@ -1,46 +1,90 @@
 // Linked cells on the CPU (Horowitz & Bayer, section 2.2): the layout, and the threads' work.
+#include <array>
+
 #include "cpu/cells/layout.h"
 #include "cpu/instruction_set.h"
 
 namespace torchfof {
 namespace {
 
-// Thicker slabs visit fewer particles twice; thinner ones test fewer pairs.
-constexpr int64_t kSlabLayers = 7;
-constexpr int64_t kMostLayers = 4096;
-constexpr int64_t kLargestSlab = kMaxParticles - 1024;
+// In linking lengths. Thicker tiles visit fewer particles twice; thinner ones test fewer pairs.
+constexpr double kThickness = 7;
+constexpr double kLeastWidth = 32;
+constexpr int64_t kTileParticles = 3072;
+constexpr int64_t kMostLayers = 512;
+constexpr int64_t kMostTiles = 1 << 15;
+constexpr int64_t kLargestTile = kMaxParticles - 1024;
 
-struct Layers {
-  Buffer<Record> records;
-  std::vector<int64_t> starts;
-
-  // Of the slab whose own layers begin at `layer`, with `extra` layers after them.
-  int64_t slab_size(int64_t layer, int extra) const {
-    return starts[std::min(layer + kSlabLayers + extra, std::ssize(starts) - 1)] - starts[layer];
+// The records of every tile, in the buckets of each thread.
+class Tiles {
+ public:
+  Tiles(HostBackend& backend, const CellLayout& layout, const CellKernels& kernels, int64_t* spare)
+      : layout_(layout), parts_(backend.parts(layout.particles.count)) {
+    // Every thread may leave a page of every bucket half empty.
+    const auto page =
+        static_cast<int64_t>(std::bit_floor(std::clamp<size_t>(512 / parts_.size(), 16, 128)));
+    backend.for_parts(layout.particles.count, [&](int64_t part, int64_t begin, int64_t end) {
+      const auto lent =
+          spare != nullptr ? std::span(spare + begin, spare + end) : std::span<int64_t>();
+      PagedBuckets buckets(layout.buckets, page, lent, (end - begin) * 3 / 4);
+      kernels.deal(layout, begin, end, buckets);
+      parts_[part] = std::move(buckets);
+    });
   }
+
+  int64_t count() const { return layout_.buckets / 2; }
+
+  int64_t size(int64_t tile) const {
+    int64_t sum = 0;
+    for (const int32_t bucket : buckets_of(tile)) {
+      for (const PagedBuckets& part : parts_) {
+        sum += bucket < 0 ? 0 : part.size(bucket);
+      }
+    }
+    return sum;
+  }
+
+  void load(int64_t tile, TileWorkspace& workspace) const {
+    workspace.resize(static_cast<int32_t>(size(tile)));
+    const auto [inner, margin, next] = buckets_of(tile);
+    Record* ghost = copy(margin, copy(inner, workspace.column<Record>(0)));
+    const int axis = layout_.layer_axis;
+    const float width = layout_.axes[axis].width;
+    for (const Record* end = next < 0 ? ghost : copy(next, ghost); ghost != end; ++ghost) {
+      ghost->x[axis] += width;
+      ghost->tag |= kGhost;
+    }
+  }
+
+ private:
+  // Its own two, and the margin of the next tile, or -1 at an open end.
+  std::array<int32_t, 3> buckets_of(int64_t tile) const {
+    const TileAxis& axis = layout_.axes[layout_.layer_axis];
+    const int64_t layer = tile % axis.tiles;
+    const int64_t next = step_along(layer, 1, axis.tiles, axis.periodic);
+    const auto own = static_cast<int32_t>(2 * tile);
+    return {own, own + 1, next < 0 ? -1 : static_cast<int32_t>(own + 2 * (next - layer) + 1)};
+  }
+
+  Record* copy(int32_t bucket, Record* target) const {
+    for (const PagedBuckets& part : parts_) {
+      target = part.copy(bucket, target);
+    }
+    return target;
+  }
+
+  const CellLayout& layout_;
+  std::vector<PagedBuckets> parts_;
 };
 
-Layers bucket_into_layers(HostBackend& backend, const CellLayout& layout,
-                          const CellKernels& kernels) {
-  const int64_t count = layout.particles.count;
-  const int64_t stride = layout.layers + 8;  // a cache line between the threads' cursors
-  const int64_t parts = backend.parts(count);
-  std::vector<int64_t> cursors(parts * stride);
-  backend.for_parts(count, [&](int64_t part, int64_t begin, int64_t end) {
-    kernels.count(layout, begin, end, &cursors[part * stride]);
-  });
-  Layers layers{{}, {0}};
-  for (int64_t layer = 0, sum = 0; layer < layout.layers; ++layer) {
-    for (int64_t part = 0; part < parts; ++part) {
-      sum += std::exchange(cursors[part * stride + layer], sum);
-    }
-    layers.starts.push_back(sum);
+bool lies_far_outside(const Problem& problem) {
+  bool is_far = false;
+  for (int axis = 0; axis < problem.particles.dims; ++axis) {
+    const double farthest = std::max(-problem.bounds.low[axis], problem.bounds.high[axis]);
+    is_far |=
+        problem.periodic(axis) && farthest > (TileAxis::kMostTurns - 1) * problem.extent(axis);
   }
-  layers.records = backend.allocate<Record>(layers.starts.back() + 4);  // with room to prefetch
-  backend.for_parts(count, [&](int64_t part, int64_t begin, int64_t end) {
-    kernels.scatter(layout, begin, end, &cursors[part * stride], layers.records.data());
-  });
-  return layers;
+  return is_far;
 }
 
 void link_ghosts(HostBackend& backend, const std::vector<Link>& links, Forest forest) {
@@ -53,15 +97,15 @@ void link_ghosts(HostBackend& backend, const std::vector<Link>& links, Forest fo
   });
 }
 
-// Each once, in order: a particle may have been crowded in several rows and slabs.
-Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<SlabWorkspace>& workspaces,
+// Each once, in order: a particle may have been crowded in several windows and tiles.
+Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<TileWorkspace>& workspaces,
                                 int64_t count) {
   if (std::ranges::all_of(workspaces, [](const auto& one) { return one.crowded.empty(); })) {
     return {};
   }
   auto marks = filled(backend, count, uint8_t{0});
   uint8_t* marked = marks.data();
-  for (const SlabWorkspace& workspace : workspaces) {
+  for (const TileWorkspace& workspace : workspaces) {
     backend.for_each(std::ssize(workspace.crowded),
                      [=, id = workspace.crowded.data()](int64_t i) { raise_flag(marked[id[i]]); });
   }
@@ -71,43 +115,48 @@ Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<SlabWork
 }  // namespace
 
 CellLayout::CellLayout(const Problem& problem)
-    : particles(problem.particles),
-      metric(problem.box, problem.length),
-      inverse_length(1 / problem.length) {
+    : particles(problem.particles), metric(problem.box, problem.length) {
   double widths[3];
   for (int axis = 0; axis < 3; ++axis) {
-    widths[axis] = problem.extent(axis) * inverse_length;
-  }
-  // A coordinate is rounded to float32 once, or three times in an image; a distance involves
-  // six of them and a few roundings of its own.
-  const double widest = *std::max_element(widths, widths + 3);
-  band = static_cast<float>(0x1p-21 * (widest + 4) + problem.slack() * inverse_length);
-
-  for (int axis = 0; axis < 3; ++axis) {
-    origin[axis] = problem.origin(axis);
-    if (problem.periodic(axis)) {
-      period[axis] = problem.box.length[axis];
-      inverse_period[axis] = 1 / period[axis];
-      image_shift[axis] = static_cast<float>(widths[axis]);
-      image_below[axis] = std::min(reach(), image_shift[axis] / 2 + band);
-    }
-    // With room to spare, so that no record scales to one past the last layer, row or bin.
-    extent[axis] = (static_cast<float>(widths[axis]) + image_below[axis] + band) * 1.00001F;
+    // An open axis has room to spare, so that nothing on it wraps.
+    const bool periodic = problem.periodic(axis);
+    const double extent =
+        problem.extent(axis) + (periodic ? 0 : problem.length + 1e-9 * problem.span(axis));
+    axes[axis].periodic = periodic;
+    axes[axis].origin = problem.origin(axis);
+    axes[axis].inverse_extent = 1 / extent;
+    widths[axis] = extent / problem.length;
   }
 
-  // The first axis makes the layers if it can, since most files are ordered along it.
-  if (2 * extent[layer_axis] < extent[sweep_axis]) {
-    std::swap(layer_axis, sweep_axis);
-  }
-  if (2 * extent[layer_axis] < extent[row_axis]) {
+  // The axes keep their roles if they can, since most files are ordered by x and then by y.
+  if (2 * widths[row_axis] < widths[layer_axis]) {
     std::swap(layer_axis, row_axis);
   }
-  if (2 * extent[sweep_axis] < extent[row_axis]) {
+  if (2 * widths[sweep_axis] < widths[layer_axis]) {
+    std::swap(layer_axis, sweep_axis);
+  }
+  if (2 * widths[sweep_axis] < widths[row_axis]) {
     std::swap(sweep_axis, row_axis);
   }
-  const int64_t most = std::clamp<int64_t>(particles.count / 128, 1, kMostLayers);
-  layers = std::clamp<int64_t>(static_cast<int64_t>(extent[layer_axis] / reach()), 1, most);
-  layer_scale = static_cast<float>(layers) / extent[layer_axis];
+  const auto divide = [&](int number, double least_width, int64_t most) {
+    TileAxis& axis = axes[number];
+    axis.tiles = static_cast<uint32_t>(
+        std::max(1.0, std::min(widths[number] / least_width, static_cast<double>(most))));
+    axis.width = static_cast<float>(widths[number] / axis.tiles);
+    axis.stride = buckets;
+    buckets *= static_cast<int32_t>(axis.tiles);
+  };
+  const int64_t wanted = std::min(particles.count / kTileParticles, kMostTiles);
+  divide(layer_axis, kThickness, std::min(particles.count / 1024, kMostLayers));
+  divide(sweep_axis, kLeastWidth, 2 * wanted / buckets);
+  divide(row_axis, kLeastWidth, 2 * wanted / buckets);
+
+  // Each axis of a difference is off by 2^-32 of the extent, and by eight roundings to float32 of
+  // a tile's width: three in each record, and two more in a ghost. The rest covers the distance's.
+  const double norm = std::hypot(axes[0].width, axes[1].width, axes[2].width);
+  const double longest = *std::max_element(widths, widths + 3);
+  band = static_cast<float>(0x1.4p-21 * (norm + 4) + 0x1p-31 * longest +
+                            problem.slack() / problem.length);
 }
 
 Bounds bounds_of(HostBackend& backend, const Particles& particles) {
@@ -121,32 +170,30 @@ Bounds bounds_of(HostBackend& backend, const Particles& particles) {
 
 RunSummation run_summation(HostBackend& /*backend*/) { return cell_kernels().sum_runs; }
 
-Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest) {
+Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest,
+                                int64_t* spare) {
   const int64_t count = problem.particles.count;
   const CellLayout layout(problem);
-  if (layout.band > 0.125F) {
-    return sequence(backend, count);  // float32 cannot resolve cells over this range
+  if (layout.band > 0.125F || lies_far_outside(problem)) {
+    return sequence(backend, count);  // 32 bits cannot resolve cells over this range
   }
   const CellKernels& kernels = cell_kernels();
-  Layers layers = bucket_into_layers(backend, layout, kernels);
-  for (int64_t layer = 0; layer < layout.layers; layer += kSlabLayers) {
-    if (layers.slab_size(layer, 1) > kLargestSlab) {
+  std::vector<TileWorkspace> workspaces(backend.threads());
+  {
+    const Tiles tiles(backend, layout, kernels, spare);
+    const auto is_too_large = [&](int64_t tile) { return tiles.size(tile) > kLargestTile; };
+    if (8 * count > kLargestTile && any_of(backend, tiles.count(), is_too_large)) {
       return sequence(backend, count);
     }
-  }
-
-  std::vector<SlabWorkspace> workspaces(backend.threads());
-  backend.for_tasks(divide_up(layout.layers, kSlabLayers), [&](int64_t task, int worker) {
-    const int64_t layer = task * kSlabLayers;
-    const Slab slab{layers.records.data() + layers.starts[layer],
-                    static_cast<int32_t>(layers.slab_size(layer, 0)),
-                    static_cast<int32_t>(layers.slab_size(layer, 1))};
-    if (slab.owned > 0) {
-      kernels.link(layout, slab, workspaces[worker], forest.parent);
+    for (TileWorkspace& workspace : workspaces) {
+      workspace.links.reserve(count / 6 / backend.threads());
     }
-  });
-  layers.records.release();
-  for (const SlabWorkspace& workspace : workspaces) {
+    backend.for_tasks(tiles.count(), [&](int64_t tile, int worker) {
+      tiles.load(tile, workspaces[worker]);
+      kernels.link(layout, workspaces[worker], forest.parent);
+    });
+  }
+  for (const TileWorkspace& workspace : workspaces) {
     link_ghosts(backend, workspace.links, forest);
   }
   return crowded_particles(backend, workspaces, count);

@@ -1,46 +1,39 @@
-// Links a chunk, which is a vector of consecutive entries of a row, to the entries near it in its
-// own row and in the row before.
+// Links a chunk, which is a vector of consecutive entries of a tile, to the entries near it in its
+// own rows and in the row before.
 #pragma once
 
 #include "cpu/cells/layout.h"
 
 namespace torchfof {
 
-// `labels` is a forest over the slab's entries, with labels[k] <= k.
+// `labels` is a forest over the tile's entries, with labels[k] <= k.
 template <class Vector>
 class ChunkLinker {
  public:
-  using Candidate = SlabWorkspace::Candidate;
-  static constexpr int kLanes = Vector::kLanes;
-  // With more entries than this near a chunk, most of them are in one group already.
-  static constexpr int kDense = 48 + 3 * kLanes;
-
-  // There is room for kDense + 1 candidates.
-  ChunkLinker(const CellLayout& layout, const Row& row, const Row& before, int32_t* labels,
-              const int32_t* ids, Candidate* candidates)
+  ChunkLinker(const CellLayout& layout, const SortedTile& tile, int32_t* labels)
       : layout_(layout),
-        rows_{row, before},
+        tile_(tile),
         labels_(labels),
-        ids_(ids),
-        candidates_(candidates),
         inner_((1 - layout.band) * (1 - layout.band)),
         outer_((1 + layout.band) * (1 + layout.band)) {}
 
-  // The chunk begins at `place`, and ends its own window. Its labels are its own entries so far.
-  void link(int32_t place, Window own, Window other) {
-    first_ = rows_[0].first + place;
+  // The chunk begins at `first`, and ends its own window. Its labels are its own entries so far.
+  void link(int32_t first, Window own, Window before) {
+    first_ = first;
     windows_[0] = own;
-    windows_[1] = other;
-    const Points chunk = points_from(rows_[0], place);
-    const bool dense = own.size() + other.size() > kDense;
+    windows_[1] = before;
+    const Points chunk = points_from(first);
+    const bool dense = own.size() + before.size() > kDense;
     if (dense) {  // the nearest entries are enough to tie most lanes to that group
-      own.begin = std::max(own.begin, place - kNearest);
-      other.begin = std::max(other.begin, (other.begin + other.end - kNearest) / 2);
-      other.end = std::min(other.end, other.begin + kNearest);
+      own.begin = std::max(own.begin, first - kNearest);
+      before.begin = std::max(before.begin, (before.begin + before.end - kNearest) / 2);
+      before.end = std::min(before.end, before.begin + kNearest);
+    } else if (own.begin - before.end < kUnroll) {
+      own.begin = std::exchange(before.begin, before.end);
     }
-    link_every_pair(chunk, own, other);
+    link_every_pair(chunk, own.begin, before);
     if (dense) {
-      link_around_largest_group(chunk, place);
+      link_around_largest_group(chunk);
     }
   }
 
@@ -48,7 +41,11 @@ class ChunkLinker {
   using Floats = typename Vector::Floats;
   using Ints = typename Vector::Ints;
 
-  static constexpr int kNearest = 16;
+  static constexpr int kLanes = Vector::kLanes;
+  static constexpr int kUnroll = 4;
+  // With more entries than this near a chunk, most of them are in one group already.
+  static constexpr int kDense = 48 + 3 * kLanes;
+  static constexpr int kNearest = 12;
   static_assert(2 * kNearest + kLanes <= kDense);
 
   struct Points {
@@ -57,53 +54,59 @@ class ChunkLinker {
     Floats z;
   };
 
-  static Points points_from(const Row& row, int32_t place) {
-    return {Vector::load(row.x + place), Vector::load(row.y + place), Vector::load(row.z + place)};
+  Points points_from(int32_t entry) const {
+    return {Vector::load(tile_.x[0] + entry), Vector::load(tile_.x[1] + entry),
+            Vector::load(tile_.x[2] + entry)};
   }
 
-  static Floats squared_distances(const Points& points, const Row& row, int32_t place) {
-    const Floats dx = points.x - row.x[place];
-    const Floats dy = points.y - row.y[place];
-    const Floats dz = points.z - row.z[place];
+  static Floats squared_distances(const Points& points, const Record& record) {
+    const Floats dx = points.x - record.x[0];
+    const Floats dy = points.y - record.x[1];
+    const Floats dz = points.z - record.x[2];
     return Vector::fma(dz, dz, Vector::fma(dy, dy, dx * dx));
   }
 
-  uint32_t possible_friends(const Points& points, const Row& row, int32_t place) const {
-    return Vector::bits(Vector::less(squared_distances(points, row, place), Vector::splat(outer_)));
+  uint32_t possible_friends(const Points& points, int32_t entry) const {
+    const Floats sum = squared_distances(points, tile_.records[entry]);
+    return Vector::bits(Vector::less(sum, Vector::splat(outer_)));
   }
 
   uint32_t differing(Ints labels, int32_t entry) const {
     return Vector::bits(Vector::differ(labels, Vector::splat(labels_[entry])));
   }
 
+  static uint32_t lanes_below(int32_t count) { return (1U << std::min(count, kLanes)) - 1; }
+
   // Of the vector of entries from `begin` on, those before `end` that lack the label of `entry`.
   uint32_t differing(int32_t begin, int32_t end, int32_t entry) const {
-    const uint32_t inside = (1U << std::min(end - begin, kLanes)) - 1;
-    return differing(Vector::load(labels_ + begin), entry) & inside;
+    return differing(Vector::load(labels_ + begin), entry) & lanes_below(end - begin);
   }
 
-  // Gives each lane the least label among its certain friends in the window, and lists the
-  // entries that are, or may be, a friend of any lane.
-  Candidate* test_window(const Points& chunk, Ints& least, const Row row, Window window,
-                         Candidate* next) const {
+  // Gives each lane the least label among its certain friends in the window, and notes for each
+  // entry the lanes that may be its friends. A few entries beyond the end do no harm. The
+  // notes are volatile, or the compiler would merge their stores, at twice the cost.
+  void test_window(const Points& chunk, Ints& least, Window window,
+                   volatile uint16_t* possible) const {
     const Floats inner = Vector::splat(inner_);
     const Floats outer = Vector::splat(outer_);
-    const int32_t* labels = labels_ + row.first;
-    for (int32_t k = window.begin; k < window.end; ++k) {
-      const Floats sum = squared_distances(chunk, row, k);
-      const uint32_t possible = Vector::bits(Vector::less(sum, outer));
-      least = Vector::min_where(Vector::less(sum, inner), least, Vector::splat(labels[k]));
-      *next = {row.first + k, possible};
-      next += static_cast<int>(possible != 0);
+    const Record* record = tile_.records + window.begin;
+    const int32_t* label = labels_ + window.begin;
+    for (const int32_t* end = labels_ + window.end; label < end;) {
+#pragma GCC unroll 4
+      for (int k = 0; k < kUnroll; ++k) {
+        const Floats sum = squared_distances(chunk, *record++);
+        *possible++ = Vector::bits(Vector::less(sum, outer));
+        least = Vector::min_where(Vector::less(sum, inner), least, Vector::splat(*label++));
+      }
     }
-    return next;
   }
 
-  void link_every_pair(const Points& chunk, Window own, Window other) {
+  void link_every_pair(const Points& chunk, int32_t own_begin, Window before) {
     const int32_t first = first_;
+    const Window windows[2] = {before, {own_begin / kUnroll * kUnroll, first + kLanes}};
     Ints labels = Vector::lane_numbers() + first;
-    Candidate* last = test_window(chunk, labels, rows_[1], other, candidates_);
-    last = test_window(chunk, labels, rows_[0], own, last);
+    test_window(chunk, labels, windows[0], possible_[0]);
+    test_window(chunk, labels, windows[1], possible_[1]);
 
     // A label inside the chunk names a lane: jump along those until each reaches its end.
     for (int length = 1; length < kLanes; length *= 2) {
@@ -112,28 +115,54 @@ class ChunkLinker {
     }
     Vector::store(labels_ + first, labels);
 
-    // That made one link per lane. Friends that still differ in label are few.
-    for (const Candidate* candidate = candidates_; candidate != last; ++candidate) {
-      if ((differing(labels, candidate->entry) & candidate->possible) != 0) [[unlikely]] {
-        labels = resolve(*candidate);
+    // That made one link per lane. Friends that still differ in label are few: an entry has none if
+    // its last friend has its label, and the rest have that friend's.
+    Ints strangers{};
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; ++lane) {
+      strangers = labels != labels_[first + lane] ? strangers | (1 << lane) : strangers;
+    }
+    for (int side = 0; side < 2; ++side) {
+      const Window window = windows[side];
+      for (int32_t k = 0; k < window.size(); k += kLanes) {
+        const Ints friends = Vector::load(possible_[side] + k);
+        // The highest bit, from a float's exponent.
+        const Ints last =
+            (reinterpret_cast<Ints>(__builtin_convertvector(friends, Floats)) >> 23) - 127;
+        const Ints apart = Vector::permute(labels, last) == Vector::load(labels_ + window.begin + k)
+                               ? friends & Vector::permute(strangers, last)
+                               : friends;
+        uint32_t left =
+            Vector::bits(Vector::differ(apart, Ints{})) & lanes_below(window.size() - k);
+        for (; left != 0; left &= left - 1) {
+          const int32_t at = k + lowest_bit(left);
+          resolve(window.begin + at, possible_[side][at]);
+        }
       }
     }
   }
 
   // Two entries of one group need no test. So only the entries outside the anchor's group meet the
-  // chunk, and only the lanes outside it meet the windows. The oldest label is likely the largest.
-  void link_around_largest_group(const Points& chunk, int32_t place) {
-    const int32_t end = first_ + windows_[0].end - place;
-    const auto anchor =
-        static_cast<int32_t>(std::min_element(labels_ + first_, labels_ + end) - labels_);
-    for (int side = 0; side < 2; ++side) {
-      const Row& row = rows_[side];
-      const int32_t stop = side == 0 ? place : windows_[1].end;
-      for (int32_t k = windows_[side].begin; k < stop; k += kLanes) {
-        uint32_t outside = differing(row.first + k, row.first + stop, anchor);
+  // chunk, and only the lanes outside it meet the windows. Where no label has a majority,
+  // the oldest is likely the largest.
+  void link_around_largest_group(const Points& chunk) {
+    const int32_t end = windows_[0].end;
+    int32_t anchor = first_ + kLanes / 2;
+    if (anchor >= end || std::popcount(differing(first_, end, anchor)) >= kLanes / 2) {
+      anchor = static_cast<int32_t>(std::min_element(labels_ + first_, labels_ + end) - labels_);
+    }
+    for (const Window window : {Window{windows_[0].begin, first_}, windows_[1]}) {
+      for (int32_t k = window.begin; k < window.end; k += 64) {
+        uint64_t outside = 0;
+        for (int part = 0; part < 64; part += kLanes) {
+          outside |= uint64_t{differing(Vector::load(labels_ + k + part), anchor)} << part;
+        }
+        outside &= ~uint64_t{0} >> std::max(k + 64 - window.end, 0);
         for (; outside != 0; outside &= outside - 1) {
-          const int32_t at = k + lowest_bit(outside);
-          resolve({row.first + at, possible_friends(chunk, row, at)});
+          const int32_t entry = k + lowest_bit(outside);
+          if (const uint32_t lanes = possible_friends(chunk, entry); lanes != 0) {
+            resolve(entry, lanes);
+          }
         }
       }
     }
@@ -144,14 +173,13 @@ class ChunkLinker {
 
   void link_until_joined(int lane, int32_t anchor) {
     const int32_t entry = first_ + lane;
-    for (int side = 0; side < 2; ++side) {
-      const Row& row = rows_[side];
-      const int32_t stop = windows_[side].end;
-      for (int32_t k = windows_[side].begin; k < stop; k += kLanes) {
-        uint32_t found = possible_friends(points_from(row, k), rows_[0], entry - rows_[0].first) &
-                         differing(row.first + k, row.first + stop, entry);
+    for (const Window window : windows_) {
+      // From the end, which in the own window is nearest.
+      for (int32_t k = (window.end - 1) & -kLanes; k + kLanes > window.begin; k -= kLanes) {
+        uint32_t found =
+            possible_friends(points_from(k), entry) & differing(Vector::load(labels_ + k), entry);
         for (; found != 0; found &= found - 1) {
-          resolve({row.first + k + lowest_bit(found), 1U << lane});
+          resolve(k + lowest_bit(found), 1U << lane);
           if (labels_[entry] == labels_[anchor]) {
             return;
           }
@@ -160,33 +188,24 @@ class ChunkLinker {
     }
   }
 
-  // Joins a candidate to the lanes that are its friends, and returns the chunk's new labels.
-  Ints resolve(Candidate candidate) {
-    uint32_t lanes = candidate.possible;
-    while (true) {
-      const Ints labels = Vector::load(labels_ + first_);
-      lanes &= differing(labels, candidate.entry);
-      if (lanes == 0) {
-        return labels;
-      }
-      const int32_t entry = first_ + lowest_bit(lanes);
+  // Joins an entry to those of the lanes that are its friends.
+  void resolve(int32_t entry, uint32_t lanes) {
+    while ((lanes &= differing(Vector::load(labels_ + first_), entry)) != 0) {
+      const int32_t other = first_ + lowest_bit(lanes);
       lanes &= lanes - 1;
-      if (linked(entry, candidate.entry)) {
-        merge(labels_[entry], labels_[candidate.entry]);
+      if (linked(tile_.records[other], tile_.records[entry])) {
+        merge(labels_[other], entry);
       }
     }
   }
 
-  // `a` is in the chunk.
-  bool linked(int32_t a, int32_t b) const {
-    const Row& own = rows_[0];
-    const Row& other = rows_[static_cast<int>(b < own.first)];
-    const float dx = own.x[a - own.first] - other.x[b - other.first];
-    const float dy = own.y[a - own.first] - other.y[b - other.first];
-    const float dz = own.z[a - own.first] - other.z[b - other.first];
+  bool linked(const Record& a, const Record& b) const {
+    const float dx = a.x[0] - b.x[0];
+    const float dy = a.x[1] - b.x[1];
+    const float dz = a.x[2] - b.x[2];
     return dx * dx + dy * dy + dz * dz < inner_ ||
-           layout_.metric.linked(layout_.particles.point<double, 3>(plain_id(ids_[a])).x,
-                                 layout_.particles.point<double, 3>(plain_id(ids_[b])).x);
+           layout_.metric.linked(layout_.particles.point<double, 3>(a.tag / 2).x,
+                                 layout_.particles.point<double, 3>(b.tag / 2).x);
   }
 
   int32_t root_of(int32_t entry) {
@@ -202,8 +221,10 @@ class ChunkLinker {
     Vector::store(labels_ + entry, ((labels == a) | (labels == b)) ? Vector::splat(name) : labels);
   }
 
-  // Joins two labels, and renames both in the windows, so that they do not differ there again.
-  void merge(int32_t a, int32_t b) {
+  // Joins a label of the chunk to that of an entry. Both get the root's name nearby; if they turn
+  // out to be one group already, then in all the windows, so that they do not differ there again.
+  void merge(int32_t a, int32_t entry) {
+    const int32_t b = labels_[entry];
     if (std::max(a, b) >= first_) {  // a root, which no entry before the chunk refers to
       rename(first_, a, b, std::min(a, b));
       return;
@@ -211,26 +232,28 @@ class ChunkLinker {
     const int32_t root_a = root_of(a);
     const int32_t root_b = root_of(b);
     const int32_t root = std::min(root_a, root_b);
-    for (int side = 0; side < 2; ++side) {
-      // Whole vectors may pass the end of a window, where renaming is just as right.
-      const int32_t end = side == 0 ? first_ : rows_[1].first + windows_[1].end;
-      for (int32_t k = rows_[side].first + windows_[side].begin; k < end; k += kLanes) {
-        rename(k, a, b, root);
+    if (root_a == root_b) {
+      // No entry is before its label. Whole vectors pass the ends, where renaming is just as right.
+      const int32_t oldest = std::min(a, b) == root ? std::max(a, b) : std::min(a, b);
+      for (const Window window : windows_) {
+        for (int32_t k = std::max(window.begin, oldest) & -kLanes; k < window.end; k += kLanes) {
+          rename(k, a, b, root);
+        }
       }
     }
+    rename(entry & -kLanes, a, b, root);
     rename(first_, a, b, root);
     labels_[std::max(root_a, root_b)] = root;
   }
 
   const CellLayout& layout_;
-  const Row rows_[2];  // the chunk's own, and the one before
+  const SortedTile tile_;
   int32_t* const labels_;
-  const int32_t* const ids_;
-  Candidate* const candidates_;
   const float inner_;
   const float outer_;
-  Window windows_[2];
+  Window windows_[2];  // the chunk's own, and the one in the row before
   int32_t first_ = 0;  // the chunk's first entry
+  uint16_t possible_[2][kDense + 2 * (kUnroll + kLanes)] = {};
 };
 
 }  // namespace torchfof

@@ -1,48 +1,45 @@
 // The data that the linked-cell kernels share. No code here depends on an instruction set.
 //
-// Particles are bucketed into layers at least one linking length thick. A few layers and the one
-// after them make a slab, which fits in cache and is linked on its own. A periodic face is handled
-// by images of the particles next to it, so that the kernels see only open space.
+// Space is cut into tiles, which fit in cache and are linked one at a time. Along each axis a tile
+// also sees the margin of the next one, across a periodic face too, so every pair of friends meets
+// in some tile, and the kernels see only open space. Tiles are thin along the layer axis.
 #pragma once
 
 #include <algorithm>
 #include <bit>
 #include <cstring>
+#include <utility>
 #include <vector>
 
+#include "cpu/cells/pages.h"
 #include "cpu/host_backend.h"
 
 namespace torchfof {
 
-// A particle in linking lengths from the grid's corner.
-struct alignas(16) Record {
-  float x[3];
-  Index id;
+// A coordinate becomes a 32-bit fraction of the axis's extent. Times the number of tiles, its high
+// word is the tile, and its low word the place in that tile.
+struct TileAxis {
+  static constexpr double kMostTurns =
+      0x1p19;  // of a periodic axis, between a particle and the box
+
+  double origin = 0;
+  double inverse_extent = 0;
+  float width = 0;  // of a tile, in linking lengths
+  uint32_t tiles = 1;
+  int32_t stride = 0;  // between the buckets of successive tiles
+  bool periodic = false;
 };
 
-// In an id: an image or a visitor from the next slab, whose parent some other entry writes.
-inline constexpr Index kGhost = Index{1} << 31;
-
-inline Index plain_id(int32_t id) { return static_cast<Index>(id) & ~kGhost; }
-
+// A tile has two buckets. The second holds its margin along the layer axis, which the tile before
+// reads too. The margins along the other axes are a small part, and are copied.
 struct CellLayout {
   Particles particles;
   Metric<double, 3> metric;
-
-  double origin[3] = {};
-  double inverse_period[3] = {};  // zero on an open axis
-  double period[3] = {};
-  double inverse_length = 0;
-  float image_below[3] = {};  // a record below this gets an image, a period further on
-  float image_shift[3] = {};
-  float extent[3] = {};  // images included
-
+  TileAxis axes[3];
   int layer_axis = 0;
-  int row_axis = 1;
-  int sweep_axis = 2;
-  int64_t layers = 1;
-  float layer_scale = 0;
-
+  int sweep_axis = 1;
+  int row_axis = 2;
+  int32_t buckets = 2;
   float band = 0;  // bounds the error of a distance between records
 
   explicit CellLayout(const Problem& problem);
@@ -56,40 +53,44 @@ struct Link {
   Index b;
 };
 
-// One thread's memory, reused from slab to slab, and what its slabs leave for later.
-struct alignas(64) SlabWorkspace {
-  struct Candidate {
-    int32_t entry;
-    uint32_t possible;  // lanes within the band's outer edge
-  };
+// One thread's memory, reused from tile to tile, and what its tiles leave for later.
+struct alignas(64) TileWorkspace {
+  static constexpr int kColumns = 9;
+  static constexpr int kPadding = 64;
 
-  Buffer<int32_t> entries;  // keys, two orders and a list of links, for each entry
-  std::vector<int32_t> row_starts;
-  std::vector<int32_t> bin_starts;
-  std::vector<float> rows;
-  std::vector<Candidate> candidates;
+  Buffer<int32_t> memory;
+  int32_t size = 0;  // of the tile, whose records fill the first four columns
+  std::vector<int32_t> digit_starts;
 
-  std::vector<Link> links;  // of ghosts, to be made once no slab writes parents any more
+  std::vector<Link> links;  // of ghosts, to be made once no tile writes parents any more
   std::vector<Index> crowded;
+
+  int64_t stride() const { return divide_up(size, 16) * 16 + kPadding; }
+
+  void resize(int32_t entries) {
+    size = entries;
+    if (const int64_t needed = kColumns * stride(); memory.size() < needed) {
+      memory.release();
+      memory = {allocate_host(2 * needed * sizeof(int32_t)), 2 * needed};
+    }
+  }
+
+  template <class T>
+  T* column(int number) const {
+    return reinterpret_cast<T*>(memory.data() + number * stride());
+  }
 };
 
-struct Slab {
+// A tile's entries in order of their cells, row after row. Beyond the last, coordinates are NaN.
+struct SortedTile {
   const Record* records;
-  int32_t owned;  // the rest are the next layer's
-  int32_t size;
+  const float* x[3];
+  const int32_t* cells;
+  int32_t row_cells;
+  int32_t reach_cells;  // how far along a row a friend may be
 };
 
-// A row's coordinates, with a vector of far-away padding. Entry `first + k` is at place k.
-struct Row {
-  float* x;
-  float* y;
-  float* z;
-  int32_t first = 0;
-  int32_t size = 0;
-  int32_t handed_over = 0;  // the crowded list needs no entry before this place again
-};
-
-// Places in a row.
+// A stretch of those entries.
 struct Window {
   int32_t begin = 0;
   int32_t end = 0;
@@ -100,10 +101,8 @@ struct Window {
 struct CellKernels {
   const char* name;
   Bounds (*bounds)(const Particles& particles, int64_t begin, int64_t end);
-  void (*count)(const CellLayout& layout, int64_t begin, int64_t end, int64_t* tally);
-  void (*scatter)(const CellLayout& layout, int64_t begin, int64_t end, int64_t* cursors,
-                  Record* records);
-  void (*link)(const CellLayout& layout, const Slab& slab, SlabWorkspace& workspace, Index* parent);
+  void (*deal)(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets);
+  void (*link)(const CellLayout& layout, TileWorkspace& workspace, Index* parent);
   RunSummation sum_runs;
 };
 

@@ -10,6 +10,7 @@ using Ints4 = int32_t __attribute__((vector_size(16)));
 struct Portable : VectorBase<Floats4, Ints4> {
   static Floats fma(Floats a, Floats b, Floats c) { return a * b + c; }
   static Ints less(Floats a, Floats b) { return a < b; }
+  static Ints less(Ints a, Ints b) { return a < b; }
   static Ints differ(Ints a, Ints b) { return a != b; }
   static Ints min_where(Ints mask, Ints a, Ints b) { return (mask & (b < a)) != 0 ? b : a; }
 

@@ -15,6 +15,11 @@ struct VectorBase {
 
   static Floats load(const float* source) { return load_as<Floats>(source); }
   static Ints load(const int32_t* source) { return load_as<Ints>(source); }
+  static Ints load(const uint16_t* source) {
+    typedef uint16_t Shorts
+        __attribute__((vector_size(2 * kLanes)));  // NOLINT(modernize-use-using)
+    return __builtin_convertvector(load_as<Shorts>(source), Ints);
+  }
   static void store(float* target, Floats values) { std::memcpy(target, &values, sizeof values); }
   static void store(int32_t* target, Ints values) { std::memcpy(target, &values, sizeof values); }
   static Floats splat(float value) { return value - Floats{}; }
@@ -36,13 +41,54 @@ struct VectorBase {
     return parts[0][0] + parts[0][1];
   }
 
-  // For |x| < 2^51. Unlike std::floor, this vectorizes on every instruction set.
-  static double floor(double x) {
-    constexpr double kRounder = 0x1.8p52;
-    return ((x - 0.5) + kRounder) - kRounder;
+  // Writes the lanes that `bits` names, and perhaps junk up to a whole vector.
+  static void pack(int32_t* target, Ints values, uint32_t bits) {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      *target = values[lane];
+      target += (bits >> lane) & 1;
+    }
+  }
+
+  // Lists and counts the places below `size` that are not zero in values(first), a vector of them.
+  template <class Vector, class Values>
+  static int32_t select(int32_t size, int32_t* list, Values values) {
+    int32_t count = 0;
+    for (int32_t first = 0; first < size; first += kLanes) {
+      const uint32_t inside = (1U << std::min(size - first, kLanes)) - 1;
+      const uint32_t bits = Vector::bits(Vector::differ(values(first), Ints{})) & inside;
+      Vector::pack(list + count, lane_numbers() + first, bits);
+      count += __builtin_popcount(bits);
+    }
+    return count;
+  }
+
+  // Writes a record from each lane of the columns, which are four arrays `stride` words apart.
+  static void interleave(const int32_t* columns, int64_t stride, Record* records) {
+    const Pair even = zip(load(columns), load(columns + 2 * stride));
+    const Pair odd = zip(load(columns + stride), load(columns + 3 * stride));
+    const Pair first = zip(even.low, odd.low);
+    const Pair second = zip(even.high, odd.high);
+    auto* const words = reinterpret_cast<int32_t*>(records);
+    store(words, first.low);
+    store(words + kLanes, first.high);
+    store(words + 2 * kLanes, second.low);
+    store(words + 3 * kLanes, second.high);
   }
 
  private:
+  struct Pair {
+    Ints low;
+    Ints high;
+  };
+
+  template <size_t... Lane>
+  static Pair zip(Ints a, Ints b, std::index_sequence<Lane...> /*lanes*/) {
+    return {Ints{(Lane % 2 == 0 ? a : b)[Lane / 2]...},
+            Ints{(Lane % 2 == 0 ? a : b)[(kLanes + Lane) / 2]...}};
+  }
+
+  static Pair zip(Ints a, Ints b) { return zip(a, b, std::make_index_sequence<kLanes>()); }
+
   template <class Result>
   static Result load_as(const void* source) {
     Result values;
@@ -53,11 +99,7 @@ struct VectorBase {
 
 template <class Vector>
 constexpr CellKernels kernels_for(const char* name) {
-  return {name,
-          Bucketing<Vector>::bounds,
-          Bucketing<Vector>::count,
-          Bucketing<Vector>::scatter,
-          SlabSweep<Vector>::link,
+  return {name, Bucketing<Vector>::bounds, Bucketing<Vector>::deal, TileSweep<Vector>::link,
           sum_runs<Vector>};
 }
 
