@@ -31,6 +31,7 @@ from benchmarks.peers import PEERS
 SUITES = {
     "headline": headline.run,
     "sweep": sweep.run,
+    "sweep-large": sweep.run_large,
     "methods": methods.run,
     "gradients": gradients.run,
     "simulator": simulator.run,
@@ -63,11 +64,14 @@ def main() -> None:
     add("--data", type=Path, help="the GADGET-4 reference runs; by default, boxes are simulated")
     add("--device", type=torch.device, default="cpu")
     add("--peers", nargs="*", choices=list(PEERS), default=list(PEERS), help="for the headline")
+    add("--turns", type=int, default=2, help="of hfof on each input (%(default)s)")
     add("--plot", type=Path, default=Path("benchmark.png"), help="of the sweep (%(default)s)")
     add("--quick", action="store_true", help="small inputs, to see that it runs")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}; choose among {', '.join(SUITES)}")
+    if options.turns < 1:
+        parser.error("--turns must be 1 or more")
     torch.set_num_threads(1)
     print(f"{torchfof.build_info()}, torch {torch.__version__}, on {options.device}")
     for suite in options.suites:

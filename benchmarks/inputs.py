@@ -11,12 +11,13 @@ import torchfof
 from torchfof import Cosmology, Snapshot
 
 BOXES = {"fine": ("fine_101", 31.40625), "coarse": ("coarse_301", 134.0)}
+EVERY_BOX = {**BOXES, "medium": ("medium_201", 67.0)}
 
 
 @functools.cache
 def box(data: Path | None, name: str) -> Snapshot:
     """64^3 particles at z = 0, in ID order. Without the reference runs, they are simulated."""
-    folder, box_size = BOXES[name]
+    folder, box_size = EVERY_BOX[name]
     if data is None:
         noise = torch.randn(64, 64, 64, generator=torch.Generator().manual_seed(0))
         return torchfof.simulate(noise, box_size, steps=20, mesh_factor=3)

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import math
 import re
+import statistics
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 
 Job = Callable[[], Any]
+Turns = list[tuple[str, float]]  # each job's name and seconds, in the order in which they ran
 
 
 @contextmanager
@@ -50,6 +52,47 @@ def best_times(
                     check(name, result)
                 del result
     return best
+
+
+def in_turns(
+    jobs: Mapping[str, Job], order: Sequence[str], check: Callable[[str, Any], object]
+) -> Turns:
+    """Times the jobs that `order` names, if they exist. `check` sees each one's first result."""
+    turns: Turns = []
+    for name in filter(jobs.__contains__, order):
+        start = _clock()
+        result = jobs[name]()
+        turns.append((name, _clock() - start))
+        if len(seconds_of(turns, name)) == 1:
+            check(name, result)
+        del result
+    return turns
+
+
+def seconds_of(turns: Turns, job: str) -> list[float]:
+    return [seconds for name, seconds in turns if name == job]
+
+
+def speedups(turns: Turns, job: str, peer: str) -> list[float]:
+    """For each of the job's turns, the mean of the peer's nearest turns over its own time."""
+    places = [place for place, (name, _) in enumerate(turns) if name == peer]
+    ratios = []
+    for own, (name, seconds) in enumerate(turns):
+        if name == job and places:
+            gap = min(abs(place - own) for place in places)
+            nearest = [turns[place][1] for place in places if abs(place - own) == gap]
+            ratios.append(statistics.mean(nearest) / seconds)
+    return ratios
+
+
+def median_and_range(values: Sequence[float]) -> str:
+    if not values:
+        return ""
+    figures = statistics.median(values), min(values), max(values)
+    median, low, high = (
+        f"{x:.0f}" if x >= 99.5 else f"{x:.{3 if x >= 1 else 2}g}" for x in figures
+    )
+    return median if low == high else f"{median} ({low} to {high})"
 
 
 def _status(field: str) -> int:
