@@ -84,8 +84,8 @@ def nearly_percolating(request):
     """Enough for `cells` to cut every axis in two, and few enough that most links matter."""
     sides, periodic = request.param
     positions = (np.random.default_rng(8).random((25_000, len(sides))) * sides).astype(np.float32)
-    box_size = [float(side) for side in sides] if periodic else None
-    return positions, box_size, kd_tree_fof(positions, 1.0, box_size)
+    periods = [float(side) if periodic else 1000.0 for side in sides]
+    return positions, periods if periodic else None, kd_tree_fof(positions, 1.0, periods)
 
 
 def test_links_across_the_faces_and_edges_of_tiles(fof, nearly_percolating):
