@@ -13,7 +13,7 @@ from torchfof._classifier.channels import Channels
 from torchfof._classifier.network import Network
 from torchfof._stages import in_stages
 
-# Voxels times width in one pass, which takes some 60 bytes for each.
+# Voxels times width in one pass, which takes some 60 bytes for each, or half that if pruned.
 BUDGET = 15_000_000
 
 
@@ -55,7 +55,8 @@ def logits_on_lattice(network: Network, channels: Channels, tile: int | None = N
     side, stride = len(channels.slots), network.stride
     margin = stride * math.ceil(network.reach / stride)
     if tile is None:
-        tile = max(int((BUDGET / network.architecture.width) ** (1 / 3)) - 2 * margin, margin)
+        width = network.architecture.width / (2 if network.architecture.pruned else 1)
+        tile = max(int((BUDGET / width) ** (1 / 3)) - 2 * margin, margin)
     logits = network.mean.new_empty(side, side, side)
     corners = list(itertools.product(_stretches(side, stride, margin, tile), repeat=3))
     for corner in in_stages("Running the network", corners):

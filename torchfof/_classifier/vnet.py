@@ -66,7 +66,8 @@ class VNet(nn.Module):
         super().__init__()
         width, levels, convolutions = shape.width, shape.levels, shape.convolutions
         self.stride: int = 2 ** (levels - 1)
-        self.reach = 2 * (convolutions + 1) * (self.stride - 1) + convolutions * self.stride
+        each = 2 * convolutions + shape.step_kernel - 1
+        self.reach = each * (self.stride - 1) + convolutions * self.stride
 
         def block(first: int, channels: int) -> list[nn.Module]:
             sources = [first] + [channels] * (convolutions - 1)
