@@ -27,23 +27,22 @@ from torchfof._stages import stage
 SEED_SHARE, FILL_REACH = 0.8, 0.4
 # A group centered within this many radii of a larger one is a part of that.
 PART_REACH = 1.1
-# For sums of probabilities: a seed is a group of so many particles above this probability.
-SEED_MEMBERS, SEED_CHANCE = 8, 0.4
-# The least probability that counts, and how many spacings from a seed's particles it may lie.
-FAINT, SUM_REACH = 0.02, 0.5
+# For sums of probabilities, as fitted to the training boxes of pm-m200b: the members of a seed, the
+# reach of a part, the least probability that counts, and how many spacings from a seed it may lie.
+SEED_MEMBERS, DIFFUSE_PART_REACH, FAINT, SUM_REACH = 8, 1.4, 0.02, 0.4
 # The labels have no halo below 25 members, so sums fall short near that size. This many members,
-# added in the fourth power, make up for it on the training boxes of pm-m200b.
-FLOOR = 23
+# added in the fourth power, make up for it.
+FLOOR = 24
 
 
-def _are_parts(centers: Tensor, radii: Tensor, box: Box) -> Tensor:
+def _are_parts(centers: Tensor, radii: Tensor, reach: float, box: Box) -> Tensor:
     """Groups come largest first. Those within a factor of two in mass search as one class."""
     is_part, begin = torch.zeros_like(radii, dtype=torch.bool), 0
     for count in (3 * radii.log2()).floor().unique_consecutive(return_counts=True)[1].tolist():
         larger, rest = centers[begin : begin + count], centers[begin + count :]
-        nearest = native._nearest(larger, rest, box, PART_REACH * radii[begin].item())
+        nearest = native._nearest(larger, rest, box, reach * radii[begin].item())
         distance = minimum_image(rest - larger[nearest], box).norm(dim=1)
-        is_part[begin + count :] |= distance < PART_REACH * radii[begin : begin + count][nearest]
+        is_part[begin + count :] |= distance < reach * radii[begin : begin + count][nearest]
         begin += count
     return is_part
 
@@ -55,13 +54,13 @@ class _Search:
     spacing: float
     overdensity: float
 
-    def groups(self, rows: Tensor, b: float, least: int) -> tuple[Lists, Tensor]:
+    def groups(self, rows: Tensor, b: float, least: int, reach: float) -> tuple[Lists, Tensor]:
         """Among these particles; and whether each group is a part of a larger one."""
         found = groups_of(pick(self.positions, rows), b * self.spacing, self.box, least)
         found = Lists(pick(rows, found.members), found.offsets)
         centers = moments(self.positions, None, found, self.box, "positions").mean
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
-        return found, _are_parts(centers, radii, self.box)
+        return found, _are_parts(centers, radii, reach, self.box)
 
     def rims(self, groups: Lists) -> Lists:
         """Without the inner members of large groups, to which nothing outside is nearest."""
@@ -84,7 +83,9 @@ def _outside(groups: Lists, flags: Tensor) -> Tensor:
 def _by_members(search: _Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, Lists]:
     """Each particle's halo or -1, and each halo's linked particles. Every candidate gets one."""
     candidate = chance > 0.5
-    seeds, is_part = search.groups(candidate.nonzero()[:, 0], b, math.ceil(SEED_SHARE * least))
+    seeds, is_part = search.groups(
+        candidate.nonzero()[:, 0], b, math.ceil(SEED_SHARE * least), PART_REACH
+    )
     sizes, short = seeds.sizes, (seeds.sizes < least).nonzero()[:, 0]
     if len(short):
         group = search.nearest(seeds.take(short), _outside(seeds, candidate), FILL_REACH)
@@ -101,7 +102,7 @@ def _by_probabilities(
 ) -> tuple[Tensor, Lists]:
     """As `_by_members`. A halo takes as many of the likeliest particles near it as it expects."""
     seeds, is_part = search.groups(
-        (chance > SEED_CHANCE).nonzero()[:, 0], b, min(SEED_MEMBERS, least)
+        (chance > 0.5).nonzero()[:, 0], b, min(SEED_MEMBERS, least), DIFFUSE_PART_REACH
     )
     linked = seeds.take((~is_part).nonzero()[:, 0])
     halo, left = linked.labels(len(chance)), _outside(linked, chance > FAINT)
