@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 import torch
 from oracles import array
+from torchfof.training._config import load_config
 
 import torchfof
+from torchfof._classifier.grouping import Grouping
 from torchfof._classifier.pipeline import halos_among
 from torchfof._io.sample import DATA
 
@@ -167,3 +169,16 @@ def test_format_1_still_gives_its_logits():
     snapshot = torchfof.read_snapshot(STORED / "snapshot_v1.hdf5")
     found = torchfof.load_classifier(STORED / "run_v1" / "weights.safetensors").logits(snapshot)
     np.testing.assert_allclose(array(found), expected, atol=1e-4)
+
+
+def test_format_2_still_gives_its_logits_and_its_grouping():
+    with h5py.File(STORED / "logits_v2.hdf5") as file:
+        expected = file["logits"][()]
+    classifier = torchfof.load_classifier(STORED / "run_v2" / "weights.safetensors")
+    with pytest.warns(UserWarning, match="trained on"):
+        found = classifier.logits(torchfof.sample_snapshot())
+    np.testing.assert_allclose(array(found[::64]), expected, atol=1e-3)
+    assert classifier._grouping() == Grouping(0.22, "probabilities")
+    config = load_config(STORED / "run_v2" / "config.yaml")
+    assert config.model == classifier.network.architecture
+    assert config.data.train[0].simulate.universe == {"sigma8": 0.9}

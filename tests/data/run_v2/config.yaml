@@ -1,0 +1,71 @@
+version: 2
+output: run_v2
+definition: m200b
+seed: 0
+start_from: null
+model:
+  width: 2
+  levels: 1
+  convolutions: 1
+  step_kernel: 2
+  batch_norm: false
+  inputs:
+  - strain
+  - spheres
+  radii:
+  - 0.6
+  - 1.2
+  - 2.4
+  uphill_radius: 0.45
+  hidden: 4
+  group_b: 0.38
+  pruned: true
+halos:
+  b: 0.22
+  masses: probabilities
+data:
+  root: .
+  train:
+  - snapshot: null
+    simulate:
+      seeds:
+      - 1
+      noise: null
+      particles: 8
+      box_size: 6.0
+      steps: 6
+      mesh_factor: 3
+      universe:
+        sigma8: 0.9
+    twin: null
+    labels: null
+  validation:
+  - snapshot: null
+    simulate:
+      seeds:
+      - 2
+      noise: null
+      particles: 8
+      box_size: 6.0
+      steps: 6
+      mesh_factor: 3
+      universe:
+        sigma8: 0.9
+    twin: null
+    labels: null
+  crop: 8
+  margin: 2
+  augment: true
+  workers: 0
+training:
+  epochs: 1
+  crops_per_epoch: 8
+  batch_size: 2
+  learning_rate: 0.001
+  weight_decay: 0.1
+  schedule: constant
+  patience: 20
+  precision: 32-true
+  accelerator: cpu
+  devices: 1
+  nodes: 1
