@@ -64,8 +64,9 @@ def overdensity_halos(snapshot: Snapshot, definition: str) -> HaloCatalog:
 def _from_overdensity(snapshot: Snapshot, definition: str) -> Labels:
     found = overdensity_halos(snapshot, definition)
     columns = found.labels, found.position, found.velocity, found.radius, found.mass, found.size
-    labels, *rows = (column.numpy() for column in columns if column is not None)
-    return Labels(labels, *rows, is_host=np.ones(len(found), bool))  # type: ignore[misc]
+    arrays: list[Any] = [column.numpy() for column in columns if column is not None]
+    arrays.append(np.ones(len(found), bool))
+    return Labels(*arrays)
 
 
 def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:

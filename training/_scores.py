@@ -20,7 +20,8 @@ def _mutual_matches(found: Array, true: Array) -> tuple[Array, Array]:
     both, width = (found >= 0) & (true >= 0), true.max() + 1
     pairs, shared = np.unique(found[both] * width + true[both], return_counts=True)
     rows = np.divmod(pairs[np.argsort(-shared, kind="stable")], width)
-    best = np.intersect1d(*(np.unique(side, return_index=True)[1] for side in rows))
+    of_found, of_true = (np.unique(side, return_index=True)[1] for side in rows)
+    best = np.intersect1d(of_found, of_true)
     return rows[0][best], rows[1][best]
 
 

@@ -94,4 +94,6 @@ class Network(nn.Module):
             context = self._context(torch.cat([sites, rest], 1), lattice)
             plain, rows = self.output(context), places
         mixed = self.from_own(own).add_(self.from_context(pick(context, rows)))
-        return plain[:, 0].index_add(0, places, self.refine(mixed.relu_())[:, 0]).view(lattice)
+        return torch.index_add(plain[:, 0], 0, places, self.refine(mixed.relu_())[:, 0]).view(
+            lattice
+        )

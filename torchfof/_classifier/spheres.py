@@ -8,13 +8,14 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Particles
-from torchfof._data.snapshot import Snapshot
+from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.peeling import Layer, peel
 from torchfof._finders.profiles import list_sums
 from torchfof._finders.seeds import groups_of
@@ -31,7 +32,7 @@ LIMIT, LEAST = 25, 20
 CORE, CORE_ENERGY, CORE_MEMBERS = 0.7, 0.7, 60
 # Groups are worked through in batches of about so many particles, which fit a CPU's cache.
 BATCH = {"cpu": 200_000, "cuda": 50_000_000}
-ASSUMED = {"cosmology": Cosmology(0.31865, 0.68135), "scale_factor": 1.0}
+ASSUMED: dict[str, Any] = {"cosmology": Cosmology(0.31865, 0.68135), "scale_factor": 1.0}
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,8 @@ def _view(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `sphere_channels`. A particle is seen from the sphere that it lies deepest in."""
     nearest = torch.full_like(index, math.inf, dtype=torch.float64)
-    row, cores, parts = torch.full_like(index, -1), [], []
+    row, cores = torch.full_like(index, -1), []
+    parts: list[tuple[Tensor, ...]] = []
     for layer in layers:
         spheres, sizes, lists = layer.spheres, layer.members.sizes, layer.spheres.lists
         assert spheres.energy is not None
@@ -161,7 +163,7 @@ def sphere_channels(
     Links of `length` tell groups from particles that are alone. Unless `pruned`, cores are in
     doubt too.
     """
-    positions, velocities, box = snapshot.positions, snapshot.velocities, (snapshot.box_size,) * 3
+    positions, velocities, box = snapshot.positions, snapshot.velocities, particles_of(snapshot).box
     assert velocities is not None
     threshold = _threshold(snapshot, definition, spacing)
     groups = groups_of(positions, length, box, LEAST)

@@ -15,7 +15,7 @@ def _smoothed(field: Tensor, passes: int) -> Tensor:
 
 
 def _log_length(vectors: Tensor, least: float = 0.05) -> Tensor:
-    return (vectors.norm(dim=-1) + least).log()
+    return torch.log(vectors.norm(dim=-1) + least)
 
 
 def strain_channels(motion: Tensor, doubtful: Tensor) -> tuple[Tensor, Tensor]:

@@ -34,7 +34,7 @@ def _double(layer: nn.ConvTranspose3d, x: Tensor) -> Tensor:
     assert layer.bias is not None
     weight = layer.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
     eights = nn.functional.linear(x.movedim(1, -1), weight, layer.bias.repeat(8))
-    interleaved = eights.unflatten(-1, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
+    interleaved: Tensor = eights.unflatten(-1, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
     return interleaved.reshape(len(x), *(2 * size for size in x.shape[2:]), -1).movedim(-1, 1)
 
 
