@@ -13,7 +13,7 @@ import torchfof
 from torchfof._cli.main import main
 from torchfof._io.sample import SAMPLE
 from torchfof._ops.geometry import minimum_image
-from torchfof._slabs import regions
+from torchfof._slabs import regions, stores
 from torchfof._slabs.grid import Grid
 
 SEARCHES = {
@@ -142,6 +142,19 @@ def test_the_same_picture_from_disk_and_one_note(tmp_path, small_memory, margins
         assert capsys.readouterr().err.count("note:") == 1
     assert len(margins) > 1
     assert (tmp_path / "a.png").read_bytes() == (tmp_path / "b.png").read_bytes()
+
+
+def test_particles_attach_from_the_other_half_of_the_box(tmp_path, small_memory, monkeypatch):
+    monkeypatch.setattr(
+        stores.OnDisk, "blocks", lambda self, cells, _: self.grid.halves(cells, self.counts, 0.5)
+    )
+    positions = torch.rand(1200, 2)
+    snapshot = torchfof.Snapshot(positions, box_size=1.0, primary=positions[:, 0] < 0.5)
+    torchfof.save_snapshot(snapshot, path := tmp_path / "s.hdf5")
+    flags = ["--linking-length", 0.015, "--min-members", 3]
+    find(path, flags, tmp_path / "whole")
+    find(path, [*flags, *small_memory], tmp_path / "parts")
+    assert_same_file(tmp_path / "parts", tmp_path / "whole", tolerance=0)
 
 
 def test_a_group_that_cannot_fit(tmp_path, small_memory, capsys):
