@@ -94,7 +94,9 @@ def own_halos(
 
     arrived, order = sent(ids)[0].sort()
     groups = places_of(pick(post.send(labels), order), arrived)
-    moved = {name: pick(x, order) for name, x in zip(given, sent(*given.values()), strict=True)}
+    moved: dict[str, Any] = {
+        name: pick(x, order) for name, x in zip(given, sent(*given.values()), strict=True)
+    }
     here = dataclasses.replace(particles, input_count=len(order), **moved)
     catalog = measure(here, groups, least, {"method": "fof", "linking_length": length})
     listed = catalog._lists().members

@@ -131,7 +131,7 @@ class Team:
         counts = self.counts_from([len(rows)] * self.size)
         whole = rows.new_zeros(sum(counts), *rows.shape[1:])
         whole.split(counts)[self.rank].copy_(rows)
-        return self.reduce(whole).split(counts)
+        return tuple(self.reduce(whole).split(counts))
 
     def gather_values(self, value: object) -> list[Any]:
         """Every rank's value, by way of JSON."""
