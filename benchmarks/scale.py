@@ -94,7 +94,7 @@ def run(options: Namespace) -> None:
 
 def run_rank_memory(options: Namespace) -> None:
     """The ranks need no core each, since only their memory is reported."""
-    copies, counts = (1, (1, 2)) if options.quick else (4, (1, 2, 4, 8))
+    copies, counts = (1, (1, 2)) if options.quick else (3, (1, 2, 4))
     searches = {"`--min-members 2`": ["--min-members", "2"], "`bound --properties`": BOUND}
 
     def rows(folder: Path) -> Iterator[list[object]]:
