@@ -18,7 +18,7 @@ def _hfof(positions: Array, length: float, box_size: float | None) -> Array:
     with contextlib.redirect_stdout(io.StringIO()):
         import hfof
 
-    return np.asarray(hfof.fof(positions, length, boxsize=box_size))
+        return np.asarray(hfof.fof(positions, length, boxsize=box_size))
 
 
 def _kdcount(positions: Array, length: float, box_size: float | None) -> Array:

@@ -86,7 +86,7 @@ def tabulate(title: str, chosen: Iterable[Case], options: Namespace) -> Costs:
 
 
 def run(options: Namespace) -> None:
-    title = "128³ particles at b = 0.2, in float32 and ID order, but for what a row names"
+    title = f"{64 if options.quick else 128}³ at b = 0.2, in float32 and ID order, or as a row says"
     costs = tabulate(title, cases(options), options)
     figure = new_figure(7, 5)
     axes = figure.subplots()
