@@ -33,6 +33,7 @@ SUITES = {
     "sweep": sweep.run,
     "sweep-large": sweep.run_large,
     "methods": methods.run,
+    "overhead": methods.run_overhead,
     "gradients": gradients.run,
     "simulator": simulator.run,
     "properties": properties.run,
