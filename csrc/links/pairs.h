@@ -81,13 +81,13 @@ void search_partners(Backend& backend, const PairSearch& search, F f) {
       const int64_t first = tree.begin(leaf);
       if (kAlone) {
         f(task, first, search.with([&](const auto& one) { return one.partners(task, leaf); }));
-        continue;
-      }
-      for (Index own = above << shared; own < (above + 1) << shared; ++own) {
-        LeafPartners found;
-        search.with([&](const auto& one) { one.partners(own, leaf, found); });
-        for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
-          f(tree.begin(own) + lowest_bit(rest), first, found.near[lowest_bit(rest)]);
+      } else {
+        for (Index own = above << shared; own < (above + 1) << shared; ++own) {
+          LeafPartners found;
+          search.with([&](const auto& one) { one.partners(own, leaf, found); });
+          for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
+            f(tree.begin(own) + lowest_bit(rest), first, found.near[lowest_bit(rest)]);
+          }
         }
       }
     }
