@@ -88,7 +88,7 @@ def _details(seen: _Seen, threshold: Threshold) -> Tensor:
     own += [2.5 * seen.depth, (seen.energy.nan_to_num(50).clamp(max=50) + 0.02).log() / 3]
     own += [*((values / 0.1).tanh() for values in own), seen.member.float()]
     orbit = (threshold.gravity * (seen.members + 10) / threshold.radius(seen.members + 10)).sqrt()
-    outward = torch.einsum("ij,ij->i", seen.velocity, seen.offset) / (distance + 1e-6 * radius)
+    outward = (seen.velocity * seen.offset).sum(1) / (distance + 1e-6 * radius)
     own += [(speed / pick(orbit, rows)).asinh() for speed in (outward, seen.velocity.norm(dim=1))]
     shared = pick(torch.stack([values.float() for values in of_sphere], 1), rows)
     return torch.cat([shared, torch.stack(own).T], 1)
