@@ -74,13 +74,6 @@ class Search:
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
         return found, _are_parts(centers, radii, reach, self.box)
 
-    def rims(self, groups: Lists) -> Lists:
-        """Without the inner members of large groups, to which nothing outside is nearest."""
-        shape, rows = moments(self.positions, None, groups, self.box, "positions"), groups.rows()
-        offset = pick(self.positions, groups.members) - pick(shape.mean.to(self.positions), rows)
-        inner = torch.where(groups.sizes > 50, 0.9 * shape.variance.sqrt(), 0).to(offset)
-        return groups.where(minimum_image(offset, self.box).norm(dim=1) >= pick(inner, rows))
-
     def nearest(self, groups: Lists, rows: Tensor, reach: float = math.inf) -> Tensor:
         """For each of these particles, the group of the nearest member within `reach`, or -1."""
         points = pick(self.positions, groups.members), pick(self.positions, rows)
@@ -105,7 +98,7 @@ def _by_members(search: Search, chance: Tensor, b: float, least: int) -> tuple[T
     linked = seeds.take(((sizes >= least) & ~is_part).nonzero()[:, 0])
     halo, left = linked.labels(len(chance)), _outside(linked, candidate)
     if len(linked):
-        halo[left] = search.nearest(search.rims(linked), left)
+        halo[left] = search.nearest(linked, left)
     return halo, linked
 
 
@@ -118,7 +111,7 @@ def _by_probabilities(search: Search, chance: Tensor, b: float, least: int) -> t
     halo, left = linked.labels(len(chance)), _outside(linked, chance > FAINT)
     if not len(linked):
         return halo, linked
-    halo[left] = search.nearest(search.rims(linked), left, SUM_REACH)
+    halo[left] = search.nearest(linked, left, SUM_REACH)
     rows = (halo >= 0).nonzero()[:, 0]
     rows = pick(rows, pick(chance, rows).argsort(descending=True, stable=True))
     group, order = pick(halo, rows).sort(stable=True)
