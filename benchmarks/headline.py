@@ -62,8 +62,8 @@ def take_turns(snapshot: Snapshot, peers: dict[str, Peer], options: Namespace) -
     ours = our_jobs(snapshot.to(options.device))
     search = snapshot.positions.double().numpy(), 0.2 * spacing_of(snapshot), side_of(snapshot)
     keys = (snapshot.positions / search[1]).int() @ torch.tensor([2**20, 2**10, 1]).int()
-    once = {RADIX: lambda: keys.sort(stable=True), **ours}
-    jobs = {**once, **{peer: functools.partial(find, *search) for peer, find in peers.items()}}
+    once: dict[str, Job] = {RADIX: lambda: keys.sort(stable=True), **ours}
+    jobs = once | {peer: functools.partial(find, *search) for peer, find in peers.items()}
     labels = ours[FOF]().cpu().numpy()
 
     def check(job: str, result: Any) -> None:
