@@ -247,3 +247,15 @@ def test_no_haloes(device, count):
     assert halos.labels.tolist() == [-1] * count
     (halos.weight * halos.mass).sum().backward()
     assert not positions.grad.any()
+
+
+def test_counts_in_hard_bins_refuse_a_derivative(device):
+    snapshot = clumps(device)
+    snapshot.positions.requires_grad_()
+    halos = find_halos_soft(snapshot)
+    count = torchfof.mass_function(halos, [1e12, 1e14], softness=0).count
+    torch.testing.assert_close(count.sum(), halos.weight[halos.mass > 1e12].sum())
+    with pytest.raises(NotImplementedError, match="hard bins"):
+        count.backward()
+    with pytest.warns(UserWarning, match="not their logarithms"):
+        torchfof.mass_function(halos, [12, 13, 14])
