@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,8 @@ def as_tensor(values: object, name: str) -> Tensor:
         return values
     if not isinstance(values, np.ndarray):
         cure = f"pass its `.{name}`" if hasattr(values, name) else "convert it with torch.as_tensor"
+        if isinstance(values, str | os.PathLike):
+            cure = "read a file with read_snapshot"
         raise TypeError(
             f"{name} must be a tensor or a NumPy array, not {type(values).__name__}; {cure}"
         )

@@ -17,6 +17,11 @@ def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
     if isinstance(rows, slice):
         chosen = range(count)[rows]
         return chosen.start + chosen.step * torch.arange(len(chosen), device=device)
+    if isinstance(rows, bool):
+        raise IndexError(
+            f"a mask of haloes must have shape [{count}], and is just {rows}; a column that it "
+            "compares may be None, as `host` is unless the finder has satellites"
+        )
     if isinstance(rows, list | range):
         listed = [row.tolist() if isinstance(row, Tensor) else row for row in rows]
         rows = np.array(listed, dtype=None if listed else np.int64)
