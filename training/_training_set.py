@@ -20,12 +20,13 @@ from torchfof._classifier.validity import run_of
 from torchfof._data.cosmology import extensions
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
+from torchfof._io.noise import read_noise
 from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
 from torchfof._simulation.simulate import simulate
 
 from ._config import Config, Simulation, Source
 from ._labels import labels_beside
-from ._twins import labels_for, read_noise
+from ._twins import labels_for
 
 FORMAT_VERSION = 1
 

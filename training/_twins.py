@@ -52,15 +52,6 @@ def labels_for(
             "are no twins; give runs with the same phases, cosmology and numbering"
         )
     labels = read_labels(twin, source, definition)
-    return dataclasses.replace(labels, halo=labels.halo[rows.numpy()], of_twin=True)
-
-
-def read_noise(path: Path) -> torch.Tensor:
-    try:
-        return torch.from_numpy(
-            np.load(path, allow_pickle=False).astype(np.float32, casting="same_kind")
-        )
-    except (ValueError, TypeError, EOFError, AttributeError) as error:
-        raise ValueError(
-            f"{path} holds no array of floats ({error}); write the noise with numpy.save"
-        ) from error
+    return dataclasses.replace(
+        labels, halo=labels.halo[rows.numpy()], twin_positions=twin.positions[rows].numpy()
+    )

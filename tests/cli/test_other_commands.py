@@ -25,6 +25,16 @@ def test_simulate_writes_what_find_reads(command):
     assert len(torchfof.load_catalog("simulation_halos.hdf5")) > 0
 
 
+def test_simulate_from_a_file_of_noise(command):
+    np.save("noise.npy", noise := np.random.default_rng(0).normal(size=(8, 8, 8)))
+    command("simulate", "--noise", "noise.npy", "--steps", 2)
+    found = torchfof.read_snapshot("simulation.hdf5")
+    expected = torchfof.simulate(torch.tensor(noise).float(), 128.0, steps=2)
+    torch.testing.assert_close(found.positions, expected.positions)
+    assert found.particle_mesh == expected.particle_mesh
+    assert "drop -n" in command("simulate", "--noise", "noise.npy", "-n", 8, status=1)
+
+
 def test_simulate_from_a_table(command):
     k = np.geomspace(1e-3, 30, 500)
     np.savetxt("power.txt", np.column_stack([k, torchfof.linear_power(k)]), header="k P")

@@ -158,9 +158,12 @@ def _add_simulate(commands: Any) -> None:
         commands, "simulate", "run a particle-mesh simulation to a snapshot"
     ).add_argument
     add("-o", "--output", type=Path, default=Path("simulation.hdf5"), help="(%(default)s)")
-    add("-n", "--particles", type=count, default=64, help="along each axis (%(default)s)")
+    add("-n", "--particles", type=count, help="along each axis (64)")
     add("--box-size", type=positive, default=128.0, help="in Mpc/h (%(default)s)")
-    add("--seed", type=whole, default=0, help="of the phases (%(default)s)")
+    add("--seed", type=whole, help="of the phases (0)")
+    add(
+        "--noise", type=Path, metavar="NPY", help="white noise [n, n, n], in place of -n and --seed"
+    )
     add("--sigma8", type=positive, help="(0.8, or that of the table)")
     defaults = {
         "omega-matter": 0.3,

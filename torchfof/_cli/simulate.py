@@ -2,10 +2,12 @@
 
 import os
 from argparse import Namespace
+from typing import Any
 
 import torch
 
 from torchfof._cli.common import check_outputs, device_named
+from torchfof._io.noise import read_noise
 from torchfof._io.power_table import read_power_table
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_writer import write_snapshot
@@ -27,33 +29,45 @@ SETTINGS = (
 PARTICLE, MESH_CELL = 60, 8
 
 
-def _check_size(options: Namespace, device: torch.device) -> None:
+def _check_size(side: int, options: Namespace, device: torch.device) -> None:
     """The system may grant more memory than it has, and kill the process minutes later."""
     if device.type == "cuda":
         memory = torch.cuda.get_device_properties(device).total_memory
     else:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     cells = options.mesh_factor**3 if options.steps else 0
-    if (least := options.particles**3 * (PARTICLE + MESH_CELL * cells)) > memory:
+    if (least := side**3 * (PARTICLE + MESH_CELL * cells)) > memory:
         raise ValueError(
-            f"-n {options.particles} means {options.particles}^3 particles, which with their mesh "
+            f"-n {side} means {side}^3 particles, which with their mesh "
             f"take more than {least / 2**30:.3g} GiB, and {device} has {memory / 2**30:.3g}; "
             "lower -n or --mesh-factor"
         )
 
 
+def _noise(options: Namespace, device: torch.device) -> tuple[torch.Tensor, dict[str, Any]]:
+    """And what the file records of it."""
+    if options.noise is None:
+        side, seed = options.particles or 64, options.seed or 0
+        _check_size(side, options, device)
+        return torch.randn((side,) * 3, generator=torch.Generator().manual_seed(seed)), {
+            "seed": seed
+        }
+    if options.particles is not None or options.seed is not None:
+        raise ValueError("--noise sets the particles and the phases; drop -n and --seed")
+    noise = read_noise(options.noise)
+    _check_size(len(noise), options, device)
+    return noise, {}
+
+
 def run(options: Namespace) -> None:
-    check_outputs([options.output], [options.power] if options.power else [])
+    check_outputs([options.output], [path for path in (options.power, options.noise) if path])
     device = device_named(options.device)
-    _check_size(options, device)
+    noise, phases = _noise(options, device)
     power = read_power_table(options.power) if options.power else None
     given = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
-    noise = torch.randn(
-        (options.particles,) * 3, generator=torch.Generator().manual_seed(options.seed)
-    )
     with progress_bar("Simulating", options.steps + 1, "forces") as bar:
         snapshot = simulate(
             noise.to(device), options.box_size, power=power, on_step=bar.update, **given
         )
-    write_snapshot(snapshot, options.output, {**given, "seed": options.seed})
+    write_snapshot(snapshot, options.output, given | phases)
     print(f"Wrote {len(snapshot)} particles at a = {snapshot.scale_factor:g} to {options.output}")
