@@ -36,8 +36,8 @@ class Labels:
     mass: NDArray[Any]
     size: NDArray[Any]
     is_host: NDArray[Any]
-    of_twin: bool = False
-    """The haloes are another run's, so they lie only roughly where the snapshot's do."""
+    twin_positions: NDArray[Any] | None = None
+    """[N, 3], if the haloes are another run's: where each particle lies in that."""
 
     @property
     def member(self) -> NDArray[Any]:

@@ -1,5 +1,6 @@
 """The paper's figures and tables, as the pages of one PDF."""
 
+import dataclasses
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -257,6 +258,12 @@ def _profile(box: Box, centers: Array, members: Array, radii: Array) -> Array:
     return np.diff(within * box.particle_mass)
 
 
+def _as_labeled(box: Box) -> Box:
+    """With the particles of the run that the labels are of."""
+    twin = box.labels.twin_positions
+    return box if twin is None else dataclasses.replace(box, positions=twin)
+
+
 def _profiles(methods: Methods) -> Any:
     figure, panels = _page("Mean density of halo particles around haloes, by mass in Msun/h", 5)
     edges, first = _mass_edges(methods["cnn"], 5), methods["cnn"]
@@ -265,7 +272,7 @@ def _profiles(methods: Methods) -> Any:
     halos = {
         "labels": [
             (b, b.labels.position[b.labels.is_host], _host_masses([b])[1], b.labels.member)
-            for b in first
+            for b in map(_as_labeled, first)
         ]
     }
     for name, boxes in methods.items():

@@ -50,7 +50,7 @@ class Box:
         rows = np.flatnonzero(self.labels.is_host | subhalos)
         if not len(rows) or not len(self.catalog):
             return rows[:0], rows[:0]
-        if self.labels.of_twin:
+        if self.labels.twin_positions is not None:
             found, true = _mutual_matches(np.asarray(self.catalog.labels), self.labels.halo)
             return found[np.isin(true, rows)], true[np.isin(true, rows)]
         tree = periodic_tree(self.labels.position[rows], self.side)

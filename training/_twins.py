@@ -1,6 +1,7 @@
 """Labels for a cheap run, from a full run that began with the same phases."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +35,21 @@ def labels_for(
 ) -> Labels:
     """Those of the twin if there is one, with the particles in the snapshot's order."""
     if twin is None:
+        if source is not None and snapshot.particle_mesh is not None:
+            warnings.warn(
+                f"the snapshot is from `simulate`; if {source} labels a full run, name that run "
+                "as its twin (--twin), or haloes are matched by place and scored too low",
+                stacklevel=2,
+            )
         return read_labels(snapshot, source, definition)
     rows, box = _rows_in(twin, snapshot), particles_of(snapshot).box
     for name, ours, theirs in (
         ("box", box, particles_of(twin).box),
         ("scale factor", snapshot.scale_factor, twin.scale_factor),
+        (
+            "omega_matter",
+            *(getattr(run.cosmology, "omega_matter", None) for run in (snapshot, twin)),
+        ),
     ):
         if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0.01):
             raise ValueError(

@@ -67,6 +67,11 @@ def test_a_training_set_has_the_cheap_channels_and_the_full_labels(pair, folder)
     assert 200 < pair[2].sum() != labels_for(pair[0], None, None, "m200b").member.sum()
 
 
+def test_a_forgotten_twin(pair, tmp_path):
+    with pytest.warns(UserWarning, match="--twin"), pytest.raises(FileNotFoundError):
+        labels_for(pair[0], None, tmp_path / "labels.hdf5", "m200b")
+
+
 def test_twins_match_by_their_shared_particles():
     found = np.array([0, 0, 0, 0, 0, 1, 1, 2, 2, -1, 3])
     true = np.array([1, 1, 1, 0, 0, 0, -1, 2, 2, 2, -1])
@@ -80,6 +85,7 @@ def test_runs_that_are_no_twins(pair):
         "512 particles are not": torchfof.simulate(noise(1)[:8, :8, :8], 16.0, steps=0),
         "box is": dataclasses.replace(full, box_size=32.0),
         "scale factor is 0.5": dataclasses.replace(full, scale_factor=0.5),
+        "omega_matter is 0.32": dataclasses.replace(full, cosmology=torchfof.Cosmology(0.32)),
         "matched by particle IDs": dataclasses.replace(full, ids=None),
     }
     for message, other in others.items():
