@@ -45,6 +45,7 @@ SUITES = {
     "ranks": ranks.run,
     "rank-memory": scale.run_rank_memory,
     "scale": scale.run,
+    "cnn-scale": scale.run_classifier,
     "bound-disk": scale.run_bound_from_disk,
     "subhalos": subhalos.run,
     "huge": scale.run_huge,

@@ -17,7 +17,8 @@ import torch
 
 import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
-from benchmarks.measure import best_times, print_table
+from benchmarks.measure import best_times, in_turns, median_and_range, print_table, seconds_of
+from benchmarks.methods import arguments, in_this_process
 from torchfof._io.snapshot_writer import write_snapshot
 
 # A child counts its parent's peak memory as its own, unless a small process stands between them.
@@ -90,6 +91,25 @@ def run(options: Namespace) -> None:
     in_memory(snapshot, sizes)
     with tempfile.TemporaryDirectory() as folder:
         print_table("`torchfof find`", ["", *COST], commands(snapshot, sizes, Path(folder)))
+
+
+def run_classifier(options: Namespace) -> None:
+    """In this process, since start-up would be most of the small box's time."""
+    snapshot, copies = box(options.data, "fine"), 2 if options.quick else 4
+    with tempfile.TemporaryDirectory() as folder:
+        jobs = {}
+        for name, count in (("small", 1), ("large", copies)):
+            write_tiled(snapshot, count, path := Path(folder) / f"{name}.hdf5")
+            jobs[name] = functools.partial(in_this_process, arguments(path, "cnn", options))
+        jobs["small"]()
+        turns = in_turns(jobs, [*["small"] * 5, "large", *["small"] * 5], lambda *_: None)
+    small, (large,) = seconds_of(turns, "small"), seconds_of(turns, "large")
+    relative = median_and_range([large / copies**3 / seconds for seconds in small])
+    print_table(
+        "`find --method cnn`, without start-up",
+        ["Seconds at 64³", f"At {64 * copies}³", "Cost a particle, relative"],
+        [[median_and_range(small), large, relative]],
+    )
 
 
 def run_rank_memory(options: Namespace) -> None:
