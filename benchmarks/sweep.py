@@ -98,7 +98,7 @@ def run(options: Namespace) -> None:
     axes.invert_yaxis()
     axes.set(xlabel="ns a particle, one thread: median and range")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower left")
     save_figure(figure, options.plot)
 
 
