@@ -11,6 +11,7 @@ import torch.distributed as dist
 import torchfof.training
 
 import torchfof
+from torchfof._classifier.tiles import _in_full_precision
 
 pytestmark = pytest.mark.gpu
 
@@ -241,7 +242,10 @@ def logits(load_classifier, s):
     classifier = load_classifier("mvir", device=s.positions.device)
     classifier.save("weights.safetensors")
     first = next(classifier.network.parameters())
-    return gradients(classifier.logits(s, tile=8), first), classifier.predict(s)
+    found = classifier.logits(s, tile=8)
+    with _in_full_precision():  # a backward pass follows PyTorch's own settings
+        slopes = gradients(found, first)
+    return slopes, classifier.predict(s)
 
 
 @case("sample_snapshot")
