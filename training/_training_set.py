@@ -58,26 +58,32 @@ def _simulated(run: Simulation, phases: int | Path) -> Snapshot:
     return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor, **universe)
 
 
-def _boxes(source: Source, root: Path) -> Iterator[_Box]:
-    def labels_of(path: Path) -> Path | None:
-        if source.labels is None:
-            return labels_beside(path)
-        return None if source.labels == "so" else root / Path(source.labels).expanduser()
+def _labels_of(snapshot: Path, source: Source, root: Path) -> Path | None:
+    if source.labels is None:
+        return labels_beside(snapshot)
+    return None if source.labels == "so" else root / Path(source.labels).expanduser()
 
+
+def _runs(run: Simulation, root: Path) -> Iterator[tuple[Callable[[], Snapshot], list[Any]]]:
+    """How to make each, and its origin."""
+    # Without `universe`, the origin is the one that named the training sets of config format 1.
+    settings = run.model_dump(exclude={"seeds", "noise", *([] if run.universe else ["universe"])})
+    if run.noise is not None:
+        noise = root / Path(run.noise).expanduser()
+        yield functools.partial(_simulated, run, noise), [settings, _stamps([noise])]
+    for seed in run.seeds or []:
+        yield functools.partial(_simulated, run, seed), [settings, seed]
+
+
+def _boxes(source: Source, root: Path) -> Iterator[_Box]:
     twin, labels, of_twin = None, None, []
     if source.twin is not None:
         twin = root / Path(source.twin).expanduser()
-        files, labels = SnapshotFile(twin).contents.inputs, labels_of(twin)
+        files, labels = SnapshotFile(twin).contents.inputs, _labels_of(twin, source, root)
         of_twin = _stamps([*files, labels])
-    if (run := source.simulate) is not None:
-        settings = run.model_dump(
-            exclude={"seeds", "noise", *([] if run.universe else ["universe"])}
-        )
-        for phases in (
-            run.seeds if run.seeds is not None else [root / Path(run.noise or "").expanduser()]
-        ):
-            origin = [settings, _stamps([phases]) if isinstance(phases, Path) else phases, *of_twin]
-            yield _Box(functools.partial(_simulated, run, phases), twin, labels, origin)
+    if source.simulate is not None:
+        for load, origin in _runs(source.simulate, root):
+            yield _Box(load, twin, labels, [*origin, *of_twin])
         return
     pattern = str(Path(source.snapshot or "").expanduser())
     names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
@@ -87,7 +93,7 @@ def _boxes(source: Source, root: Path) -> Iterator[_Box]:
         raise ValueError(f"{pattern} matches several snapshots; list each with its labels or twin")
     for path in (root / name for name in names or [pattern]):
         files = SnapshotFile(path).contents.inputs
-        labels = labels if twin is not None else labels_of(path)
+        labels = labels if twin is not None else _labels_of(path, source, root)
         origin = [*_stamps([*files, labels]), *of_twin]
         yield _Box(functools.partial(read_snapshot, path), twin, labels, origin)
 
