@@ -150,3 +150,20 @@ def test_numpy_input():
     given = {"velocities": rng.random((30, 2)), "masses": np.ones(30), "mask": np.arange(30) < 25}
     catalog = torchfof.find_halos(rng.random((30, 2)), np.float32(2), **given)
     np.testing.assert_allclose(catalog.velocity[0], given["velocities"][:25].mean(0))
+
+
+def test_members_say_whether_they_were_attached(sample, device, tmp_path):
+    primary = sample.ids % 5 != 0
+    snapshot = dataclasses.replace(sample, primary=primary)
+    halos = torchfof.find_halos(snapshot)
+    torchfof.save_catalog(halos, tmp_path / "halos.hdf5")
+    for catalog in (
+        halos,
+        halos[[4, 1, 4]],
+        torchfof.load_catalog(tmp_path / "halos.hdf5", device=device),
+        torchfof.find_halos(sample.positions, 0.2, primary=primary),
+        torchfof.find_subhalos(halos, sample.positions, sample.velocities),
+        torchfof.find_halos_so(snapshot),
+    ):
+        assert torch.equal(catalog.member_primary, primary[catalog.member_index])
+    assert torchfof.find_halos(sample).member_primary is None

@@ -23,6 +23,13 @@ from torchfof._ops.sums import sum_by_row
 Setting = str | int | float | bool
 # Of the measured columns, also in a catalog whose `mass` counts particles.
 SOLAR, ACTION = "Msun/h", "Msun Mpc km/(s h^2)"
+# The fields that have an entry for each member, with their datasets in a catalog file.
+MEMBER_COLUMNS = {
+    "member_index": "IDs/Index",
+    "member_ids": "IDs/ID",
+    "member_rank": "IDs/Rank",
+    "member_primary": "IDs/Primary",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +60,8 @@ class HaloCatalog(Record):
         member_offset: int64 [H + 1], where each halo begins in `member_index`.
         member_ids: the particle IDs of `member_index`, if the snapshot is known.
         member_rank: int64 like `member_index`, 0 for a halo's most bound member, 1 for the next.
+        member_primary: bool like `member_index`, False for attached particles such as gas and
+            stars. None if no type was attached.
         settings: the method and its arguments.
     """
 
@@ -98,6 +107,7 @@ class HaloCatalog(Record):
     member_offset: Tensor | None = None
     member_ids: Tensor | None = None
     member_rank: Tensor | None = None
+    member_primary: Tensor | None = None
     box_size: float | tuple[float | None, ...] | None = None
     scale_factor: float | None = None
     cosmology: Cosmology | None = None
@@ -172,7 +182,7 @@ class HaloCatalog(Record):
                 taken[name] = torch.where((kept < 0) & (taken[name] >= 0), own, kept)
         if self.labels is not None:
             taken["labels"] = renumbered(self.labels, rows, len(self))
-        for name in ("member_index", "member_ids", "member_rank"):
+        for name in MEMBER_COLUMNS:
             if (values := getattr(self, name)) is not None and self.member_offset is not None:
                 lists = Lists(values, self.member_offset).take(rows)
                 taken |= {name: lists.members, "member_offset": lists.offsets}
@@ -245,7 +255,12 @@ def check_members(catalog: HaloCatalog) -> None:
             raise _disagreement("it has members without member_offset")
         if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(listed):
             raise _disagreement("its member lists are not as long as `size` says")
-    for name, values in {"ID": catalog.member_ids, "rank": catalog.member_rank}.items():
+    per_member = {
+        "ID": catalog.member_ids,
+        "rank": catalog.member_rank,
+        "primary flag": catalog.member_primary,
+    }
+    for name, values in per_member.items():
         if values is not None and (listed is None or len(values) != len(listed)):
             raise _disagreement(f"it has not one {name} for each member")
     if index is None:
@@ -297,12 +312,17 @@ def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """Adds all that the snapshot in which the haloes were found knows, its IDs too."""
-    ids = catalog.member_ids if catalog.member_index is None else None
-    if catalog.member_index is not None:
-        members = catalog._lists(len(snapshot)).members
-        if snapshot.ids is not None:
-            ids = pick(snapshot.ids, members.to(snapshot.ids.device)).to(members.device)
-    return dataclasses.replace(described_by(catalog, snapshot), member_ids=ids)
+    described = described_by(catalog, snapshot)
+    if catalog.member_index is None:
+        return described
+    members = catalog._lists(len(snapshot)).members
+
+    def of_members(values: Tensor) -> Tensor:
+        return pick(values, members.to(values.device)).to(members.device)
+
+    ids = None if snapshot.ids is None else of_members(snapshot.ids)
+    primary = catalog.member_primary if snapshot.primary is None else of_members(snapshot.primary)
+    return dataclasses.replace(described, member_ids=ids, member_primary=primary)
 
 
 def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:

@@ -188,6 +188,8 @@ def find_halos(
     )
     groups = _groups(particles.positions.detach(), particles.box, length, *kept)
     catalog = measure(particles, groups, least, {"method": "fof", "linking_length": length})
+    if flags is not None:
+        catalog = dataclasses.replace(catalog, member_primary=pick(flags, catalog._lists().members))
     if clouds is None:
         return catalog
     return dataclasses.replace(catalog, batch=pick(clouds, catalog._lists().first_members()))

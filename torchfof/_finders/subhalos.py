@@ -45,11 +45,15 @@ def _phase_space_groups(particles: Particles, halos: Lists, lengths: Tensor) -> 
 def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
     """Adds what the subhaloes share with the haloes around them."""
     assert hosts.labels is not None
-    lists, units, ids = found._lists(), hosts.units, hosts.member_ids
+    lists, units, count = found._lists(), hosts.units, len(hosts.labels)
     parent = pick(hosts.labels, lists.first_members())
-    if ids is not None:
-        by_particle = ids.new_empty(len(hosts.labels)).index_copy_(0, hosts._lists().members, ids)
-        ids = pick(by_particle, lists.members)
+
+    def of_members(values: Tensor | None) -> Tensor | None:
+        if values is None:
+            return None
+        by_particle = values.new_empty(count).index_copy_(0, hosts._lists().members, values)
+        return pick(by_particle, lists.members)
+
     if units is not None and (found._counted or units.mass == COUNTED):
         units = dataclasses.replace(units, mass=COUNTED if found._counted else AS_GIVEN)
     inherited = {name: hosts.settings[name] for name in OF_THE_SNAPSHOT if name in hosts.settings}
@@ -57,7 +61,8 @@ def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
         found,
         parent=parent,
         batch=None if hosts.batch is None else pick(hosts.batch, parent),
-        member_ids=ids,
+        member_ids=of_members(hosts.member_ids),
+        member_primary=of_members(hosts.member_primary),
         scale_factor=hosts.scale_factor,
         cosmology=hosts.cosmology,
         units=units,

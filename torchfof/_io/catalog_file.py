@@ -9,6 +9,7 @@ import torch
 
 from torchfof._data.catalog import (
     COLUMNS,
+    MEMBER_COLUMNS,
     HaloCatalog,
     check_members,
     check_rows,
@@ -27,12 +28,12 @@ from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
 # Version 2 adds the columns from `batch` on, the ranks of members, and w0, wa and neutrinos.
-FORMAT_VERSION = 2
+# Version 3 adds which members are primary.
+FORMAT_VERSION = 3
 
 REQUIRED = {
     field.name for field in dataclasses.fields(HaloCatalog) if field.default is dataclasses.MISSING
 }
-MEMBER_LISTS = {"member_index": "IDs/Index", "member_ids": "IDs/ID", "member_rank": "IDs/Rank"}
 COSMOLOGY_NAMES = {
     "omega_matter": "Omega0",
     "omega_lambda": "OmegaLambda",
@@ -70,6 +71,7 @@ def _version_for(catalog: HaloCatalog) -> int:
     extended = catalog.cosmology is not None and extensions(catalog.cosmology)
     only_ids = catalog.member_ids is not None and catalog.member_index is None
     return max(
+        3 if catalog.member_primary is not None else 1,
         2 if extended or only_ids or catalog.member_rank is not None else 1,
         *(COLUMNS[name].since for name in catalog.columns),
     )
@@ -174,7 +176,7 @@ def write_catalog(catalog: HaloCatalog, path: PathLike) -> None:
     labels = None if catalog.member_index is None else catalog.labels
     with create_hdf5(path) as file:
         write_rows(file, catalog, None if labels is None else len(labels))
-        for column, name in MEMBER_LISTS.items():
+        for column, name in MEMBER_COLUMNS.items():
             if (values := getattr(catalog, column)) is not None:
                 file[name] = values.cpu().numpy()
                 file[name].attrs["units"] = "1"
@@ -184,7 +186,7 @@ def _read_members(path: Path, file: Any, size: torch.Tensor, count: int | None) 
     """Without a `count` of the particles, there are only IDs."""
     lists = {
         column: torch.from_numpy(file[name][()])
-        for column, name in MEMBER_LISTS.items()
+        for column, name in MEMBER_COLUMNS.items()
         if name in file
     }
     offsets = offsets_of(size)

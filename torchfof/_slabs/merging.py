@@ -7,8 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import COLUMNS, HaloCatalog
-from torchfof._io.catalog_file import MEMBER_LISTS
+from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
 from torchfof._io.progress import progress_bar
 from torchfof._ops.lists import offsets_of, pick
 from torchfof._slabs.budget import Budget
@@ -87,7 +86,7 @@ class Merger:
     @staticmethod
     def _tables(piece: HaloCatalog) -> tuple[Table, Table]:
         rows = {name: piece[name] for name in piece.columns}
-        lists = {name: getattr(piece, name) for name in MEMBER_LISTS}
+        lists = {name: getattr(piece, name) for name in MEMBER_COLUMNS}
         offsets = cast(Tensor, piece.member_offset)[:-1]
         return rows | {"offset": offsets}, {n: x for n, x in lists.items() if x is not None}
 

@@ -116,6 +116,8 @@ class RegionFinder:
             homes = pick(homes, lists.first_members())
             lists = Lists(pick(members, lists.members), lists.offsets)
             catalog = catalog._with({"member_index": lists.members, "labels": None})
+            if (primary := region.snapshot.primary) is not None:
+                catalog = catalog._with({"member_primary": pick(primary, lists.members)})
             if self.search.properties:
                 catalog = self._measured(catalog, region, lists)
                 region.put_off(homes[region.lacks(catalog["center"], _reach_of(catalog, region))])

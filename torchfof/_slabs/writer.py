@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import COLUMNS, HaloCatalog
+from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
 from torchfof._io.atomic import temporary_name
-from torchfof._io.catalog_file import MEMBER_LISTS, write_rows
+from torchfof._io.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._ops.lists import pick
 from torchfof._slabs.records import Table
 from torchfof._slabs.team import Team
 
 DATASETS = {name: f"Group/{column.dataset}" for name, column in COLUMNS.items()}
-DATASETS |= MEMBER_LISTS | {"offset": "Group/GroupOffset"}
+DATASETS |= MEMBER_COLUMNS | {"offset": "Group/GroupOffset"}
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,10 @@ class Writer:
             shape, dtype, units = (halos, *empty.shape[1:]), empty.dtype, empty.attrs["units"]
             del file["Group"][name]
             file["Group"].create_dataset(name, shape, dtype).attrs["units"] = units
-        for name, dataset in MEMBER_LISTS.items():
-            if getattr(blank, name) is not None:
-                file.create_dataset(dataset, (members,), "int64").attrs["units"] = "1"
+        for name, dataset in MEMBER_COLUMNS.items():
+            if (empty := getattr(blank, name)) is not None:
+                dtype = bool if empty.dtype == torch.bool else "int64"
+                file.create_dataset(dataset, (members,), dtype).attrs["units"] = "1"
 
     def write(self, begin: int, table: Table) -> None:
         for name, values in table.items():
