@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+import re
 from dataclasses import dataclass, field
 from typing import Annotated, Any, NoReturn, overload
 
@@ -9,9 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfof._data.columns import AS_GIVEN, COUNTED, Column, FlatColumn, astropy_table, flattened
+from torchfof._data.columns import (
+    AS_GIVEN,
+    COUNTED,
+    Column,
+    FlatColumn,
+    astropy_table,
+    flat_names,
+    flattened,
+    user_column,
+)
 from torchfof._data.cosmology import Cosmology
-from torchfof._data.inputs import as_box
+from torchfof._data.inputs import Array, as_box, as_tensor
 from torchfof._data.record import Record
 from torchfof._data.rows import Rows, as_rows, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
@@ -115,6 +125,8 @@ class HaloCatalog(Record):
     settings: dict[str, Setting] = field(default_factory=dict)
     _counted: bool = False
     """Whether the finder had no masses, so that `mass` counts particles."""
+    _user_columns: dict[str, Tensor] = field(default_factory=dict)
+    _user_units: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.size.shape[0]
@@ -146,10 +158,63 @@ class HaloCatalog(Record):
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns that this catalog has."""
-        return tuple(name for name in COLUMNS if getattr(self, name) is not None)
+        built_in = (name for name in COLUMNS if getattr(self, name) is not None)
+        return (*built_in, *self._user_columns)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in COLUMNS and getattr(self, name) is not None
+        return isinstance(name, str) and name in self.columns
+
+    def _column(self, name: str) -> Column:
+        if name in COLUMNS:
+            return COLUMNS[name]
+        return user_column(name, self._user_columns[name], self._user_units[name])
+
+    def _values(self) -> dict[str, Any]:
+        return vars(self) | self._user_columns
+
+    def _with(self, changes: dict[str, Any]) -> "HaloCatalog":
+        user = {name: changes.get(name, values) for name, values in self._user_columns.items()}
+        fields = {name: value for name, value in changes.items() if name not in user}
+        return dataclasses.replace(self, **fields | {"_user_columns": user})
+
+    def with_column(self, name: str, values: Array, *, unit: str = "") -> "HaloCatalog":
+        """A catalog with one more column, which `halos[name]` reads.
+
+        It follows selections, passes gradients, and goes into files and tables. A column that you
+        added before under this name is replaced.
+
+        Args:
+            name: of letters, digits and underscores, and none of the catalog's own.
+            values: [H] or [H, K]: floats, integers or flags. Integers become int64.
+            unit: a label for files and tables, such as "Msun/h".
+
+        Raises:
+            ValueError: the name is taken or malformed, or there is not one value for each halo.
+        """
+        if not isinstance(name, str) or not isinstance(unit, str):
+            raise TypeError("a column's name and unit are text, as in with_column('age', values)")
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+            raise ValueError(
+                f"{name!r} cannot name a column; start with a letter, and go on with letters, "
+                "digits and underscores"
+            )
+        column = as_tensor(values, name).to(self.size.device)
+        if column.is_complex():
+            raise TypeError(f"{name} is complex; add its real and imaginary parts as two columns")
+        if column.dim() not in (1, 2) or len(column) != len(self) or 0 in column.shape[1:]:
+            raise ValueError(
+                f"{name} must have shape [{len(self)}] or [{len(self)}, K], a row for each halo, "
+                f"not {list(column.shape)}"
+            )
+        if column.dtype not in (torch.bool, torch.float64):
+            column = column.float() if column.is_floating_point() else column.long()
+        result = dataclasses.replace(
+            self,
+            _user_columns=self._user_columns | {name: column},
+            _user_units=self._user_units | {name: unit},
+        )
+        _check_name(result, name)
+        return result
 
     def __iter__(self) -> NoReturn:
         # Python would otherwise select row after row, with a pass over all particles for each.
@@ -167,7 +232,7 @@ class HaloCatalog(Record):
             return self._take(as_rows(key, len(self), self.size.device))
         if key not in self:
             raise KeyError(f"this catalog has no column {key!r}, only {', '.join(self.columns)}")
-        column: Tensor = getattr(self, key)
+        column: Tensor = self._values()[key]
         return column
 
     def _take(self, rows: Tensor) -> "HaloCatalog":
@@ -176,7 +241,7 @@ class HaloCatalog(Record):
             raise _disagreement("it has not one member list for each row")
         taken = {name: pick(self[name], rows) for name in self.columns}
         for name in self.columns:
-            if COLUMNS[name].own_rows:
+            if self._column(name).own_rows:
                 kept = renumbered(taken[name], rows, len(self))
                 own = torch.arange(len(rows), device=rows.device)
                 taken[name] = torch.where((kept < 0) & (taken[name] >= 0), own, kept)
@@ -217,7 +282,8 @@ COLUMNS: dict[str, Column] = {
 
 def unit_of(catalog: HaloCatalog, name: str) -> str:
     """Of a column; empty for a pure number."""
-    if (kind := COLUMNS[name].unit) not in ("length", "velocity", "mass"):
+    kind = catalog._column(name).unit
+    if name not in COLUMNS or kind not in ("length", "velocity", "mass"):
         return kind
     if catalog.units is None:
         return COUNTED if kind == "mass" and catalog._counted else AS_GIVEN
@@ -228,8 +294,26 @@ def flat_columns(catalog: HaloCatalog) -> list[FlatColumn]:
     flat = [FlatColumn("halo", np.arange(len(catalog)), "")]
     for name in catalog.columns:
         values = catalog[name].detach().cpu().numpy()
-        flat += flattened(name, COLUMNS[name], values, unit_of(catalog, name))
+        flat += flattened(name, catalog._column(name), values, unit_of(catalog, name))
     return flat
+
+
+def _check_name(catalog: HaloCatalog, name: str) -> None:
+    """Refuses a user's column that would hide another in the catalog or in its flat table."""
+    dims = catalog.position.shape[1]
+    taken = ["halo", *dir(catalog)]
+    for other, column in COLUMNS.items():
+        taken += flat_names(other, column, dims)
+    own: list[str] = []
+    for other, values in catalog._user_columns.items():
+        names = [other, *flat_names(other, catalog._column(other), values.shape[-1])]
+        (own if other == name else taken).extend(names)
+    # FITS does not tell capitals from small letters.
+    if clashes := {x.lower() for x in own} & {x.lower() for x in taken}:
+        raise ValueError(
+            f"the name {min(clashes)!r} is taken in a catalog or its table; choose another, or "
+            "change a built-in column with dataclasses.replace"
+        )
 
 
 def _disagreement(problem: str) -> ValueError:
@@ -241,7 +325,8 @@ def _disagreement(problem: str) -> ValueError:
 
 def check_rows(catalog: HaloCatalog) -> None:
     for name in catalog.columns:
-        shape = [len(catalog), *([] if COLUMNS[name].axes is None else catalog.position.shape[-1:])]
+        like = catalog.position if name in COLUMNS else catalog[name]
+        shape = [len(catalog), *([] if catalog._column(name).axes is None else like.shape[-1:])]
         if list(catalog[name].shape) != shape:
             raise _disagreement(f"{name} has shape {list(catalog[name].shape)}, not {shape}")
 

@@ -6,10 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from numpy.typing import NDArray
+from torch import Tensor
 
 from torchfof._extras import require
 
 AS_GIVEN, COUNTED = "as given", "particles"
+USER_PREFIX = "User_"
+"""Precedes the name of a user's own column in a catalog file."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Column:
     """The first format version whose readers know it."""
 
 
+def user_column(name: str, values: Tensor, unit: str) -> Column:
+    """Describes a column that a user added."""
+    return Column(USER_PREFIX + name, unit, axes=f"{name}_" if values.dim() == 2 else None, since=3)
+
+
 @dataclass(frozen=True)
 class FlatColumn:
     name: str
@@ -38,12 +46,18 @@ class FlatColumn:
     """Empty for a pure number."""
 
 
-def flattened(name: str, column: Column, values: NDArray[Any], unit: str) -> list[FlatColumn]:
+def flat_names(name: str, column: Column, dims: int) -> list[str]:
+    """The names of a column in a flat table, where a vector has one for each of `dims` axes."""
     if column.axes is None:
-        return [FlatColumn(name, values, unit)]
-    dims = values.shape[1]
+        return [name]
     axes = list("xyz"[:dims]) if dims <= 3 else [f"x{axis}" for axis in range(dims)]
-    return [FlatColumn(column.axes + a, v, unit) for a, v in zip(axes, values.T, strict=True)]
+    return [column.axes + axis for axis in axes]
+
+
+def flattened(name: str, column: Column, values: NDArray[Any], unit: str) -> list[FlatColumn]:
+    names = flat_names(name, column, values.shape[-1])
+    parts = [values] if column.axes is None else list(values.T)
+    return [FlatColumn(flat, part, unit) for flat, part in zip(names, parts, strict=True)]
 
 
 def astropy_spelling(unit: str) -> str | None:

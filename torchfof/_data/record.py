@@ -23,6 +23,10 @@ class Record:
         """1 / scale_factor - 1; None if that is not known."""
         return None if self.scale_factor is None else carried(1 / live(self.scale_factor) - 1)
 
+    def _values(self) -> dict[str, Any]:
+        """Every value, under the name by which `_with` replaces it."""
+        return vars(self)
+
     def _with(self: Same, changes: dict[str, Any]) -> Same:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
@@ -40,13 +44,15 @@ class Record:
         if dtype not in (None, torch.float32, torch.float64):
             raise TypeError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
         place = None if device is None else torch.device(device)
-        changes = {}
-        for name, values in vars(self).items():
-            if isinstance(values, Tensor):
-                cast = dtype is not None and values.is_floating_point() and values.dtype != dtype
-                kept = self._cast(name, values, dtype) if dtype and cast else values
-                changes[name] = kept.to(device=place)
-        return self._with(changes)
+
+        def convert(name: str, values: Any) -> Any:
+            if not isinstance(values, Tensor):
+                return values
+            if dtype is not None and values.is_floating_point() and values.dtype != dtype:
+                values = self._cast(name, values, dtype)
+            return values.to(device=place)
+
+        return self._with({name: convert(name, value) for name, value in self._values().items()})
 
     def cpu(self: Same) -> Same:
         """The same as `to("cpu")`."""
@@ -54,5 +60,5 @@ class Record:
 
     def detach(self: Same) -> Same:
         """A copy through which no derivative passes, that of its cosmology included."""
-        changes = {name: detached(value) for name, value in vars(self).items()}
+        changes = {name: detached(value) for name, value in self._values().items()}
         return self._with(changes | {"cosmology": self.cosmology and with_floats(self.cosmology)})

@@ -16,7 +16,7 @@ from torchfof._data.catalog import (
     found_in,
     unit_of,
 )
-from torchfof._data.columns import COUNTED
+from torchfof._data.columns import COUNTED, USER_PREFIX
 from torchfof._data.cosmology import Cosmology, extensions, with_floats
 from torchfof._data.inputs import as_box, box_size_of
 from torchfof._data.snapshot import Snapshot, Units
@@ -28,7 +28,7 @@ from torchfof._ops.lists import Lists, offsets_of
 from torchfof._version import __version__
 
 # Version 2 adds the columns from `batch` on, the ranks of members, and w0, wa and neutrinos.
-# Version 3 adds which members are primary.
+# Version 3 adds which members are primary, and a user's own columns.
 FORMAT_VERSION = 3
 
 REQUIRED = {
@@ -73,7 +73,7 @@ def _version_for(catalog: HaloCatalog) -> int:
     return max(
         3 if catalog.member_primary is not None else 1,
         2 if extended or only_ids or catalog.member_rank is not None else 1,
-        *(COLUMNS[name].since for name in catalog.columns),
+        *(catalog._column(name).since for name in catalog.columns),
     )
 
 
@@ -88,7 +88,7 @@ def write_settings(file: Any, settings: dict[str, Any]) -> None:
 
 def write_column(file: Any, catalog: HaloCatalog, name: str) -> None:
     values = catalog[name].detach().cpu().numpy()
-    dataset = file.create_dataset(f"Group/{COLUMNS[name].dataset}", data=values)
+    dataset = file.create_dataset(f"Group/{catalog._column(name).dataset}", data=values)
     dataset.attrs["units"] = unit_of(catalog, name) or "1"
 
 
@@ -112,6 +112,8 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
         header["NumPart_Total"] = particle_count
         file["Group/GroupOffset"] = size.cumsum() - size
         file["Group/GroupOffset"].attrs["units"] = "1"
+    if catalog._user_columns:
+        header["UserColumns"] = " ".join(catalog._user_columns)
     file.create_group("Header").attrs.update(header)
     write_settings(file, catalog.settings)
     if catalog.units is not None:
@@ -223,7 +225,7 @@ def read_catalog(path: Path, members: bool) -> HaloCatalog:
             fields |= _read_members(path, file, fields["size"], header.get("NumPart_Total"))
         box = np.broadcast_to(header["BoxSize"], fields["position"].shape[1])
         units = Units(**attributes(file, "Units")) if "Units" in file else None
-        return HaloCatalog(
+        catalog = HaloCatalog(
             **fields,
             box_size=box_size_of(tuple(box.tolist())),
             scale_factor=header.get("Time"),
@@ -232,3 +234,8 @@ def read_catalog(path: Path, members: bool) -> HaloCatalog:
             _counted=_is_counted(header, fields, units),
             settings=attributes(file, "Parameters"),
         )
+        for name in header.get("UserColumns", "").split():
+            dataset = f"Group/{USER_PREFIX}{name}"
+            unit = attributes(file, dataset)["units"]
+            catalog = catalog.with_column(name, file[dataset][()], unit="" if unit == "1" else unit)
+        return catalog
