@@ -154,3 +154,26 @@ def test_a_catalog_in_redshift_space(halos):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         power_multipoles(torch.rand(5, 3), **{"mesh": 4, "box_size": 1.0, **options})
+
+
+def test_every_position_of_a_halo_moves_to_redshift_space(sample, tmp_path):
+    found = torchfof.find_halos_bound(sample)[:20]
+    halos = torchfof.measure_halos(found, sample)
+    step = torch.zeros_like(halos.position)
+    step[:, 1] = halos.velocity[:, 1] / 100  # a = 1
+
+    def assert_moved(seen, real):
+        apart = (seen - real - step).cpu() / sample.box_size
+        assert (apart - apart.round()).abs().max() < 1e-6
+
+    seen = torchfof.redshift_space(halos, axis=1)
+    assert_moved(seen.position, halos.position)
+    assert_moved(seen.center, halos.center)
+    torchfof.export_catalog(seen, tmp_path / "out_0.list")
+    assert_moved(torchfof.load_catalog(tmp_path / "out_0.list").position.to(step), halos.center)
+
+    # The order of the two steps does not matter, nor does a file between them.
+    torchfof.save_catalog(torchfof.redshift_space(found, axis=1), tmp_path / "seen.hdf5")
+    later = torchfof.measure_halos(torchfof.load_catalog(tmp_path / "seen.hdf5"), sample)
+    assert_moved(later.center, halos.center)
+    torch.testing.assert_close(later.m200c, halos.m200c, equal_nan=True, rtol=1e-4, atol=0)

@@ -64,6 +64,7 @@ class HaloCatalog(Record):
         batch: int64 [H], the cloud that a halo lies in, if `find_halos` was given a `batch`.
         host: int64 [H], the row of a satellite's central, or -1; from `find_halos_bound`.
             A satellite whose central a selection dropped has its own row, so it stays a satellite.
+        displacement: [H, D], what `redshift_space` has added to `position` and `center`.
         center, m200c, vmax, spin and so on: from `measure_halos`; docs/properties.md defines them.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
@@ -78,7 +79,7 @@ class HaloCatalog(Record):
     # Selection, tables, files and exports all follow these lines, in this order.
     size: Annotated[Tensor, Column("GroupLen")]
     mass: Annotated[Tensor, Column("GroupMass", "mass")]
-    position: Annotated[Tensor, Column("GroupPos", "length", axes="")]
+    position: Annotated[Tensor, Column("GroupPos", "length", axes="", in_box=True)]
     velocity: Annotated[Tensor | None, Column("GroupVel", "velocity", axes="v")] = None
     rms_radius: Annotated[Tensor, Column("GroupRmsRadius", "length")]
     velocity_dispersion: Annotated[Tensor | None, Column("GroupVelDisp", "velocity")] = None
@@ -88,9 +89,12 @@ class HaloCatalog(Record):
     sample: Annotated[Tensor | None, Column("GroupSample")] = None
     batch: Annotated[Tensor | None, Column("GroupBatch", since=2)] = None
     host: Annotated[Tensor | None, Column("GroupHost", own_rows=True, since=2)] = None
-    center: Annotated[Tensor | None, Column("GroupCenter", "length", axes="center_", since=2)] = (
-        None
-    )
+    displacement: Annotated[
+        Tensor | None, Column("GroupDisplacement", "length", axes="displacement_", since=3)
+    ] = None
+    center: Annotated[
+        Tensor | None, Column("GroupCenter", "length", axes="center_", in_box=True, since=2)
+    ] = None
     m200b: Annotated[Tensor | None, Column("GroupM200b", SOLAR, since=2)] = None
     r200b: Annotated[Tensor | None, Column("GroupR200b", "length", since=2)] = None
     mvir: Annotated[Tensor | None, Column("GroupMvir", SOLAR, since=2)] = None
@@ -254,7 +258,7 @@ class HaloCatalog(Record):
         return self._with({**taken, "settings": dict(self.settings)})
 
     def _cast(self, name: str, values: Tensor, dtype: torch.dtype) -> Tensor:
-        if name in COLUMNS and COLUMNS[name].unit == "length" and values.dim() == 2:
+        if name in COLUMNS and COLUMNS[name].in_box:
             # Rounding could put a place on the far face of the box.
             return wrap(values, as_box(self.box_size, values.shape[1]), dtype)
         return values.to(dtype)
@@ -288,6 +292,24 @@ def unit_of(catalog: HaloCatalog, name: str) -> str:
     if catalog.units is None:
         return COUNTED if kind == "mass" and catalog._counted else AS_GIVEN
     return str(getattr(catalog.units, kind))
+
+
+def moved(catalog: HaloCatalog, step: Tensor) -> HaloCatalog:
+    """Adds `step` [H, D] to every column that is a position in the box."""
+    box = as_box(catalog.box_size, step.shape[1])
+    names = (name for name in catalog.columns if catalog._column(name).in_box)
+    return catalog._with({n: wrap(catalog[n] + step, box, catalog[n].dtype) for n in names})
+
+
+def is_host(catalog: HaloCatalog) -> Tensor:
+    """bool [H]. Of the rows of `find_subhalos`, the largest of each parent stands for it."""
+    if catalog.host is not None:
+        return catalog.host < 0
+    hosts = torch.ones_like(catalog.size, dtype=torch.bool)
+    if catalog.parent is not None:
+        order = (catalog.parent * 2**32 - catalog.size).argsort(stable=True)
+        hosts[order[1:]] = catalog.parent[order].diff() != 0
+    return hosts
 
 
 def flat_columns(catalog: HaloCatalog) -> list[FlatColumn]:

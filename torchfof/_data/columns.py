@@ -23,7 +23,9 @@ class Column:
     """The field of `Units` that it is measured in, or else the unit itself."""
     _: KW_ONLY
     axes: str | None = None
-    """For a vector, what precedes x, y and z in a flat table. A vector of lengths is a place."""
+    """For a vector, what precedes x, y and z in a flat table."""
+    in_box: bool = False
+    """Whether it is a position in the box, which wraps, and moves with its halo."""
     own_rows: bool = False
     """Whether it holds rows of the same catalog or -1, which a selection renumbers.
 

@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in
+from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in, is_host, moved
 from torchfof._data.cosmology import Cosmology, extensions
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
@@ -94,17 +94,6 @@ def _deepest(particles: Particles, lists: Lists, spacing: float) -> Tensor:
     return wrap(positions[deepest].double(), box, positions.dtype)
 
 
-def _hosts(catalog: HaloCatalog) -> Tensor:
-    """A mask. Of the rows of `find_subhalos`, the largest of each parent stands for it."""
-    if catalog.host is not None:
-        return catalog.host < 0
-    hosts = torch.ones_like(catalog.size, dtype=torch.bool)
-    if catalog.parent is not None:
-        order = (catalog.parent * 2**32 - catalog.size).argsort(stable=True)
-        hosts[order[1:]] = catalog.parent[order].diff() != 0
-    return hosts
-
-
 def _columns(
     catalog: HaloCatalog,
     particles: Particles,
@@ -122,7 +111,7 @@ def _columns(
     virial = thresholds.get("mvir", thresholds["m200c"])
     columns = {"center": center, **member_columns(particles, profiles, center, virial, a)}
 
-    hosts = (_hosts(catalog) & (catalog.size >= FEWEST)).nonzero()[:, 0]
+    hosts = (is_host(catalog) & (catalog.size >= FEWEST)).nonzero()[:, 0]
     own_mass = profiles.enclosed[lists.offsets[1:] - 1]
     of_hosts = overdensity_masses(particles, center.detach()[hosts], own_mass[hosts], fixed)
     masses = of_hosts.new_full((len(catalog), len(fixed)), math.nan).index_copy(0, hosts, of_hosts)
@@ -140,7 +129,8 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     `m200c` and `m500c` [Msun/h], and `r200b` and so on [Mpc/h, comoving]. The members give `vmax`
     [km/s, physical], `rmax`, `half_mass_radius`, `concentration`, `scale_radius`, `b_to_a`,
     `c_to_a` and `major_axis`, and with velocities `angular_momentum` and `spin`. What is too small
-    to measure is NaN. A `center` that the catalog has already is kept.
+    to measure is NaN. A `center` that the catalog has already is kept. Haloes in
+    redshift space are measured in real space, and their `center` is then moved like their position.
 
     Every column differentiates, in both modes, with the particles that count held fixed.
 
@@ -171,7 +161,11 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
     a = as_parameter(snapshot.scale_factor, "scale_factor")
     stage(f"Measuring the properties of {len(catalog)} haloes")
-    found = _columns(catalog, particles, lists, thresholds, a) if len(catalog) else {}
+    step = catalog.displacement
+    in_real_space = catalog if step is None else moved(catalog, -step)
+    found = _columns(in_real_space, particles, lists, thresholds, a) if len(catalog) else {}
+    if step is not None and found:
+        found["center"] = moved(catalog._with({"center": found["center"]}), step)["center"]
     sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
     columns: dict[str, Tensor | None] = {}
     for name in MEASURED:

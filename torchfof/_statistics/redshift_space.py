@@ -1,12 +1,12 @@
 """Positions as a distant observer infers them from redshifts."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog, moved
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import as_axis, as_box, as_number, as_parameter
 from torchfof._data.snapshot import Snapshot, Units
@@ -24,7 +24,8 @@ def redshift_space(
 ) -> Points:
     """The same catalog or snapshot, with each position moved by v / (a H) along the line of sight.
 
-    Lengths are comoving Mpc/h, and velocities peculiar km/s. A periodic axis is wrapped.
+    Lengths are comoving Mpc/h, and velocities peculiar km/s. A periodic axis is wrapped. A
+    catalog's `center` moves with its `position`, and `displacement` records the step.
 
     Args:
         axis: the line of sight, which is the same for all points.
@@ -34,9 +35,9 @@ def redshift_space(
         ValueError: velocities, the cosmology or the scale factor are missing, or the units differ.
     """
     if isinstance(points, HaloCatalog):
-        name, position, velocity = "position", points.position, points.velocity
+        position, velocity = points.position, points.velocity
     elif isinstance(points, Snapshot):
-        name, position, velocity = "positions", points.positions, points.velocities
+        position, velocity = points.positions, points.velocities
     else:
         raise TypeError(
             f"redshift_space takes a HaloCatalog or a Snapshot, not {type(points).__name__}; make "
@@ -55,10 +56,15 @@ def redshift_space(
     dims = position.shape[1]
     axis, a = as_axis(axis, dims), as_parameter(scale_factor, "scale_factor")
     flow = 100 * a * as_parameter(cosmology.expansion_rate(a), "the cosmology's expansion rate")
-    moved = position[:, axis] + velocity[:, axis] / as_number(flow, velocity.dtype, velocity.device)
-    columns = list(position.split(1, 1))
-    columns[axis] = wrap(moved[:, None], (as_box(points.box_size, dims)[axis],), position.dtype)
-    changes: dict[str, Any] = {name: torch.cat(columns, 1)}
+    along = velocity[:, axis, None] / as_number(flow, velocity.dtype, velocity.device)
     if isinstance(points, HaloCatalog):
-        changes["settings"] = {**points.settings, "line_of_sight": axis}
-    return dataclasses.replace(points, **changes)
+        step = torch.nn.functional.pad(along, (axis, dims - 1 - axis))
+        total = step if points.displacement is None else points.displacement + step
+        settings = {**points.settings, "line_of_sight": axis}
+        return dataclasses.replace(
+            moved(points, step), displacement=total.to(position.dtype), settings=settings
+        )
+    columns = list(position.split(1, 1))
+    side = as_box(points.box_size, dims)[axis]
+    columns[axis] = wrap(columns[axis] + along, (side,), position.dtype)
+    return dataclasses.replace(points, positions=torch.cat(columns, 1))
