@@ -146,7 +146,7 @@ def test_a_catalog_in_redshift_space(halos):
         ({"orders": (0, 1)}, "even numbers"),
         ({"axis": 3}, "no axis 3"),
         ({"scheme": "pcs"}, "'cic' or 'tsc'"),
-        ({"weights": torch.zeros(5)}, "a sum above 0"),
+        ({"weights": torch.zeros(5)}, "not 0"),
         ({"box_size": None}, "periodic box"),
         ({"mesh": (4, 4)}, "2 entries"),
     ],
@@ -177,3 +177,14 @@ def test_every_position_of_a_halo_moves_to_redshift_space(sample, tmp_path):
     later = torchfof.measure_halos(torchfof.load_catalog(tmp_path / "seen.hdf5"), sample)
     assert_moved(later.center, halos.center)
     torch.testing.assert_close(later.m200c, halos.m200c, equal_nan=True, rtol=1e-4, atol=0)
+
+
+def test_a_contrast_does_not_depend_on_the_sign_of_the_weights(sample):
+    halos = torchfof.find_halos(sample)
+    weights = halos.size.log() - 3.2
+    assert weights.min() < 0 < weights.sum()
+    plus, minus = (torchfof.power_multipoles(halos, 8, weights=w) for w in (weights, -weights))
+    torch.testing.assert_close(minus.value, plus.value)
+    torch.testing.assert_close(minus.shot_noise, plus.shot_noise)
+    with pytest.raises(ValueError, match="not 0"):
+        torchfof.power_multipoles(halos[:2], 8, weights=weights.new_tensor([1, -1]))

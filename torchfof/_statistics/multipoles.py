@@ -67,8 +67,10 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
         mark = beside(positions, as_floats(weights, name), name, mark.shape).double()
     weight = mark if row_weight is None else mark * row_weight
     total = weight.sum()
-    if not holds((total > 0) & total.isfinite()):
-        raise ValueError(f"a density contrast needs points, and {name} with a sum above 0")
+    if not holds((total != 0) & total.isfinite()):
+        raise ValueError(
+            f"a density contrast needs points, and {name} whose sum is not 0"
+        )
     # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
     own = mark if drawn else weight
     return _Tracer(positions, periodic_box(box_size, 3), weight / total, own / total)
@@ -144,7 +146,8 @@ def power_multipoles(
         mesh: the number of nodes along each axis.
         other: other points in the same box, for the cross power. The two share no shot noise,
             unless `other` is the very object `points`.
-        weights: [N], such as `catalog.mass`. By default a snapshot's masses, and otherwise 1.
+        weights: [N], such as `catalog.mass`, of any sign. By default a snapshot's masses, and
+            otherwise 1.
         other_weights: those of `other`. Without it, a second set of weights for `points`.
         box_size: by default that of the catalog or snapshot.
         edges: as in `power_spectrum`. Bins that hold no mode are dropped.
