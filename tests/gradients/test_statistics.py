@@ -134,3 +134,38 @@ def test_gradients(catalog):
 
     inputs = [x.clone().requires_grad_() for x in (catalog.position, catalog.mass, catalog.weight)]
     assert torch.autograd.gradcheck(summary, inputs, fast_mode=True, nondet_tol=1e-8)
+
+
+@pytest.mark.parametrize("column", ["mass", "m200c", "own"])
+@pytest.mark.parametrize("hosts", [False, True])
+def test_the_mass_function_of_hosts_and_of_any_column(catalog, column, hosts):
+    rows = torch.arange(len(catalog), device=catalog.size.device)
+    m200c = torch.where(rows % 4 == 1, math.nan, 0.8 * catalog.mass).requires_grad_()
+    halos = dataclasses.replace(catalog, host=torch.where(rows % 3 == 2, 0, -1), m200c=m200c)
+    halos, edges = halos.with_column("own", catalog.size * 2), [10, 40, 100, 10**5]
+    kept = array(halos[column].isfinite() & ((halos.host < 0) | (not hosts))).astype(bool)
+    expected = np.histogram(array(halos[column])[kept], edges, weights=array(halos.weight)[kept])
+    found = torchfof.mass_function(halos, edges, softness=0, mass=column, hosts=hosts)
+    np.testing.assert_allclose(array(found.count), expected[0])
+    torchfof.mass_function(halos, edges, mass="m200c", hosts=hosts).count[1].backward()
+    assert m200c.grad.isfinite().all()
+    with pytest.raises(ValueError, match="measure_halos adds"):
+        torchfof.mass_function(halos, edges, mass="mvir")
+
+
+def test_only_the_count_of_a_frozen_finder_warns_of_its_derivative(device, recwarn):
+    positions = torch.rand(200, 2, device=device, requires_grad=True)
+    options = {"linking_length": 0.06, "min_members": 3}
+
+    def count(halos):
+        return torchfof.mass_function(halos, [3, 100]).count
+
+    frozen = torchfof.find_halos(positions, **options)
+    count(frozen.detach())
+    count(torchfof.decorate_masses(frozen))
+    count(torchfof.sample_halos(positions, samples=2, **options))
+    torchfof.reinforce(count, positions, samples=2, **options)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="members fixed.*find_halos_soft") as caught:
+        count(frozen)
+    assert caught[0].filename == __file__

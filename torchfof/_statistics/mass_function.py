@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog, is_host
 from torchfof._data.inputs import as_box, as_number, as_parameter
 from torchfof._ops.derivatives import carries_derivative, holds, refusal, refusing, routes
 from torchfof._statistics.one_box import require_one_box
@@ -28,7 +28,42 @@ class MassFunction:
     """[B], dn / dlog10 M, in (h/Mpc)^3 for a box in Mpc/h; None without a periodic box."""
 
 
-def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05) -> MassFunction:
+def _masses_and_weights(catalog: HaloCatalog, column: str, hosts: bool) -> tuple[Tensor, Tensor]:
+    """In float64. A row that does not count has no weight, and a mass that is not NaN."""
+    if not isinstance(column, str):
+        raise TypeError("mass names a column, such as 'm200c'; add your own with with_column")
+    if column not in catalog or catalog[column].dim() != 1:
+        raise ValueError(
+            f"this catalog has no column of masses named {column!r}; measure_halos adds m200b, "
+            "mvir, m200c and m500c, and with_column your own"
+        )
+    mass = catalog[column].double()
+    counts = ~mass.isnan() & is_host(catalog) if hosts else ~mass.isnan()
+    return torch.where(counts, mass, 1), torch.where(counts, catalog.weight.double(), 0)
+
+
+def _warn_if_frozen(catalog: HaloCatalog, column: str) -> None:
+    """A count changes as particles join and leave haloes, which a frozen finder does not see."""
+    estimated = catalog.settings.get("method") == "reinforce" or "slope" in catalog.settings
+    if estimated or column in catalog._user_columns or carries_derivative(catalog.weight):
+        return
+    if carries_derivative(catalog.position):
+        warnings.warn(
+            "this finder holds each halo's members fixed, so the derivative of a count misses the "
+            "particles that join and leave, and is often zero; use find_halos_soft or "
+            "sample_halos, or count halos.detach() if you need no derivative",
+            stacklevel=3,
+        )
+
+
+def mass_function(
+    catalog: HaloCatalog,
+    edges: Edges,
+    *,
+    softness: float = 0.05,
+    mass: str = "mass",
+    hosts: bool = False,
+) -> MassFunction:
     """Counts haloes, with their `weight`, between masses `edges`, as a `MassFunction`.
 
     The bins are soft by default, so that masses pass a derivative: each edge is a sigmoid in
@@ -40,34 +75,41 @@ def mass_function(catalog: HaloCatalog, edges: Edges, *, softness: float = 0.05)
     growth, so the derivative raises.
 
     Args:
-        edges: [B + 1], ascending, in the unit of `catalog.mass`, which is usually Msun/h.
+        edges: [B + 1], ascending, in the unit of the masses, which is usually Msun/h.
+        mass: the column to count by, such as "m200c". Rows in which it is NaN do not count.
+        hosts: True leaves out the satellites.
 
     Raises:
         ValueError: the edges do not ascend, or the catalog holds several clouds.
+
+    Warns:
+        UserWarning: the haloes carry derivatives, but their finder holds the members fixed.
     """
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(
             f"mass_function takes a HaloCatalog, not {type(catalog).__name__}; pass a finder's "
-            "result, with dataclasses.replace(catalog, mass=...) for other masses"
+            "result, and add masses of your own to it with with_column"
         )
     require_one_box(catalog)
-    limits, mass = as_edges(edges, "edges", catalog.mass.device), catalog.mass.double()[:, None]
-    if len(mass) and holds(limits < 30) and holds(mass > 1e6):
+    limits = as_edges(edges, "edges", catalog.mass.device)
+    masses, weight = _masses_and_weights(catalog, mass, hosts)
+    _warn_if_frozen(catalog, mass)
+    if len(masses) and holds(limits < 30) and holds((masses > 1e6) | (weight == 0)):
         warnings.warn(
             "the edges lie far below every mass; give masses, not their logarithms", stacklevel=2
         )
     bounds = limits.log10()
     if not routes(softness) and softness == 0:
-        above = (mass >= limits).double()
-        if catalog.settings.get("method") == "soft" and carries_derivative(mass):
+        above = (masses[:, None] >= limits).double()
+        if catalog.settings.get("method") == "soft" and carries_derivative(masses):
             error = refusal("differentiate soft haloes' counts in hard bins", "give a softness")
-            above = above + refusing(error, torch.zeros_like, mass)
+            above = above + refusing(error, torch.zeros_like, masses[:, None])
     else:
-        scale = as_number(as_parameter(softness, "softness"), mass.dtype, mass.device)
+        scale = as_number(as_parameter(softness, "softness"), masses.dtype, masses.device)
         # A mass or an edge of zero is infinitely far away, where a derivative would be NaN.
-        distance = mass.clamp(min=TINY).log10() - limits.clamp(min=TINY**2).log10()
+        distance = masses[:, None].clamp(min=TINY).log10() - limits.clamp(min=TINY**2).log10()
         above = torch.sigmoid(distance / scale)
-    count = (0 - catalog.weight.double() @ above).diff().to(catalog.weight.dtype)
+    count = (0 - weight @ above).diff().to(catalog.weight.dtype)
     volume = math.prod(as_box(catalog.box_size, catalog.position.shape[1]))
     density = count / (volume * bounds.diff().to(count.dtype)) if volume else None
     return MassFunction(10 ** ((bounds[1:] + bounds[:-1]) / 2), count, density)
