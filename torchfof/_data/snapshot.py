@@ -21,6 +21,10 @@ from torchfof._data.inputs import (
 from torchfof._data.record import Record
 
 FILLING = "the particles filling the box"
+TOO_FEW_HALOS = (
+    'find too few and too light ones; use find_halos_cnn with load_classifier("pm-m200b") '
+    "(--method cnn --weights pm-m200b), plain FoF, or find_halos_soft for gradients"
+)
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,13 @@ class ParticleMesh:
         steps: since `start`, over all legs of the run; 0 for 2LPT alone.
         mesh_factor: force cells per particle spacing, in the coarsest leg.
         start: the scale factor at which the steps began.
+        uneven: whether the legs differ in the length of their steps, or in their mesh.
     """
 
     steps: int
     mesh_factor: int
     start: float
+    uneven: bool = dataclasses.field(default=False, compare=False)
 
 
 class ParticleMeshWarning(UserWarning):
@@ -146,14 +152,12 @@ def first_step(steps: int, end: float) -> float:
     return end if steps == 0 else min(0.1, end / 2)
 
 
-def warn_of_particle_mesh(snapshot: Snapshot, user: str) -> None:
+def warn_of_particle_mesh(snapshot: Snapshot, user: str, harm: str = TOO_FEW_HALOS) -> None:
     """To be called by the public function itself, whose caller the warning points at."""
     if (run := snapshot.particle_mesh) is not None:
         warnings.warn(
             f"this snapshot is from a particle-mesh run (steps={run.steps}, mesh_factor="
-            f"{run.mesh_factor}), whose haloes are too diffuse, so {user} will find too few and "
-            'too light ones; use find_halos_cnn with load_classifier("pm-m200b") (--method cnn '
-            "--weights pm-m200b), plain FoF, or find_halos_soft for gradients",
+            f"{run.mesh_factor}), whose haloes are too diffuse, so {user} will {harm}",
             ParticleMeshWarning,
             stacklevel=3,
         )

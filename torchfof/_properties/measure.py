@@ -11,7 +11,7 @@ from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in, i
 from torchfof._data.cosmology import Cosmology, extensions
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
-from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
 from torchfof._finders.profiles import first_largest, profiles_of
 from torchfof._finders.spheres import SOFTENING, Threshold, cosmic_threshold
 from torchfof._ops.derivatives import detached
@@ -25,6 +25,10 @@ from torchfof._stages import stage
 MEASURED = tuple(COLUMNS)[tuple(COLUMNS).index("center") : tuple(COLUMNS).index("major_axis") + 1]
 # Headers round Omega_m and the particle mass.
 WHOLE_SHARE = 0.98
+UNRESOLVED = (
+    "give far too low concentrations, Vmax and overdensity masses; measure them in an N-body run, "
+    'or for M200b use the `mass` of find_halos_cnn with "pm-m200b"'
+)
 
 
 def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) -> Lists:
@@ -140,6 +144,9 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
     Raises:
         ValueError: the snapshot is another, lacks something, or holds a value that is not finite.
+
+    Warns:
+        ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(f"give the catalog first, not a {type(catalog).__name__}")
@@ -148,6 +155,7 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     thresholds = {name: cosmic_threshold(snapshot, name) for name in DEFINITIONS if name != "mvir"}
     catalog = catalog.to(particles.positions.device)
     lists = _members_in(catalog, snapshot, particles)
+    warn_of_particle_mesh(snapshot, "measure_halos", UNRESOLVED)
     if extensions(cast(Cosmology, snapshot.cosmology)):
         warnings.warn(
             "Bryan & Norman's fit was not made for w0, wa or neutrinos, so mvir and rvir are NaN, "
