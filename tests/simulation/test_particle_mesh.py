@@ -37,3 +37,26 @@ def test_finders_of_resolved_halos_warn_once(early, finder):
         finder(dataclasses.replace(early, particle_mesh=None))
         torchfof.find_halos(early)
         torchfof.find_halos_soft(early)
+
+
+def test_measuring_unresolved_halos_warns(early):
+    with pytest.warns(ParticleMeshWarning, match="measure_halos .*concentrations.*N-body run"):
+        torchfof.measure_halos(torchfof.find_halos(early), early)
+
+
+@pytest.mark.parametrize(
+    ("first_leg", "second_leg", "difference"),
+    [
+        ({"scale_factor": 0.55, "steps": 5}, {"steps": 5}, None),
+        ({"scale_factor": 0.5, "steps": 8}, {"steps": 2}, "uneven legs"),
+        ({"scale_factor": 0.55, "steps": 5}, {"steps": 5, "mesh_factor": 3}, "uneven legs"),
+        ({"scale_factor": 0.5, "steps": 0}, {"steps": 10}, "steps from a = 0.5"),
+    ],
+)
+def test_weights_notice_ten_steps_of_another_kind(first_leg, second_leg, difference, tmp_path):
+    start = torchfof.simulate(torch.randn(8, 8, 8), 16.0, **first_leg)
+    torchfof.save_snapshot(torchfof.evolve(start, **second_leg), tmp_path / "run.hdf5")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torchfof.find_halos_cnn(torchfof.read_snapshot(tmp_path / "run.hdf5"), "pm-m200b")
+    assert [difference in str(warning.message) for warning in caught] == [True] * bool(difference)

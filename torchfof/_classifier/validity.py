@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from torchfof._data.cosmology import Cosmology
-from torchfof._data.snapshot import ParticleMeshWarning, Snapshot, warn_of_particle_mesh
+from torchfof._data.snapshot import ParticleMeshWarning, Snapshot, first_step, warn_of_particle_mesh
 
 # Weights that give no range for one of these were trained at this value.
 EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neutrino")}
@@ -18,8 +18,14 @@ def run_named(steps: int, mesh_factor: int) -> str:
 
 
 def run_of(snapshot: Snapshot) -> str:
-    run = snapshot.particle_mesh
-    return OTHER_CODE if run is None else run_named(run.steps, run.mesh_factor)
+    """Names the kind of run, with all that sets it apart from one call of `simulate`."""
+    if (run := snapshot.particle_mesh) is None:
+        return OTHER_CODE
+    name = run_named(run.steps, run.mesh_factor)
+    usual_start = first_step(run.steps, float(snapshot.scale_factor or 1))
+    if not math.isclose(run.start, usual_start, rel_tol=1e-3):
+        name += f" with steps from a = {run.start:.3g}"
+    return f"{name} in uneven legs" if run.uneven else name
 
 
 def runs_in(config: dict[str, Any]) -> list[str]:
@@ -35,10 +41,10 @@ def _warn_of_run(info: dict[str, Any], snapshot: Snapshot) -> None:
     if set(known) == {OTHER_CODE}:
         warn_of_particle_mesh(snapshot, "weights trained on N-body runs")
         return
-    cure = CURE if snapshot.particle_mesh else f'for an N-body run, use "m200b"; otherwise {CURE}'
+    advice = "run it in that way" if snapshot.particle_mesh else 'for an N-body run, use "m200b"'
     warnings.warn(
         f"this snapshot is from {run_of(snapshot)}, and the classifier was trained on the output "
-        f"of {' and '.join(sorted(set(known)))}; {cure}",
+        f"of {' and '.join(sorted(set(known)))}; {advice}; otherwise {CURE}",
         ParticleMeshWarning,
         stacklevel=4,
     )

@@ -38,7 +38,14 @@ def _advance(
     steps, mesh_factor = as_count(steps, "steps"), as_count(mesh_factor, "mesh_factor")
     run = ParticleMesh(steps, mesh_factor, as_positive(start.scale_factor, "scale_factor"))
     if (before := start.particle_mesh) is not None and before.steps:
-        run = ParticleMesh(before.steps + steps, min(before.mesh_factor, mesh_factor), before.start)
+        earlier_step = (run.start - before.start) / before.steps
+        same_step = math.isclose(earlier_step, (end - run.start) / steps, rel_tol=1e-3)
+        run = ParticleMesh(
+            before.steps + steps,
+            min(before.mesh_factor, mesh_factor),
+            before.start,
+            uneven=before.uneven or not same_step or mesh_factor != before.mesh_factor,
+        )
     size = mesh_factor * round(len(start) ** (1 / 3))
     cell = start.box_size / size
     times = torch.linspace(start.scale_factor, end, steps + 1, dtype=omega.dtype)

@@ -68,9 +68,7 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
     weight = mark if row_weight is None else mark * row_weight
     total = weight.sum()
     if not holds((total != 0) & total.isfinite()):
-        raise ValueError(
-            f"a density contrast needs points, and {name} whose sum is not 0"
-        )
+        raise ValueError(f"a density contrast needs points, and {name} whose sum is not 0")
     # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
     own = mark if drawn else weight
     return _Tracer(positions, periodic_box(box_size, 3), weight / total, own / total)

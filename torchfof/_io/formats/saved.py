@@ -25,7 +25,7 @@ def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
         return None
     # Version 1 does not state the start.
     start = stated.get("start", first_step(stated["steps"], stated.get("Time", 1.0)))
-    return ParticleMesh(stated["steps"], stated["mesh_factor"], start)
+    return ParticleMesh(stated["steps"], stated["mesh_factor"], start, bool(stated.get("uneven")))
 
 
 def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> Column:
