@@ -1,5 +1,6 @@
 """The estimators on a real snapshot."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -181,3 +182,31 @@ def test_decorated_masses(sample):
     torch.testing.assert_close(gradient(own.mass), 2 * gradient(catalog.position[:, 0]))
     with pytest.raises(ValueError, match="give `slope`"):
         torchfof.decorate_masses(catalog, decoration=catalog.weight)
+
+
+def test_random_links_take_a_snapshot(device):
+    positions, velocities = torch.rand(2, 216, 3, dtype=torch.float64, device=device)
+    masses, ids = torch.full_like(positions[:, 0], 3.0), torch.arange(216, device=device) + 5
+    snapshot = torchfof.Snapshot(positions, velocities, masses, ids, 1.0, 0.5)
+    bare = {"box_size": 1.0, "velocities": velocities, "masses": masses}
+    b = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
+
+    def sampled(*arguments, **options):
+        halos = torchfof.sample_halos(*arguments, **options)
+        return (halos.weight * halos.mass * halos.velocity_dispersion).sum()
+
+    def reinforced(*arguments, **options):
+        return torchfof.reinforce(lambda halos: halos.mass.sum(), *arguments, **options)
+
+    for estimate in (sampled, reinforced):
+        shared = {"min_members": 3, "samples": 3}
+        found = estimate(snapshot, b=b, generator=torch.manual_seed(1), **shared)
+        expected = estimate(positions, b / 6, generator=torch.manual_seed(1), **shared, **bare)
+        torch.testing.assert_close(found, expected)
+        slopes = [torch.autograd.grad(value, b)[0] for value in (found, expected)]
+        assert slopes[0] != 0
+        torch.testing.assert_close(*slopes)
+        with pytest.raises(ValueError, match="cannot attach"):
+            estimate(dataclasses.replace(snapshot, primary=ids > 9))
+    halos = torchfof.sample_halos(snapshot, min_members=2)
+    assert (halos.scale_factor, halos.settings["b"], halos.units) == (0.5, 0.2, snapshot.units)

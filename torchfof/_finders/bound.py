@@ -8,7 +8,8 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of, warn_of_particle_mesh
-from torchfof._finders.friends import DEFAULT_B, _groups
+from torchfof._finders.arguments import DEFAULT_B
+from torchfof._finders.friends import _groups
 from torchfof._finders.measure import measure
 from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields

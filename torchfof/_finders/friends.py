@@ -6,19 +6,18 @@ from collections.abc import Sized
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
+from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import (
     Array,
     BoxSize,
     as_box,
     as_count,
-    as_flags,
     as_parameter,
-    as_particles,
     as_positions,
     as_positive,
 )
 from torchfof._data.snapshot import Snapshot, filling_spacing
+from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.batches import as_batch, in_each_cloud
 from torchfof._finders.measure import measure
 from torchfof._ops.derivatives import carried, detached
@@ -26,8 +25,6 @@ from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import by_smallest_member, pick
 from torchfof._stages import stage
-
-DEFAULT_B = 0.2
 
 
 def fof(
@@ -106,34 +103,6 @@ def _groups(
     return by_smallest_member(in_each_cloud(search, positions, box, batch, length))
 
 
-def _in_snapshot(
-    snapshot: Snapshot, length: float | None, b: float | None, mask: Array | None, least: int
-) -> HaloCatalog:
-    settings: dict[str, Setting] = {}
-    if length is None:
-        settings["b"] = b = as_positive(DEFAULT_B if b is None else detached(b), "b")
-        if snapshot.spacing is None:
-            raise ValueError(
-                "this snapshot has no spacing for b to refer to; give linking_length, or give the "
-                "snapshot a box_size or a spacing"
-            )
-        length = b * as_positive(detached(snapshot.spacing), "spacing")
-    elif b is not None:
-        raise ValueError("b and linking_length set the same thing; give one of them")
-    catalog = find_halos(
-        snapshot.positions,
-        length,
-        box_size=snapshot.box_size,
-        velocities=snapshot.velocities,
-        masses=snapshot.masses,
-        mask=mask,
-        min_members=least,
-        primary=snapshot.primary,
-    )
-    catalog = dataclasses.replace(catalog, settings=catalog.settings | settings)
-    return with_snapshot(catalog, snapshot)
-
-
 def find_halos(
     positions: Array | Snapshot,
     linking_length: float | None = None,
@@ -163,36 +132,34 @@ def find_halos(
             nearest one where it is True, as gas and stars do in GADGET. They count as members.
         batch: as in `fof`. The haloes of all clouds make one catalog, with the column `batch`.
     """
-    if isinstance(positions, Snapshot):
-        own = {"box_size": box_size, "velocities": velocities, "masses": masses, "primary": primary}
-        if given := [name for name, value in own.items() if value is not None]:
-            raise TypeError(
-                f"a snapshot brings its own {given[0]}; change that with dataclasses.replace"
-            )
-        if batch is not None:
-            raise TypeError("a snapshot is one cloud; pass its `.positions` along with batch")
-        return _in_snapshot(positions, linking_length, b, mask, min_members)
-    where = as_positions(positions)
-    if linking_length is None or b is not None:
-        raise TypeError(
-            "bare positions need a linking_length, and have no spacing for b; use "
-            "linking_length_from_b, or pass a Snapshot"
-        )
-    particles = as_particles(where, box_size, velocities, masses, mask)
-    length = as_positive(detached(linking_length), "linking_length")
+    if isinstance(positions, Snapshot) and batch is not None:
+        raise TypeError("a snapshot is one cloud; pass its `.positions` along with batch")
+    given = fof_arguments(
+        positions,
+        linking_length,
+        b,
+        box_size=box_size,
+        velocities=velocities,
+        masses=masses,
+        mask=mask,
+        primary=primary,
+    )
+    particles, flags = given.particles, given.primary
+    length = as_positive(detached(given.linking_length), "linking_length")
     least = as_count(min_members, "min_members")
-    flags = None if primary is None else as_flags(primary, "primary", where)
-    clouds = None if batch is None else as_batch(batch, where)
+    clouds = None if batch is None else as_batch(batch, as_positions(positions))
     kept = (
         x if x is None or particles.kept is None else x[particles.kept] for x in (flags, clouds)
     )
     groups = _groups(particles.positions.detach(), particles.box, length, *kept)
     catalog = measure(particles, groups, least, {"method": "fof", "linking_length": length})
-    if flags is not None:
-        catalog = dataclasses.replace(catalog, member_primary=pick(flags, catalog._lists().members))
-    if clouds is None:
-        return catalog
-    return dataclasses.replace(catalog, batch=pick(clouds, catalog._lists().first_members()))
+    lists = catalog._lists()
+    catalog = dataclasses.replace(
+        catalog,
+        member_primary=None if flags is None else pick(flags, lists.members),
+        batch=None if clouds is None else pick(clouds, lists.first_members()),
+    )
+    return given.describe(catalog)
 
 
 def linking_length_from_b(

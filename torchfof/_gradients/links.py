@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import Setting
 from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, beside
+from torchfof._finders.arguments import FofArguments
 from torchfof._ops.derivatives import (
     carries_derivative,
     detached,
@@ -63,8 +64,7 @@ def _able_to_join(positions: Tensor, box: Box, cut: float, least: int) -> Tensor
 
 
 def draw_links(
-    particles: Particles,
-    linking_length: float | Tensor,
+    given: FofArguments,
     alpha: float,
     samples: int,
     keep_logits: object,
@@ -74,6 +74,12 @@ def draw_links(
     least: int = 1,
 ) -> Draws:
     """Leaves out the particles that cannot be in a group of `least`; no other draw changes."""
+    particles, linking_length = given.particles, given.linking_length
+    if given.primary is not None and not given.primary.all():
+        raise ValueError(
+            "random links cannot attach particles; read the snapshot without `attach`, or pass the "
+            "positions that are to be linked"
+        )
     positions = particles.positions.detach()
     for value in (*vars(particles).values(), keep_logits):
         refuse_batch(value, WHAT)
@@ -109,7 +115,7 @@ def draw_links(
     groups, sizes = native._sample_links(
         *model, None if logits is None else _some(logits.detach(), among)
     )
-    tracked = given if isinstance(given := live(linking_length), Tensor) else torch.tensor(length)
+    tracked = value if isinstance(value := live(linking_length), Tensor) else torch.tensor(length)
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
     return Draws(
         groups, sizes, samples, among, tracked, logits, model, {**settings, "samples": samples}

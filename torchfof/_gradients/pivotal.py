@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.inputs import Array, BoxSize, Particles, as_count, as_particles
+from torchfof._data.inputs import Array, BoxSize, Particles, as_count
+from torchfof._data.snapshot import Snapshot
+from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.measure import catalog_of, group_moments, measure
 from torchfof._gradients.links import Draws, draw_links, estimated, through_links
 from torchfof._ops.derivatives import carries_derivative
@@ -149,9 +151,10 @@ def _exact_rows_first(
 
 
 def sample_halos(
-    positions: Array,
-    linking_length: float | Tensor,
+    positions: Array | Snapshot,
+    linking_length: float | Tensor | None = None,
     *,
+    b: float | Tensor | None = None,
     alpha: float = 5.0,
     samples: int = 16,
     keep_logits: Array | None = None,
@@ -174,7 +177,8 @@ def sample_halos(
     arguments that it shares.
 
     Args:
-        linking_length: a number, or a tensor of one element to differentiate by.
+        positions: [N, D], or a `Snapshot` without attached types.
+        linking_length, b: a number, or a tensor of one element to differentiate by.
         keep_logits: [N], each particle's log-odds of being kept in a sample.
         generator: the source of the seed, which fixes the result on any number of threads.
         tail: pairs whose chance of a link is below this never link.
@@ -185,9 +189,18 @@ def sample_halos(
             all sampled rows have weight 0. The gradient is then a surrogate.
     """
     least = as_count(min_members, "min_members")
-    particles = as_particles(positions, box_size, velocities, masses, mask)
-    draws = draw_links(
-        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs, least
+    given = fof_arguments(
+        positions,
+        linking_length,
+        b,
+        box_size=box_size,
+        velocities=velocities,
+        masses=masses,
+        mask=mask,
     )
+    particles = given.particles
+    draws = draw_links(given, alpha, samples, keep_logits, generator, tail, pairs, least)
     sampled = _weighted_rows(particles, draws, least, 0 if straight_through else 1 / draws.samples)
-    return _exact_rows_first(particles, draws, least, sampled) if straight_through else sampled
+    if straight_through:
+        sampled = _exact_rows_first(particles, draws, least, sampled)
+    return given.describe(sampled)

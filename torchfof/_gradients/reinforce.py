@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.inputs import Array, BoxSize, as_count, as_particles, as_positive
+from torchfof._data.inputs import Array, BoxSize, as_count, as_positive
+from torchfof._data.snapshot import Snapshot
+from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.measure import measure
 from torchfof._gradients.links import draw_links, estimated, through_links
 from torchfof._ops.derivatives import carries_derivative, refuse_batch
@@ -22,9 +24,10 @@ def _score_backward(*arguments: Any) -> Tensor:
 
 def reinforce(
     loss: Callable[[HaloCatalog], Tensor],
-    positions: Array,
-    linking_length: float | Tensor,
+    positions: Array | Snapshot,
+    linking_length: float | Tensor | None = None,
     *,
+    b: float | Tensor | None = None,
     alpha: float = 5.0,
     samples: int = 16,
     keep_logits: Array | None = None,
@@ -55,15 +58,23 @@ def reinforce(
         raise ValueError("samples must be 2 or more, since each one's baseline is the others' mean")
     bound = None if clip is None else as_positive(clip, "clip")
     least = as_count(min_members, "min_members")
-    particles = as_particles(positions, box_size, velocities, masses, mask)
-    draws = draw_links(
-        particles, linking_length, alpha, samples, keep_logits, generator, tail, pairs
+    given = fof_arguments(
+        positions,
+        linking_length,
+        b,
+        box_size=box_size,
+        velocities=velocities,
+        masses=masses,
+        mask=mask,
     )
+    particles = given.particles
+    draws = draw_links(given, alpha, samples, keep_logits, generator, tail, pairs)
     groups = draws.groups.view(-1, samples)
     values = []
     for sample in range(samples):
         labels = (groups[:, sample] // samples).long()
-        value = loss(measure(particles, labels, least, {"method": "reinforce", **draws.settings}))
+        catalog = measure(particles, labels, least, {"method": "reinforce", **draws.settings})
+        value = loss(given.describe(catalog))
         values.append(torch.as_tensor(value, device=groups.device))
         if values[-1].numel() != 1:
             raise ValueError(f"loss must return one number, not {list(values[-1].shape)}; sum them")
