@@ -1,14 +1,18 @@
-"""Which halo of one catalog continues each of another, by GADGET-4's score."""
+"""Which halo of one catalog continues each of another."""
 
 import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._ops.lists import Lists, least_at, offsets_of, pick
+from torchfof._finders.branches import check_one_run, descendants_of
+from torchfof._finders.votes import Votes
+from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.places import places_of
 
 # The votes of the most bound members. Sums of integers are the same in any order.
 VOTES = [round(2**40 / (1 + rank**0.5)) for rank in range(16)]
+# GADGET's particle types. The baryons are gas, stars and black holes.
+DARK_MATTER, BARYONS = 1, (0, 4, 5)
 
 
 def ids_of(catalog: HaloCatalog, name: str) -> Lists:
@@ -28,27 +32,63 @@ def ids_of(catalog: HaloCatalog, name: str) -> Lists:
     return Lists(ids.long(), offsets)
 
 
-def _check_distinct(catalog: HaloCatalog, ids: Tensor) -> None:
+def _primary(catalog: HaloCatalog) -> Tensor | None:
+    """Which members are followed, or None for all.
+
+    Without `member_primary`, as in older files, the types that were read tell the baryons apart.
+    """
+    index, labels, settings = catalog.member_index, catalog.labels, catalog.settings
+    if catalog.member_primary is not None or index is None or labels is None:
+        return catalog.member_primary
+    types, counts = (
+        [int(word) for word in str(settings.get(name, "")).split()]
+        for name in ("types", "type_counts")
+    )
+    if DARK_MATTER not in types or set(types).isdisjoint(BARYONS):
+        return None
+    counts = [count for kind, count in enumerate(counts) if kind in types]
+    if sum(counts) != len(labels):  # The haloes were found in a selection of the particles.
+        return None
+    is_dark = torch.tensor([kind not in BARYONS for kind in types], device=index.device)
+    ends = index.new_tensor(counts).cumsum(0)
+    return pick(is_dark, torch.searchsorted(ends, index, right=True))
+
+
+def _check_distinct(index: Tensor, ids: Tensor) -> None:
     """A particle may be in several rows, but two particles may not have one ID."""
-    if (index := catalog.member_index) is not None:
-        shared = ids[pick(index, places_of(ids, ids)) != index]
-        if len(shared):
-            raise ValueError(
-                f"several particles have the ID {shared[0].item()}, so they cannot be followed; "
-                "give each its own, or leave their type out"
-            )
+    shared = ids[pick(index, places_of(ids, ids)) != index]
+    if len(shared):
+        raise ValueError(
+            f"several particles have the ID {shared[0].item()}, so they cannot be followed; "
+            "give each its own, or attach their type with `attach` (--attach)"
+        )
 
 
-def match_halos(catalog: HaloCatalog, other: HaloCatalog) -> Tensor:
+def _ranks_among(members: Lists, rank: Tensor) -> Tensor:
+    """Numbers each list's members from 0, in the order of `rank`."""
+    rows, by_rank = members.rows(), rank.argsort(stable=True)
+    order = pick(by_rank, pick(rows, by_rank).argsort(stable=True))
+    in_order = torch.arange(len(rank), device=rank.device) - pick(members.offsets, rows)
+    return torch.empty_like(in_order).index_copy_(0, order, in_order)
+
+
+def match_halos(catalog: HaloCatalog, other: HaloCatalog, *, main_branches: bool = False) -> Tensor:
     """int64 [H]: for each halo, the row of `other` that continues it, or -1.
 
     Members vote for the row of `other` that holds their ID, and a tie goes to the first row. If
     `catalog` has a `member_rank`, only a halo's 16 most bound vote, each with 1 / (1 + sqrt(rank)),
-    as in GADGET-4. Otherwise all count alike. A particle in several rows of `other` counts for the
-    first. `other` may be later, earlier, or from another finder. The time is linear in the members.
+    as in GADGET-4. Otherwise all count alike. Attached particles, such as gas and stars, are left
+    out of both catalogs. A particle in several rows of `other` counts for the first. `other` may be
+    later, earlier, or from another finder.
+
+    Args:
+        main_branches: link as `torchfof trees` does, to a later output of the same run. Two haloes
+            that share more members with each other than with any third are then linked, wherever
+            the most bound go. docs/trees.md has the whole rule.
 
     Raises:
-        ValueError: a catalog has no `member_ids`, or the two are on different devices.
+        ValueError: a catalog has no `member_ids`, or the two are on different devices. With
+            `main_branches`, also if they are not of one run.
     """
     own, theirs = ids_of(catalog, "the catalog"), ids_of(other, "the other catalog")
     if own.members.device != theirs.members.device:
@@ -56,19 +96,25 @@ def match_halos(catalog: HaloCatalog, other: HaloCatalog) -> Tensor:
             f"the catalogs are on {own.members.device} and {theirs.members.device}; "
             "move one with .to(device)"
         )
-    _check_distinct(other, theirs.members)
-    if (rank := catalog.member_rank) is None:
-        votes = torch.ones_like(own.members)
-    else:
-        core = rank < len(VOTES)
-        own, votes = own.where(core), pick(own.members.new_tensor(VOTES), rank[core])
-    places = places_of(own.members, theirs.members)
-    found = (places >= 0).nonzero()[:, 0]
-    rows, targets = pick(own.rows(), found), pick(theirs.rows(), pick(places, found))
+    rank, index = catalog.member_rank, other.member_index
+    if (primary := _primary(catalog)) is not None:
+        own = own.where(primary)
+        rank = None if rank is None else _ranks_among(own, rank[primary])
+    if (primary := _primary(other)) is not None:
+        theirs = theirs.where(primary)
+        index = None if index is None else index[primary]
+    if index is not None:
+        _check_distinct(index, theirs.members)
 
-    # The first voter for each pair of rows collects its votes.
-    pairs = rows * len(theirs) + targets
-    scores = torch.zeros_like(pairs).index_add_(0, places_of(pairs, pairs), pick(votes, found))
-    best = scores.new_zeros(len(own)).scatter_reduce_(0, rows, scores, "amax")
-    winners = torch.where(scores == pick(best, rows), targets, len(theirs))
-    return least_at(rows, winners, len(own))
+    of_cores = None
+    if rank is not None:
+        core = rank < len(VOTES)
+        weights = pick(own.members.new_tensor(VOTES), rank[core])
+        of_cores = Votes.count(own.where(core), theirs, weights).winners()
+        if not main_branches:
+            return of_cores
+    shared = Votes.count(own, theirs, torch.ones_like(own.members))
+    if not main_branches:
+        return shared.winners()
+    check_one_run(shared)
+    return descendants_of(shared, of_cores)
