@@ -1,8 +1,10 @@
 """`torchfof trees`, whose files ytree opens."""
 
 import dataclasses
+import warnings
 import weakref
 
+import numpy as np
 import pytest
 import torch
 
@@ -72,6 +74,7 @@ def test_two_catalogs_are_held_at_a_time(tmp_path, monkeypatch):
         ({"box_size": 20.0}, "differ in their box"),
         ({"vmax": torch.ones(1)}, "has vmax"),
         ({"member_ids": None}, "1.0.hdf5 has no IDs"),
+        ({"weight": torch.full((1,), 0.5)}, "counts every row once"),
     ],
 )
 def test_a_bad_series_leaves_old_trees_alone(tmp_path, capsys, changes, message):
@@ -88,3 +91,68 @@ def test_files_of_a_longer_series_are_not_joined(tmp_path, capsys):
     (tmp_path / "out_4.list").touch()
     assert main(["trees", *saved(tmp_path), "-o", str(tmp_path)]) == 1
     assert "out_4.list for a part of these trees" in capsys.readouterr().err
+
+
+def linked(folder, *series):
+    """Each output is a list of its haloes' IDs, with any changes to its catalog."""
+    template = catalog_at(1.0)
+    for number, (lists, changes) in enumerate(series):
+        size = torch.tensor([len(ids) for ids in lists])
+        halos = dataclasses.replace(
+            template[[0] * len(lists)],
+            size=size,
+            mass=1e11 * size,
+            labels=None,
+            member_index=None,
+            member_ids=torch.tensor([id_ for ids in lists for id_ in ids]),
+            member_offset=torch.cat([size.new_zeros(1), size.cumsum(0)]),
+            scale_factor=0.5 + 0.1 * number,
+        )
+        torchfof.save_catalog(dataclasses.replace(halos, **changes), folder / f"{number}.hdf5")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        return main(["trees", *map(str, folder.glob("*.hdf5")), "-o", str(folder)])
+
+
+def main_branch(folder):
+    import ytree
+
+    arbor = ytree.load(str(folder / "out_0.list"))
+    return arbor[0]["prog", "Np"].tolist()
+
+
+def test_a_main_branch_survives_the_loss_of_its_core(tmp_path, capsys):
+    early = [range(1000), range(1000, 1020)], {"member_rank": torch.arange(1020) % 1000}
+    assert linked(tmp_path, early, ([range(210, 1500), range(210)], {})) == 0
+    assert main_branch(tmp_path) == [1290, 1000]
+    said = capsys.readouterr().out
+    assert "factor of 1.3: halo 0 at a = 0.6 has 1290 members, and its main progenitor" in said
+    assert "1 appear without a progenitor, and 0 end" in said
+
+
+@pytest.mark.parametrize(
+    ("measured", "listed"), [((900, 1100), 900), ((0, 20), 1000), ((0, 1100), 1000)]
+)
+def test_mvir_does_not_lead_a_main_branch_astray(tmp_path, capsys, measured, listed):
+    early = [range(1000), range(1000, 1020)], {"mvir": 1e11 * torch.tensor(measured)}
+    assert linked(tmp_path, early, ([range(1020)], {"mvir": torch.tensor([1e14])})) == 0
+    assert main_branch(tmp_path) == [1020, 1000]
+    assert np.loadtxt(tmp_path / "out_0.list")[0, 2] == pytest.approx(1e11 * listed)
+    assert "Mvir is the mass of the members for" in capsys.readouterr().err
+
+
+def test_soft_haloes_are_followed_while_they_fade(tmp_path, capsys):
+    series = [
+        ([range(300)], {"weight": torch.tensor([weight]), "settings": {"method": "soft"}})
+        for weight in (0.9, 0.2, 0.6)
+    ]
+    assert linked(tmp_path, *series) == 0
+    assert main_branch(tmp_path) == [300] * 3
+    assert "without its weight" in capsys.readouterr().err
+
+
+def test_unrelated_runs_are_refused(tmp_path, capsys):
+    ids = torch.arange(900)
+    assert linked(tmp_path, (ids.view(9, 100).tolist(), {}), (ids.view(100, 9).T.tolist(), {})) == 1
+    assert "1.hdf5: the catalogs are not of one run" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*.list"))

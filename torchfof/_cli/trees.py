@@ -1,5 +1,6 @@
 """`torchfof trees`."""
 
+import dataclasses
 import itertools
 import math
 import re
@@ -11,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from torchfof._cli.branches import WorstStep, with_main_progenitors_heaviest
 from torchfof._cli.common import check_outputs, device_named
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.matching import ids_of, match_halos
@@ -30,24 +33,33 @@ class Step:
     run: tuple[Any, ...]
     """What the outputs of one simulation share."""
     columns: frozenset[str]
+    weighted: bool
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(files: Path | str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{files}: {error}") from error
+
+
+def _unweighted(catalog: HaloCatalog) -> HaloCatalog:
+    """A soft halo fades as it falls into a larger one, and is followed like a satellite."""
+    if catalog.settings.get("method") != "soft":
+        return catalog
+    return dataclasses.replace(catalog, weight=torch.ones_like(catalog.weight))
 
 
 def _step(path: Path) -> Step:
     catalog = load_catalog(path, members=False)
     with _naming(path):
-        virial_columns(catalog, "a tree")
+        virial_columns(_unweighted(catalog), "a tree")
     assert catalog.scale_factor is not None
     assert catalog.cosmology is not None
     run = catalog.box_size, catalog.cosmology.omega_matter, catalog.cosmology.h
-    return Step(path, catalog.scale_factor, run, frozenset(catalog.columns))
+    weighted = bool((catalog.weight != 1).any())
+    return Step(path, catalog.scale_factor, run, frozenset(catalog.columns), weighted)
 
 
 def _in_order(paths: list[Path]) -> list[Step]:
@@ -92,27 +104,43 @@ def run(options: Namespace) -> None:
             f"without{', and Mvir is the mass of the members' * ('mvir' in lacking)}; "
             "`torchfof find --properties` measures them"
         )
+    if any(step.weighted for step in steps):
+        tell(
+            "the trees hold every soft halo without its weight; to count haloes, look the weight "
+            "up in the catalog, whose row is the ID"
+        )
 
     def loaded(step: Step) -> HaloCatalog:
         catalog = load_catalog(step.path, device=device)
         ids_of(catalog, str(step.path))
-        return catalog
+        return _unweighted(catalog)
 
-    halos = trees = 0
+    halos = trees = replaced = 0
+    worst = WorstStep()
     # No file is renamed until all are written, so a failure mixes no old trees with new ones.
     with ExitStack() as files, progress_bar("Linking", len(steps), "catalogs") as bar:
         catalog = loaded(steps[0])
-        for output, step in itertools.zip_longest(outputs, steps[1:]):
-            following, descendants = catalog, np.full(len(catalog), -1)
-            if step is not None:
-                following = loaded(step)
-                with _naming(step.path):
-                    descendants = match_halos(catalog, following).cpu().numpy()
-            write_list(catalog, files.enter_context(replacing(output)), descendants)
-            halos, trees = halos + len(catalog), trees + (descendants < 0).sum()
+        for output, step, later in itertools.zip_longest(outputs, steps, steps[1:]):
+            following, descendants = catalog, torch.full_like(catalog.size, -1)
+            if later is not None:
+                following = loaded(later)
+                with _naming(f"{step.path} and {later.path}"):
+                    descendants = match_halos(catalog, following, main_branches=True)
+                catalog, count = with_main_progenitors_heaviest(catalog, descendants)
+                replaced += count
+                worst.add(catalog, following, descendants)
+            write_list(catalog, files.enter_context(replacing(output)), descendants.cpu().numpy())
+            halos, trees = halos + len(catalog), trees + int((descendants < 0).sum())
             catalog = following
             bar.update()
+    if replaced:
+        tell(
+            f"Mvir is the mass of the members for {replaced} of the haloes, since the measured one "
+            "would lead a main branch into a much smaller progenitor"
+        )
     print(
         f"Linked {halos} haloes at {len(steps)} times into {trees} trees, of which {len(catalog)} "
         f"reach a = {steps[-1].scale_factor:g}; open them with ytree.load({str(outputs[0])!r})"
     )
+    for line in worst.lines():
+        print(line)
