@@ -13,7 +13,7 @@ from torchfof._data.columns import astropy_spelling
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
-from torchfof._io.catalog_file import cosmology_header, for_writing, write_column
+from torchfof._io.catalog_file import cosmology_header, for_writing, write_column, write_settings
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._io.rockstar_writer import write_binary, write_list
 
@@ -52,6 +52,7 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
             }
         file.create_group("Header").attrs.update(header, BoxSize=catalog.box_size, NumFiles=1)
         file.create_group("Subhalo")
+        write_settings(file, catalog.settings)
         file["IDs/ID"] = ids
         for name in catalog.columns:
             if name in scales:
