@@ -1,17 +1,21 @@
 """What ROCKSTAR's text and binary catalogs share: their columns, and their chunks."""
 
+import dataclasses
 import math
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Units
 from torchfof._io.foreign import Columns, catalog_from, or_nan
 from torchfof._io.formats.background import cosmology_of
+from torchfof._io.rockstar_hosts import find_parents, parents_by_id, top_hosts
+from torchfof._io.units import tell
 
 KPC = 1000.0
 # Our column for each field of its `struct halo`, and how many of its unit make ours.
@@ -32,10 +36,45 @@ FIELDS = {
     "c_to_a": ("c_to_a", 1),
 }
 ALWAYS_KNOWN = ("size", "mass", "center", "velocity", "angular_momentum")
+# The entries of a header that a catalog keeps in its settings.
+SETTINGS = (
+    "definition",
+    "b",
+    "unbound_threshold",
+    "refinement_threshold",
+    "particle_mass",
+    "force_resolution",
+    "strict_so_masses",
+    "rockstar_version",
+)
 
 
-def catalog_of(path: Path, fields: Columns, header: dict[str, float], **more: Any) -> HaloCatalog:
-    """`header` has `a`, `box`, and the cosmology under GADGET's names. `more` are columns."""
+def _hosts(path: Path, fields: Columns, position: NDArray[Any], box: float) -> NDArray[Any] | None:
+    """From the file's `pid`, or else by ROCKSTAR's rule."""
+    ids = fields["id"]
+    if "pid" in fields:
+        return top_hosts(path, parents_by_id(path, ids, fields["pid"]))
+    if "r" not in fields:
+        tell(
+            f"{path} has neither PID nor the haloes' radii, so its subhaloes cannot be told from "
+            "hosts; keep the columns that ROCKSTAR wrote"
+        )
+        return None
+    # ROCKSTAR numbers the haloes of an output from 0, without gaps.
+    if ids.max(initial=-1) >= len(ids):
+        tell(
+            f"{path} has no PID, and its IDs show that haloes were cut from it, so a subhalo whose "
+            "host is among those will pass for a host; run ROCKSTAR's find_parents before the cut"
+        )
+    radius = fields["r"].astype(float) / KPC
+    return top_hosts(path, find_parents(position, radius, fields.get("vmax", radius), box))
+
+
+def catalog_of(path: Path, fields: Columns, header: dict[str, Any], **more: Any) -> HaloCatalog:
+    """`header` has `a`, `box`, the cosmology under GADGET's names, and any of `SETTINGS`.
+
+    `more` are columns.
+    """
     if not (0 < header["a"] < math.inf and 0 <= header["box"] < math.inf):
         raise ValueError(f"{path} is damaged: its header gives no valid scale factor or box")
     columns = {}
@@ -44,11 +83,13 @@ def catalog_of(path: Path, fields: Columns, header: dict[str, float], **more: An
             if field in fields:
                 values = fields[field] if name == "size" else (fields[field] / unit).astype("f4")
                 columns[name] = values if name in ALWAYS_KNOWN else or_nan(values)
+        if "J" in fields:
+            columns["angular_momentum"][~fields["J"].any(1)] = np.nan
         if "A" in fields:
             axis = fields["A"].astype("f4")
             columns["major_axis"] = axis / or_nan(np.linalg.norm(axis, axis=1, keepdims=True))
         columns |= {name: or_nan(values.astype("f4")) for name, values in more.items()}
-    return catalog_from(
+    catalog = catalog_from(
         path,
         "rockstar",
         columns | {"position": columns["center"]},
@@ -56,6 +97,16 @@ def catalog_of(path: Path, fields: Columns, header: dict[str, float], **more: An
         scale_factor=header["a"],
         cosmology=cosmology_of(path, header),
         units=Units(),
+    )
+    with np.errstate(all="ignore"):
+        host = _hosts(path, fields, catalog.position.numpy(), header["box"])
+    stated = {name: header[name] for name in SETTINGS if name in header}
+    if not 0 < stated.get("particle_mass", 0) < math.inf:
+        stated.pop("particle_mass", None)
+    return dataclasses.replace(
+        catalog,
+        host=None if host is None else torch.from_numpy(host),
+        settings=catalog.settings | stated,
     )
 
 
@@ -79,7 +130,7 @@ def chunks_of(path: Path) -> list[Path]:
     return files
 
 
-def check_chunks(files: list[Path], headers: list[dict[str, float]], bounds: NDArray[Any]) -> None:
+def check_chunks(files: list[Path], headers: list[dict[str, Any]], bounds: NDArray[Any]) -> None:
     """No header counts the chunks, but those of a parallel run fill the box between them."""
     for file, header in zip(files[1:], headers[1:], strict=True):
         if header != headers[0]:

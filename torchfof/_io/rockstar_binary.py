@@ -13,6 +13,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._io.foreign import Columns, looked_up
 from torchfof._io.rockstar import catalog_of, check_chunks, chunks_of
 from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.virial import with_definition
 from torchfof._ops.lists import offsets_of
 
 MAGIC = 0xFADEDACEC0C0D0D0
@@ -35,10 +36,15 @@ HEADER: Layout = {
     "add_flag": ("i4", 112),
 }
 HEADER_SIZE, RECORD_SIZE = 256, 264
-IN_EVERY_VERSION: Layout = {"pos": ("3f4", 8), "vel": ("3f4", 20), "m": ("f4", 56), "r": ("f4", 60)}
+IN_EVERY_VERSION: Layout = {
+    "id": ("i8", 0),
+    "pos": ("3f4", 8),
+    "vel": ("3f4", 20),
+    "m": ("f4", 56),
+    "r": ("f4", 60),
+}
 # Since 0.99.9-RC3. Later versions and forks only append to it.
 RECORD: Layout = IN_EVERY_VERSION | {
-    "id": ("i8", 0),
     "bulkvel": ("3f4", 44),
     "mgrav": ("f4", 72),
     "vmax": ("f4", 76),
@@ -55,6 +61,9 @@ RECORD: Layout = IN_EVERY_VERSION | {
     "p_start": ("i8", 216),
     "desc": ("i8", 224),
 }
+# Revision 1 leaves these four bytes as padding. torchfof's own files keep PID + 2 in them, so that
+# its satellites load as satellites, and 0 in those of its first releases means that it is unknown.
+OWN_PID: Layout = {"shifted_pid": ("i4", 196)}
 RECORDS: dict[int, Layout] = {
     176: IN_EVERY_VERSION | {"num_p": ("i8", 112)},
     232: IN_EVERY_VERSION | {"num_p": ("i8", 168)},
@@ -64,7 +73,7 @@ RECORDS: dict[int, Layout] = {
 
 @dataclass(frozen=True)
 class RockstarHalos:
-    header: dict[str, float]
+    header: dict[str, Any]
     fields: Columns
     """Under ROCKSTAR's names and in its units."""
     ids: NDArray[Any]
@@ -96,6 +105,8 @@ def _read_chunk(path: Path, members: bool) -> tuple[RockstarHalos, NDArray[Any]]
     layout, is_galaxies = RECORDS[size], size == 288 and header["add_flag"] not in (2, 3)
     if layout is RECORD and header["revision"] == 2 and not is_galaxies:
         layout = layout | {"halfmass_radius": ("f4", 196)}
+    elif layout is RECORD and header["version"] == b"torchfof":
+        layout = layout | OWN_PID
     rows = np.fromfile(path, _dtype(layout, size), halos, offset=HEADER_SIZE)
     counts = rows["num_p"]
     finite = all(np.isfinite(rows[name]).all() for name in ("pos", "m", "r"))
@@ -104,8 +115,10 @@ def _read_chunk(path: Path, members: bool) -> tuple[RockstarHalos, NDArray[Any]]
             f"{path} is damaged or lacks its particle IDs; write it with OUTPUT_FORMAT = BOTH"
         )
     # As short a decimal as stands for each float32.
-    names = "a", "box", "Omega0", "OmegaLambda", "HubbleParam"
-    known = {name: float(str(header[name])) for name in names}
+    names = "a", "box", "Omega0", "OmegaLambda", "HubbleParam", "particle_mass"
+    known: dict[str, Any] = {name: float(str(header[name])) for name in names}
+    if version := header["version"].partition(b"\0")[0].decode(errors="replace"):
+        known["rockstar_version"] = version
     listed = np.fromfile(path, np.int64, ids if members else 0, offset=HEADER_SIZE + room)
     return RockstarHalos(known, {name: rows[name] for name in layout}, listed), header["bounds"]
 
@@ -126,7 +139,10 @@ def read_rockstar(path: Path, members: bool = True) -> RockstarHalos:
 
 def read_catalog(path: Path, members: bool, snapshot: Path | None) -> HaloCatalog:
     halos = read_rockstar(path, members)
-    catalog = catalog_of(path, {"mgrav": halos.fields["m"]} | halos.fields, halos.header)
+    fields = {"mgrav": halos.fields["m"]} | halos.fields
+    if "shifted_pid" in fields and fields["shifted_pid"].all():
+        fields["pid"] = fields["shifted_pid"] - 2
+    catalog = with_definition(catalog_of(path, fields, halos.header))
     if not members:
         return catalog
     catalog = dataclasses.replace(
@@ -140,9 +156,12 @@ def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDA
     sizes = fields["num_p"]
     header = header | {"magic": MAGIC, "halos": len(sizes), "ids": len(ids), "particle_type": 1}
     header |= {"bounds": [0] * 3 + [header["box"]] * 3, "revision": 1, "version": "torchfof"}
-    fields = fields | {"p_start": sizes.cumsum() - sizes}
+    fields = fields | {"p_start": sizes.cumsum() - sizes, "shifted_pid": fields["pid"] + 2}
     with path.open("wb") as file:
-        parts = (HEADER, HEADER_SIZE, 1, header), (RECORD, RECORD_SIZE, len(sizes), fields)
+        parts = (
+            (HEADER, HEADER_SIZE, 1, header),
+            (RECORD | OWN_PID, RECORD_SIZE, len(sizes), fields),
+        )
         for layout, size, count, values in parts:
             rows = np.zeros(count, _dtype(layout, size))
             for name in layout.keys() & values.keys():

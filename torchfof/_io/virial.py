@@ -1,21 +1,28 @@
 """A catalog's columns as the formats that are built on virial haloes want them."""
 
+import dataclasses
 import math
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog, check_rows
 from torchfof._data.cosmology import CRITICAL_DENSITY, extensions
+from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.snapshot import Units
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.foreign import Columns
+from torchfof._io.rockstar_hosts import find_parents, top_hosts
 
 CURES = {
     "velocity": "find the haloes in a snapshot with velocities",
     "member_ids": "find the haloes in a snapshot with IDs, and load them with their members",
     "rvir": "its fit needs a cosmological constant and no neutrinos; export as CSV or FITS",
 }
+# In a radius. ROCKSTAR's critical density differs from ours by 6e-5.
+DEFINITION_TOLERANCE = 2e-4
 
 
 def check_cosmological(catalog: HaloCatalog, what: str) -> None:
@@ -35,27 +42,71 @@ def check_cosmological(catalog: HaloCatalog, what: str) -> None:
         raise ValueError(f"{what} needs the haloes of one box, not a batch or several draws")
 
 
+def sphere_radius(catalog: HaloCatalog, definition: str, mass: NDArray[Any]) -> NDArray[Any]:
+    """The comoving radius within which `mass` has the density of that definition."""
+    assert catalog.cosmology is not None
+    overdensity = float(overdensity_of(cast(Any, catalog), definition))
+    density = overdensity * catalog.cosmology.omega_matter * CRITICAL_DENSITY
+    radius: NDArray[Any] = np.cbrt(mass / (4 / 3 * math.pi * density))
+    return radius
+
+
+def with_definition(catalog: HaloCatalog) -> HaloCatalog:
+    """Adds the mass definition that every `mass` and `radius` fit, which a binary file omits."""
+    if not (catalog.cosmology and catalog.cosmology.omega_matter > 0):
+        return catalog
+    mass, radius = catalog.mass.numpy().astype(float), catalog["radius"].numpy()
+    if not (known := radius > 0).any():
+        return catalog
+    try:
+        with np.errstate(all="ignore"):
+            misfit = {
+                name: np.abs(sphere_radius(catalog, name, mass)[known] / radius[known] - 1).max()
+                for name in DEFINITIONS
+            }
+    except (ValueError, TypeError, ArithmeticError):  # the header gives no expansion rate
+        return catalog
+    best = min(misfit, key=misfit.__getitem__)
+    if not misfit[best] < DEFINITION_TOLERANCE:
+        return catalog
+    return dataclasses.replace(catalog, settings=catalog.settings | {"definition": best})
+
+
+def rockstar_definition(catalog: HaloCatalog) -> str | None:
+    """That of `mass` and `radius`, if they are ROCKSTAR's and `measure_halos` gave no others."""
+    if catalog.settings.get("method") != "rockstar" or "rvir" in catalog or "radius" not in catalog:
+        return None
+    # An empty binary file shows no definition, and any will do for it.
+    return str(catalog.settings.get("definition", "" if len(catalog) else "mvir")) or None
+
+
 def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()) -> Columns:
     """All columns, with `center`, `mvir` and `rvir` on every row.
 
     Where no sphere was measured, as for a satellite, `mvir` is the members' mass. `rvir` is always
-    the radius within which `mvir` has the virial density, as in ROCKSTAR.
+    the radius within which `mvir` has the virial density, as in ROCKSTAR. If ROCKSTAR's own `mass`
+    and `radius` are virial, they are the ones.
     """
     check_cosmological(catalog, what)
     catalog = catalog.detach().cpu()
     assert catalog.cosmology is not None
     columns = {name: catalog[name].numpy() for name in catalog.columns}
     columns.setdefault("center", columns["position"])
-    measured = columns.get("mvir", np.array(math.nan))
+    is_virial = rockstar_definition(catalog) == "mvir"
+    measured = columns["mass"] if is_virial else columns.get("mvir", np.array(math.nan))
     columns["mvir"] = np.where(np.isnan(measured), columns["mass"], measured)
     columns.pop("rvir", None)
     if not extensions(catalog.cosmology):
-        overdensity = float(overdensity_of(cast(Any, catalog), "mvir"))
-        density = overdensity * catalog.cosmology.omega_matter * CRITICAL_DENSITY
-        columns["rvir"] = np.cbrt(columns["mvir"] / (4 / 3 * math.pi * density))
-    has = {"rvir": "rvir" in columns}
+        columns["rvir"] = sphere_radius(catalog, "mvir", columns["mvir"])
+        if is_virial:
+            columns["rvir"] = np.where(columns["radius"] > 0, columns["radius"], columns["rvir"])
+    if catalog.settings.get("method") == "rockstar" and "host" not in columns:
+        columns["host"] = _rockstar_hosts(catalog, what, columns)
+    has = {"rvir": "rvir" in columns, "mvir": is_virial or "mvir" in catalog}
     if lacking := [n for n in needed if not has.get(n, getattr(catalog, n) is not None)]:
         cure = CURES.get(lacking[0], "add them with measure_halos or `torchfof find --properties`")
+        if lacking[0] not in CURES and catalog.member_index is None:
+            cure += ", on a catalog that was loaded with its members and their snapshot"
         raise ValueError(f"{what} needs the catalog's {', '.join(lacking)}; {cure}")
     if (columns["weight"] != 1).any():
         raise ValueError(
@@ -65,8 +116,24 @@ def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()
     return columns
 
 
-def particle_mass(columns: Columns) -> float:
-    """The typical one. 0 if there is no halo to tell."""
-    filled = columns["size"] > 0
-    masses = columns["mass"][filled] / columns["size"][filled]
-    return float(np.median(masses)) if len(masses) else 0.0
+def _rockstar_hosts(catalog: HaloCatalog, what: str, columns: Columns) -> NDArray[Any]:
+    """For ROCKSTAR's haloes as an earlier release saved them, without `host`."""
+    if (radius := columns.get("radius")) is None:
+        raise ValueError(
+            f"{what} must tell subhaloes from hosts; load a list that has PID or the haloes' radii"
+        )
+    box = cast(float, catalog.box_size)
+    parents = find_parents(columns["position"], radius, columns.get("vmax", radius), box)
+    return top_hosts(Path(str(catalog.settings.get("catalog"))), parents)
+
+
+def particle_mass(catalog: HaloCatalog) -> float:
+    """The stated one, or the members' typical one, or that of the mean spacing, or else 0."""
+    if "particle_mass" in catalog.settings:
+        return float(catalog.settings["particle_mass"])
+    catalog = catalog.detach().cpu()
+    if len(masses := (catalog.mass / catalog.size)[catalog.size > 0]):
+        return float(np.median(masses.numpy()))
+    assert catalog.cosmology is not None
+    volume = float(catalog.settings.get("spacing", 0)) ** 3
+    return volume * catalog.cosmology.omega_matter * CRITICAL_DENSITY
