@@ -151,6 +151,13 @@ def test_dark_energy_and_neutrinos(tmp_path, write):
         torchfof.read_snapshot(write(tmp_path / "other", 1.02 * RATE))
 
 
+def test_fastpm_stores_its_parameter_file_letter_by_letter(tmp_path):
+    path, text = writers.bigfile_folder(tmp_path / "run", "fastpm"), b"{\n w0 = -0.7,\n}\0"
+    with (path / "Header/attr-v2").open("a") as file:
+        file.write(f"ParamFile <S1 {len(text)} {text.hex().upper()} #HUMANE [ ]\n")
+    assert torchfof.read_snapshot(path).cosmology.w0 == -0.7
+
+
 def test_old_fastpm_has_the_mass_that_fills_its_box(tmp_path):
     import bigfile
 

@@ -61,9 +61,9 @@ def _segment(file: Any, folder: Path, prefix: str, kind: int, mass: float) -> li
 
 
 def _attribute(value: Any) -> Any:
-    """The library may give text as an array of letters."""
-    if isinstance(value, np.ndarray) and value.dtype.kind == "S":
-        value = value.tobytes()
+    """The library gives text as a string, or as a list or an array of its letters."""
+    if (letters := np.asarray(value)).dtype.kind in "SU":
+        return "".join(map(plain, letters.flat))
     return plain(value)
 
 
