@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import struct
 
 import h5py
 import numpy as np
@@ -174,3 +175,32 @@ def test_the_groups_of_mp_gadget(reference):
         == len(labels.unique())
         == len(set(theirs))
     )
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    "start", [b"\xff\xfe", b"\xfe\xff", b"\xff\xfe\0\0", b"\x80\x04", b"<a", b"\0\x01\0\0"]
+)
+@pytest.mark.filterwarnings("ignore:.*comes with no")
+def test_tipsy_whose_time_spells_another_signature(tmp_path, order, start):
+    rows = np.arange(18).reshape(2, 9).astype(f"{order}f4")
+    header = struct.pack(f"{order}d6i", 0.3, 2, 3, 0, 2, 0, 0)
+    (tmp_path / "run").write_bytes(start + header[len(start) :] + rows.tobytes())
+    assert torchfof.read_snapshot(tmp_path / "run").positions.tolist() == rows[:, 1:4].tolist()
+
+
+@pytest.mark.parametrize(("name", "first"), [("virtual", "run.hdf5"), ("split", "run.hdf5.3")])
+def test_pieces_lie_beside_a_link_or_beside_its_target(tmp_path, monkeypatch, name, first):
+    data, links = tmp_path / "data", tmp_path / "links"
+    for folder in (data, links):
+        folder.mkdir()
+    WRITERS[name](data / "run.hdf5")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "run.0.hdf5").write_bytes(b"HDF5 would look here before it follows the link")
+    (links / "latest").symlink_to(data / first)
+    np.testing.assert_allclose(
+        torchfof.read_snapshot(links / "latest").positions, truth(1)[0], 1e-6
+    )
+    for number, file in enumerate(sorted(data.iterdir())):  # as git-annex keeps files
+        (links / file.name).symlink_to(file.rename(data / f"object-{number}"))
+    np.testing.assert_allclose(torchfof.read_snapshot(links / first).positions, truth(1)[0], 1e-6)

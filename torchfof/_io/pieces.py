@@ -40,6 +40,10 @@ def all_pieces(path: Path, count: int) -> list[Path]:
     """Given any one, and the number of pieces that its header states."""
     if count <= 1:
         return [path]
+    if path.is_symlink() and len(files_beside(path)) < min(
+        count, len(files_beside(path.resolve()))
+    ):
+        path = path.resolve()  # only one piece was linked to
     piece = PIECE.fullmatch(path.name)
     if piece is None or int(piece["number"]) >= count:
         raise ValueError(

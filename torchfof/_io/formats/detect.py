@@ -34,11 +34,14 @@ def read_contents(path: Path) -> Contents:
         return tables.read_npy(path)
     if start.startswith(b"SIMPLE  ="):
         return tables.read_fits(path)
+    # Tipsy begins with the time, whose bytes can spell any signature or byte-order mark.
+    counts, is_gadget = through_pynbody.tipsy_counts(start), gadget_binary.byte_order(start)
+    if counts is not None and (not is_gadget or through_pynbody.has_tipsy_size(path, counts)):
+        through_pynbody.check_tipsy(path, counts)
+        return through_pynbody.read_contents(path, is_tipsy=True)
     refuse_by_signature(path, start)
     if encoding_of(start) is not None:
         return tables.read_text(path)
-    if gadget_binary.byte_order(start) is not None:
+    if is_gadget:
         return gadget_binary.read_contents(path)
-    if (counts := through_pynbody.tipsy_counts(start)) is not None:
-        through_pynbody.check_tipsy(path, counts)
-    return through_pynbody.read_contents(path, is_tipsy=counts is not None)
+    return through_pynbody.read_contents(path, is_tipsy=False)

@@ -24,8 +24,19 @@ def _load_filters(path: Path, dataset: Any) -> None:
                 raise ValueError(f"{path} needs HDF5 filter {code} ({name!r}); install its plug-in")
 
 
+def _beside_its_sources(path: Path, dataset: Any) -> Path:
+    """The name by which to open a file, so that HDF5 finds the sources of a virtual dataset.
+
+    They lie beside a symbolic link if they were all linked to, and else beside its target.
+    """
+    if not (dataset.is_virtual and path.is_symlink()):
+        return path
+    names = {source.file_name for source in dataset.virtual_sources()}
+    return max((path, path.resolve()), key=lambda p: sum((p.parent / n).is_file() for n in names))
+
+
 def _check_virtual(path: Path, dataset: Any) -> list[Path]:
-    pieces, mapped = [], 0
+    path, pieces, mapped = _beside_its_sources(path, dataset), [], 0
     for source in dataset.virtual_sources():
         piece = path if source.file_name == "." else path.parent / source.file_name
         if not piece.is_file():
@@ -66,7 +77,7 @@ def column_of(path: Path, dataset: Any) -> Column:
         dtype = np.dtype(np.uint64)  # 48-bit IDs, for which NumPy has no type
     elif (dtype := dataset.dtype.newbyteorder("=")).kind not in "iuf":
         raise ValueError(f"{path}: {dataset.name} holds {dtype}, not numbers")
-    name, row_shape = dataset.name, dataset.shape[1:]
+    path, name, row_shape = _beside_its_sources(path, dataset), dataset.name, dataset.shape[1:]
 
     def read(start: int, stop: int) -> NDArray[Any]:
         values = np.empty((stop - start, *row_shape), dtype)

@@ -33,13 +33,20 @@ def tipsy_counts(start: bytes) -> tuple[int, ...] | None:
     return None
 
 
+def _tipsy_sizes(counts: tuple[int, ...]) -> list[int]:
+    """In bytes after the header. Positions, velocities or both may be float64."""
+    return [4 * int(np.dot(counts, [12, 9, 11])) + 12 * sum(counts) * wide for wide in range(3)]
+
+
+def has_tipsy_size(path: Path, counts: tuple[int, ...]) -> bool:
+    return path.stat().st_size - 32 in _tipsy_sizes(counts)
+
+
 def check_tipsy(path: Path, counts: tuple[int, ...]) -> None:
-    size, least = path.stat().st_size - 32, 4 * int(np.dot(counts, [12, 9, 11]))
-    # Positions, velocities or both may be float64.
-    if size < 2**37 and size not in [least + 12 * sum(counts) * wide for wide in range(3)]:
+    if (size := path.stat().st_size - 32) < 2**37 and not has_tipsy_size(path, counts):
         raise ValueError(
             f"{path} is truncated or damaged: its header claims {sum(counts)} particles, which "
-            f"take {least} bytes, not {size}; copy it again"
+            f"take {_tipsy_sizes(counts)[0]} bytes, not {size}; copy it again"
         )
 
 
