@@ -43,8 +43,11 @@ class SafeCheckpoints(CheckpointIO):
         write_tensors(path, "checkpoint", FORMAT_VERSION, tensors, record)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        tensors, record = read_tensors(Path(path), "checkpoint", FORMAT_VERSION)
-        return dict(_from_json(record, tensors))
+        try:
+            tensors, record = read_tensors(Path(path), "checkpoint", FORMAT_VERSION)
+            return dict(_from_json(record, tensors).items())
+        except (RecursionError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} has a damaged record; copy it again ({error})") from error
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

@@ -1,6 +1,8 @@
 """The training config: its keys, and how a YAML file and overrides become one."""
 
+import copy
 import difflib
+from collections import Counter
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -14,8 +16,10 @@ from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.grouping import Grouping
 from torchfof._data.definitions import as_definition
 from torchfof._io.atomic import PathLike
+from torchfof._io.formats.yaml_limits import MAX_DEPTH, check_yaml
 
 FORMAT_VERSION = 2
+MISTAKES_SHOWN = 8
 UniverseKey = Literal["sigma8", "omega_matter", "omega_baryon", "h", "n_s", "scale_factor"]
 
 
@@ -107,22 +111,32 @@ class Config(_Section):
 
 
 class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        if repeated := [key for key in keys if keys.count(key) > 1]:
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        """Looks for repeated keys before a merge key adds those that may be overridden."""
+        node = super().compose_mapping_node(anchor)
+        keys = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
+        if repeated := [key for key, count in keys.items() if count > 1]:
             raise yaml.YAMLError(f"the key {repeated[0]} is given twice; keep one")
-        return super().construct_mapping(node, deep)
+        return node
+
+
+def _brief(text: object) -> str:
+    """On one line, and without the middle of a long value."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= 300 else f"{line[:200]} ... {line[-80:]}"
 
 
 def _parse(text: str | bytes, origin: object) -> Any:
     try:
+        check_yaml(text)
         return yaml.load(text, _Loader)
     except yaml.reader.ReaderError as error:
         raise ValueError(
             f"{origin} has a stray byte at position {error.position}; save it as UTF-8"
         ) from error
-    except yaml.YAMLError as error:
-        raise ValueError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from error
+    # PyYAML lets the errors of a bad date, number or tagged value through.
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
+        raise ValueError(f"{origin} is not valid YAML: {_brief(error)}") from error
 
 
 def _text_of(source: PathLike) -> bytes:
@@ -161,15 +175,22 @@ def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
         *sections, last = key.split(".")
         target = values
         for section in sections:
-            target = target.setdefault(section, {}) if isinstance(target, dict) else None
-        if not equals or not isinstance(target, dict):
+            if isinstance(target, dict):  # an alias may share the section, so change a copy
+                target[section] = copy.copy(target.get(section, {}))
+                target = target[section]
+        if not equals or not isinstance(target, dict) or len(sections) > MAX_DEPTH:
             raise ValueError(
-                f"an override is KEY=VALUE, such as training.epochs=5, not {override!r}"
+                f"an override is KEY=VALUE, such as training.epochs=5, not {_brief(override)!r}"
             )
         # Paths stay text, whatever YAML would make of them.
-        target[last] = text if last in ("output", "root") else _parse(text, override)
+        target[last] = (
+            text if last in ("output", "root") else _parse(text, f"the value of {_brief(key)}")
+        )
     try:
         # Version 2 only added keys, with defaults that mean what version 1 did.
         return Config.model_validate(values).model_copy(update={"version": FORMAT_VERSION})
     except pydantic.ValidationError as error:
-        raise ValueError(f"{source}: {'; '.join(map(_describe, error.errors()))}") from None
+        mistakes = [_brief(_describe(mistake)) for mistake in error.errors()[:MISTAKES_SHOWN]]
+        if (more := error.error_count() - len(mistakes)) > 0:
+            mistakes.append(f"and {more} more")
+        raise ValueError(f"{source}: {'; '.join(mistakes)}") from None
