@@ -9,6 +9,10 @@ from torchfof._io.power_table import read_power_table
 
 XYZ = [[1.5, -2.25, 3], [40, 5e-3, 6.125]]
 PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
+ECSV = (
+    "# %ECSV 1.0\n# ---\n# datatype:\n"
+    "# - {name: x, datatype: float64}\n# - {name: y, datatype: float64}\n"
+)
 
 
 @pytest.mark.parametrize(
@@ -27,6 +31,9 @@ PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"
         b"# columns are z y x in the box\n3,-2.25,1.5\n6.125,.005,40\n",
         b"# a box of 100 x 100 x 100\n1.5 -2.25 3\n40 .005 6.125\n",
         b'"x" "y" "z"\n"1" 1.5 -2.25 3\n"2" 40 .005 6.125\n',
+        b"# x y z\n\t1.5\t-2.25\t3\n\t40\t.005\t6.125\n",
+        b"\tx\ty\tz\n\t1.5\t-2.25\t3\n\t40\t.005\t6.125\n",
+        b"name\tx\ty\tz\n\t1.5\t-2.25\t3\nb\t40\t.005\t6.125\n",
         b",x,y,z\n0,1.5,-2.25,3\n1,40,.005,6.125\n",
         b'"name","pos_x","pos_y","pos_z",\n"a b","1.5","-2.25","3",\n,,,,\nc, 40, 5e-3, 6.125,\n',
     ],
@@ -53,6 +60,15 @@ def test_text(tmp_path, content):
         ("x y z\n- - 1\n2 3 4\n", "line 2: x is '-'"),
         (PLAIN + "#DIV/0!,2,3\n", "line 4: x is '#DIV/0!'"),
         (PLAIN + "1,2,\u2014\n", "line 4: z is '\u2014'"),
+        ("x\ty\tz\tm\n\t2.5\t3.5\t1.5\n4\t5\t6\t1\n", "table, line 2: x is missing"),
+        ("x\ty\tz\n1\t2\t3\n\t\t6\n", "table, line 3: x is missing"),
+        ("x\ty\tz\trho\n\t2.5\t3.5\t1.5\n\t5\t6\t1\n", "table, line 2: x is missing"),
+        ("x\ty\tz\tname\n1\t2\t3\t\u00e9\n\t5\t6\tb\n", "table, line 3: x is missing"),
+        ('x,y,z\n"1,5",2,3\n,5,6\n', "table, line 3: x is missing"),
+        (ECSV + "x y\n1 2\n3\n", "table is no well-formed ECSV"),
+        pytest.param(ECSV + "# meta: " + "[" * 2000, "table is no .*line 6 is nested", id="deep"),
+        (ECSV + "# meta: &a [*a]\nx y\n1 2\n", "table is no .*line 6 has an alias"),
+        pytest.param("1,2\n3," + "4" * 200_000, "table: line 2 is too long", id="long"),
         ("0,1,2\n1.5,2.5,3.5\n", "could number the columns"),
         ("x,y,z\n", "no table of numbers"),
         ("", "is empty"),

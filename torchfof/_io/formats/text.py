@@ -4,15 +4,18 @@ import codecs
 import contextlib
 import csv
 import functools
+import itertools
 import re
+import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from torchfof._extras import require
 from torchfof._io.formats.column_names import LABEL, NAME, bare_name, column_names
 from torchfof._io.formats.other_kinds import refuse_halo_list
+from torchfof._io.formats.yaml_limits import check_yaml
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -94,6 +97,14 @@ def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
     return body.replace(",", ".").split("\n")
 
 
+def _without_indent(body: list[tuple[int, str]], above: list[str]) -> list[tuple[int, str]]:
+    """Tabs that begin every row are an indent, unless a line above has a name for each cell."""
+    indent = min(len(line) - len(line.lstrip("\t")) for _, line in body)
+    if len(_cells(body[0][1], "\t")) in (len(_cells(line.lstrip(), "\t")) for line in above):
+        return body
+    return [(number, line[indent:]) for number, line in body]
+
+
 def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], delimiter: str) -> Any:
     rows = [line.replace("\t", " ") if delimiter == " " else line for _, line in body]
     rows = [line.strip(" ").rstrip(delimiter + " ") for line in rows]
@@ -108,9 +119,12 @@ def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], deli
             f"{path}: line {body[0][0]} could number the columns, as pandas does; put their names "
             "there, or write 0.0 if it is a row"
         )
-    # Comments are gone already, so Astropy gets a mark for them that no text has.
-    options = {"format": "no_header", "delimiter": delimiter, "guess": False, "comment": "\x01"}
-    read = functools.partial(ascii_tables.read, [*rows, ""], **options)
+    # Comments are gone already, so Astropy gets a mark for them that no text has. It gets another
+    # for tabs, since it would strip a leading one, and with it an empty first cell.
+    mark = "\x02" if delimiter == "\t" else delimiter
+    options = {"format": "no_header", "delimiter": mark, "guess": False, "comment": "\x01"}
+    marked = [row.replace(delimiter, mark) for row in rows]
+    read = functools.partial(ascii_tables.read, [*marked, ""], **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with contextlib.suppress(ValueError):
@@ -121,7 +135,37 @@ def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], deli
                     f"{path}: line {number} does not have the {width} values of line "
                     f"{body[0][0]}; mend or remove one"
                 )
-        return read(fast_reader=False)  # which also takes text beyond ASCII
+        for (number, _), row in zip(body, rows, strict=True):
+            if row.count('"') % 2:
+                raise ValueError(f"{path}: line {number} has an unclosed quotation mark; mend it")
+        with _naming(path, "table"):
+            return read(fast_reader=False)  # which also takes text beyond ASCII
+
+
+@contextlib.contextmanager
+def _naming(path: Path, kind: str) -> Iterator[None]:
+    """Makes one line of a library's error, and names the file in it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # Astropy and PyYAML raise whatever they run into
+        cause = " ".join(str(error).split())
+        raise ValueError(f"{path} is no well-formed {kind}; mend it ({cause:.200})") from error
+
+
+def _read_ecsv(
+    ascii_tables: Any, path: Path, lines: list[tuple[int, str]]
+) -> tuple[Any, list[int]]:
+    comments = itertools.takewhile(lambda entry: entry[1].lstrip().startswith("#"), lines)
+    # The header is YAML, but for the line that names the format and those that begin with ##.
+    header = {n: line.strip()[1:] for n, line in comments if not re.match(r"\s*#(#| %ECSV)", line)}
+    in_place = (header.get(number, "") for number in range(1, max(header, default=0) + 1))
+    with _naming(path, "ECSV table"):
+        check_yaml(textwrap.dedent("\n".join(in_place)))
+        table = ascii_tables.read([line for _, line in lines], format="ecsv")
+    table.meta.clear()
+    return table, [number for number, _ in lines[len(lines) - len(table) :]]
 
 
 def read_text_table(
@@ -142,10 +186,10 @@ def read_text_table(
         )
     numbered = enumerate(re.split(r"\r\n?|\n", text), 1)
     lines = [(number, line) for number, line in numbered if line.strip(' \t,;|"')]
+    if long := [number for number, line in lines if len(line) > csv.field_size_limit()]:
+        raise ValueError(f"{path}: line {long[0]} is too long for a row; give each its own line")
     if text.startswith("# %ECSV"):
-        table = ascii_tables.read([line for _, line in lines], format="ecsv")
-        table.meta.clear()
-        return table, [number for number, _ in lines[len(lines) - len(table) :]]
+        return _read_ecsv(ascii_tables, path, lines)
 
     first, delimiter = _first_row(path, lines)
     above = [line for _, line in reversed(lines[:first])]
@@ -155,6 +199,7 @@ def read_text_table(
     for cells in candidates[: len(ways)] + candidates[-len(ways) :]:
         refuse_halo_list(path, map(bare_name, cells))
     body = [(number, line) for number, line in lines[first:] if not COMMENT.match(line)]
+    body = _without_indent(body, above) if delimiter == "\t" else body
     table = _parse_rows(ascii_tables, path, body, delimiter)
     table.meta["above"] = above
     if names := column_names(path, candidates, table, role, needed):
