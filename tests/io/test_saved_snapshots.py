@@ -83,6 +83,25 @@ def test_pynbody_reads_it_as_gadget(plain, tmp_path):
     np.testing.assert_allclose(found["mass"].in_units("Msol h^-1"), plain.masses, rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_yt_finds_the_units(plain, tmp_path):
+    import yt
+
+    torchfof.save_snapshot(plain, tmp_path / "a.hdf5")
+    found = yt.load(tmp_path / "a.hdf5")
+    np.testing.assert_allclose(found.domain_width.to("Mpccm/h"), [8, 8, 8], rtol=1e-5)
+    for name, unit, expected in (
+        ("position", "Mpccm/h", plain.positions),
+        ("velocity", "km/s", plain.velocities),
+        ("mass", "Msun/h", plain.masses),
+    ):
+        values = found.all_data()["PartType1", f"particle_{name}"].to(unit)
+        np.testing.assert_allclose(values, expected, rtol=1e-4)
+    age = found.cosmology.t_from_z(plain.redshift).to_value("Gyr")
+    assert found.current_time.to_value("Gyr") == pytest.approx(age, rel=1e-4)
+
+
 def test_every_format_still_opens():
     first = torchfof.read_snapshot(STORED / "snapshot_v1.hdf5")
     with h5py.File(STORED / "snapshot_v1.hdf5") as file:

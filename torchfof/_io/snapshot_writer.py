@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from torchfof._data.cosmology import Cosmology, with_floats
 from torchfof._data.inputs import as_box, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._io.atomic import PathLike, check_target
@@ -28,6 +30,12 @@ DATASETS = {
     "primary": "Primary",
 }
 UNIT_ATTRIBUTES = {"length": "LengthUnit", "velocity": "VelocityUnit", "mass": "MassUnit"}
+CGS_UNITS = {
+    "UnitLength_in_cm": MEGAPARSEC_CM,
+    "UnitMass_in_g": 1e10 * SOLAR_MASS_G,
+    "UnitVelocity_in_cm_per_s": 1e5,
+}
+GIGAYEAR_S = 3.15576e16
 # The powers of a and h by which a stored value becomes physical, which GADGET-4 states.
 POWERS = {"positions": (1.0, -1.0), "velocities": (0.5, 0.0), "masses": (0.0, -1.0)}
 
@@ -89,11 +97,31 @@ def _parameters(snapshot: Snapshot) -> dict[str, Any]:
         "BoxSize": box[0] if len(set(box)) == 1 else box,
         "ComovingIntegrationOn": int(cosmological and snapshot.scale_factor is not None),
     }
-    if cosmological:
-        known["UnitLength_in_cm"] = MEGAPARSEC_CM
-        known["UnitMass_in_g"] = 1e10 * SOLAR_MASS_G
-        known["UnitVelocity_in_cm_per_s"] = 1e5
-    return known
+    return known | CGS_UNITS if cosmological else known
+
+
+def _age_in_gyr(scale_factor: float, cosmology: Cosmology, h: float) -> float:
+    # The integral of da / (a H) is smooth in u, where a = scale_factor u^2.
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    u = (nodes + 1) / 2
+    rates = np.asarray(with_floats(cosmology).expansion_rate(torch.from_numpy(scale_factor * u**2)))
+    return float(np.sum(weights / (u * rates)) * MEGAPARSEC_CM / (1e7 * h) / GIGAYEAR_S)
+
+
+def _write_unit_groups(file: Any, scale_factor: float, cosmology: Cosmology) -> None:
+    """The /Units, /Constants and age that GADGET-3 wrote for the OWLS project.
+
+    yt takes the lengths of any other GADGET file for kpc/h, whatever its header states.
+    """
+    if not cosmology.h or cosmology.omega_lambda is None:  # yt could not open such a file
+        return
+    length, mass, velocity = CGS_UNITS.values()
+    derived = {"UnitTime_in_s": length / velocity, "UnitEnergy_in_cgs": mass * velocity**2}
+    file.create_group("Units").attrs.update(CGS_UNITS | derived)
+    file.create_group("Constants").attrs.update(CM_PER_MPC=MEGAPARSEC_CM, SOLAR_MASS=SOLAR_MASS_G)
+    file["Header"].attrs["Time_GYR"] = _age_in_gyr(
+        float(scale_factor), cosmology, float(cosmology.h)
+    )
 
 
 def write_snapshot(snapshot: Snapshot, path: PathLike, settings: dict[str, float | str]) -> None:
@@ -109,6 +137,8 @@ def write_snapshot(snapshot: Snapshot, path: PathLike, settings: dict[str, float
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(_header(snapshot, mass) | shared)
         write_settings(file, shared | settings | run)
+        if shared["ComovingIntegrationOn"] and time and (cosmology := snapshot.cosmology):
+            _write_unit_groups(file, time, cosmology)
         for field, values in columns.items():
             dataset = file.create_dataset(f"PartType1/{DATASETS[field]}", data=values)
             if shared["ComovingIntegrationOn"] and field in POWERS:
