@@ -207,24 +207,35 @@ def _purity(methods: Methods) -> Any:
     return figure
 
 
+def _draw_mass_ratios(axes: Any, matches: list[dict[str, Array]]) -> None:
+    """The axis holds 95 % of each method's haloes, and the rest are triangles at its edge."""
+    ratios = [matched["found_mass"] / matched["true_mass"] for matched in matches]
+    spreads = [np.quantile(np.abs(r - 1), 0.95, method="lower") for r in ratios if len(r)]
+    reach = np.clip(1.3 * max(spreads, default=0), 0.1, 1)
+    low, high, outliers = 1 - reach, 1 + reach, 0
+    for color, (matched, ratio) in enumerate(zip(matches, ratios, strict=True)):
+        within = (low <= ratio) & (ratio <= high)
+        outliers += int((~within).sum())
+        for marker, rows in ((".", within), ("^", ratio > high), ("v", ratio < low)):
+            points = matched["true_mass"][rows], ratio[rows].clip(low, high)
+            axes.plot(*points, f"C{color}{marker}", ms=4, rasterized=True)
+    axes.set(xlabel=f"true {MASS}", ylabel="found / true mass", xscale="log")
+    axes.set_ylim(1 - 1.05 * reach, 1 + 1.05 * reach)
+    axes.axhline(1, color="black", linewidth=0.5)
+    if outliers:
+        axes.set_title(f"Triangles: {outliers} beyond the axis", fontsize=9)
+
+
 def _matched(methods: Methods) -> Any:
     figure, (position, velocity, mass) = _page("Matched hosts", 3)
-    for name, boxes in methods.items():
-        matched = matched_properties(boxes)
+    matches = [matched_properties(boxes) for boxes in methods.values()]
+    for name, matched in zip(methods, matches, strict=True):
         position.stairs(*np.histogram(matched["offset"], 60, (-0.5, 0.5)), label=name)
         velocity.stairs(*np.histogram(matched["velocity_ratio"], 60, (0.8, 1.2)))
-        mass.plot(
-            matched["true_mass"],
-            matched["found_mass"] / matched["true_mass"],
-            ".",
-            ms=3,
-            rasterized=True,
-        )
     position.set(xlabel="offset along an axis / radius", ylabel="haloes, once for each axis")
     velocity.set(xlabel="true / found velocity along an axis")
-    mass.set(xlabel=f"true {MASS}", ylabel="found / true mass", xscale="log")
+    _draw_mass_ratios(mass, matches)
     mass.set_xlim(_mass_edges(methods["cnn"], 1))
-    mass.axhline(1, color="black", linewidth=0.5)
     position.legend()
     return figure
 

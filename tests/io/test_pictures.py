@@ -3,7 +3,10 @@
 import dataclasses
 import itertools
 
+import numpy as np
 import pytest
+import torch
+from matplotlib.colors import to_rgba
 
 import torchfof
 from torchfof._io import picture
@@ -36,6 +39,40 @@ def test_a_narrow_range_of_masses(monkeypatch):
     picture.draw_catalog(halos[halos.size < 60], snapshot.positions[::50], snapshot.spacing, "")
     picture.label_log_axes(*drawn)
     assert "Friends-of-friends haloes (b = 0.19) at z = 1.5" in readable_text(*drawn)
+
+
+def test_satellites_and_haloes_outside_the_slice(monkeypatch):
+    snapshot, drawn = torchfof.sample_snapshot(), []
+    halos = torchfof.find_halos(snapshot)
+    host = torch.where(torch.arange(len(halos)) % 3 == 1, 0, -1)
+    monkeypatch.setattr(picture, "save_figure", lambda figure, _: drawn.append(figure))
+    picture.draw_catalog(dataclasses.replace(halos, host=host), snapshot.positions[::50], 0.5, "")
+    depth = (halos.position[:, 2] - halos.position[0, 2]).abs()
+    inside = torch.minimum(depth, snapshot.box_size - depth) <= 8
+    left, right = drawn[0].axes
+    for circles, line, rows in zip(
+        left.collections, right.lines, (host < 0, host == 0), strict=True
+    ):
+        np.testing.assert_array_equal(circles.get_offsets(), halos.position[rows & inside, :2])
+        assert tuple(circles.get_edgecolor()[0]) == to_rgba(line.get_color())
+    assert right.lines[0].get_color() != right.lines[1].get_color()
+    picture.label_log_axes(*drawn)
+    text = readable_text(*drawn)
+    assert f"satellites ({(host == 0).sum()})" in text
+    assert f"{inside.sum()} of {len(halos)} haloes" in text
+    assert "outside this slice through the largest, 16 Mpc/h thick" in text
+
+
+def test_an_outlier_does_not_flatten_the_mass_ratios():
+    from torchfof.training._report import _draw_mass_ratios
+
+    axes, ratios = picture.new_figure(4, 4).subplots(), np.r_[np.linspace(0.9, 1.1, 30), 40]
+    _draw_mass_ratios(axes, [{"true_mass": np.ones(31), "found_mass": ratios}])
+    low, high = axes.get_ylim()
+    assert 0.8 < low < 0.9 < 1.1 < high < 1.2
+    shown = {line.get_marker(): line.get_ydata() for line in axes.lines}
+    assert (len(shown["."]), len(shown["^"])) == (30, 1)
+    assert shown["^"][0] < high
 
 
 @pytest.mark.slow

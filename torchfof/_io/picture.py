@@ -11,6 +11,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.contents import FILE_UNITS
 from torchfof._ops.geometry import minimum_image, wrap
 
 # A slice is this many particle spacings thick, or the whole box if that is thinner.
@@ -78,6 +79,27 @@ def in_slice(positions: Tensor, catalog: HaloCatalog, spacing: float | None) -> 
     return depth.abs() <= SLICE_SPACINGS * spacing / 2
 
 
+def _kinds(catalog: HaloCatalog) -> list[tuple[str, str, Tensor]]:
+    """The name, the color and the mask of the rows of each kind of halo."""
+    if catalog.host is None:
+        return [("haloes", "darkorange", torch.ones_like(catalog.size, dtype=torch.bool))]
+    return [
+        ("centrals", "darkorange", catalog.host < 0),
+        ("satellites", "deepskyblue", catalog.host >= 0),
+    ]
+
+
+def _slice_caption(catalog: HaloCatalog, shown: int, spacing: float | None) -> str:
+    circled = "haloes, circled at twice their RMS radius"
+    if shown == len(catalog) or spacing is None:
+        return f"{shown} {circled}"
+    thickness = f"{SLICE_SPACINGS * spacing:.3g} {catalog.units.length if catalog.units else ''}"
+    return (
+        f"{shown} of {len(catalog)} {circled}.\nThe rest lie outside this slice through the "
+        f"largest, {thickness.removesuffix(FILE_UNITS.length).strip()} thick"
+    )
+
+
 def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: float | None) -> None:
     from matplotlib.collections import EllipseCollection
 
@@ -90,15 +112,14 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
     edges = across[0], across[-1], up[0], up[-1]
     axes.imshow(np.log1p(counts.T), origin="lower", extent=edges, cmap="bone")
     rows = in_slice(catalog.position, catalog, spacing)
-    width = 4 * catalog.rms_radius[rows].detach().cpu().numpy()
-    centers = catalog.position[rows, :2].detach().cpu().numpy()
-    style: dict[str, Any] = {"facecolors": "none", "edgecolors": "orange", "linewidths": 0.8}
-    axes.add_collection(
-        EllipseCollection(
-            width, width, 0, units="xy", offsets=centers, offset_transform=axes.transData, **style
-        ),
-        autolim=False,
-    )
+    style: dict[str, Any] = {"units": "xy", "offset_transform": axes.transData, "linewidths": 0.8}
+    for _, color, of_kind in _kinds(catalog):
+        width = 4 * catalog.rms_radius[rows & of_kind].detach().cpu().numpy()
+        centers = catalog.position[rows & of_kind, :2].detach().cpu().numpy()
+        circles = EllipseCollection(
+            width, width, 0, offsets=centers, facecolors="none", edgecolors=color, **style
+        )
+        axes.add_collection(circles, autolim=False)
     unit = f" [{catalog.units.length}]" if catalog.units else ""
     axes.set_xlabel(f"x{unit}", parse_math=False)
     axes.set_ylabel(f"y{unit}", parse_math=False)
@@ -106,19 +127,23 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
     shape = np.ptp(across) / np.ptp(up)
     for name, share in (("x", shape), ("y", 1 / shape)):
         axes.locator_params(name, nbins=max(1, int(5 * min(share, 1))), min_n_ticks=1)
-    axes.set_title(f"{len(width)} of {len(catalog)} haloes, circled at twice their RMS radius")
+    axes.set_title(_slice_caption(catalog, int(rows.sum()), spacing), size=11, parse_math=False)
 
 
 def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
-    mass, order = catalog.mass.detach().cpu().sort(descending=True)
-    above = catalog.weight.detach().cpu()[order].double().cumsum(0)
-    if (shown := (mass > 0) & (above > 0)).any():
-        # The dots are the largest haloes, of which a single one makes no step.
-        style = {"drawstyle": "steps-post", "marker": ".", "markevery": slice(10)}
-        axes.loglog(mass[shown].numpy(), above[shown].numpy(), color="darkorange", **style)
-    else:
+    # The dots are the largest haloes, of which a single one makes no step.
+    style = {"drawstyle": "steps-post", "marker": ".", "markevery": slice(10)}
+    for name, color, rows in _kinds(catalog):
+        mass, order = catalog.mass[rows].detach().cpu().sort(descending=True)
+        above = catalog.weight[rows].detach().cpu()[order].double().cumsum(0)
+        if (shown := (mass > 0) & (above > 0)).any():
+            label = f"{name} ({len(mass)})"
+            axes.loglog(mass[shown].numpy(), above[shown].numpy(), c=color, label=label, **style)
+    if axes.lines and catalog.host is not None:
+        axes.legend(loc="upper right")
+    if not axes.lines:
         axes.set(xticks=[], yticks=[])
-        axes.text(0.5, 0.5, "No halo has a mass" if len(mass) else "No haloes", ha="center")
+        axes.text(0.5, 0.5, "No halo has a mass" if len(catalog) else "No haloes", ha="center")
     unit = f" [{catalog.units.mass}]" if catalog.units else ""
     axes.set_xlabel(f"M{unit}", parse_math=False)
     axes.set(ylabel="haloes of mass M or more", title="Mass function")
