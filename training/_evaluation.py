@@ -11,12 +11,11 @@ import torch
 from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.pipeline import halos_of
 from torchfof._data.snapshot import Snapshot
-from torchfof._finders.friends import find_halos
 from torchfof._io.atomic import PathLike, check_target, replacing
 from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
 
-from ._labels import MIN_MEMBERS, Labels, labels_beside, overdensity_halos
+from ._labels import MIN_MEMBERS, Labels, fof_halos, labels_beside, overdensity_halos
 from ._report import write_report
 from ._scores import Box, scores_of
 from ._twins import labels_for
@@ -28,14 +27,10 @@ def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> 
     probability = classifier.predict(snapshot)
     overdense = overdensity_halos(snapshot, classifier.definition)
     assert isinstance(snapshot.box_size, float)
-    assert snapshot.spacing is not None
     assert snapshot.masses is not None
-    given: dict[str, Any] = {"box_size": snapshot.box_size, "velocities": snapshot.velocities}
     catalogs = {
         "cnn": halos_of(snapshot, classifier, probability, None, MIN_MEMBERS),
-        "fof": find_halos(
-            snapshot.positions, 0.2 * snapshot.spacing, min_members=MIN_MEMBERS, **given
-        ),
+        "fof": fof_halos(snapshot),
         "so": overdense,
     }
     shared = snapshot.box_size, snapshot.positions.cpu().numpy(), snapshot.masses[0].item(), labels

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._finders.friends import find_halos
 from torchfof._finders.measure import group_moments
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.spheres import bound_spheres, threshold_of
@@ -53,6 +54,13 @@ def _smaller_inside(position: Any, radius: Any, mass: Any, box_size: Any) -> lis
     """For each halo, the less massive ones whose center lies inside its radius."""
     near = periodic_tree(position, box_size).query_ball_point(position, radius)
     return [[k for k in found if mass[k] < mass[row]] for row, found in enumerate(near)]
+
+
+def fof_halos(snapshot: Snapshot) -> HaloCatalog:
+    """Plain friends-of-friends at b = 0.2, which a classifier has to beat."""
+    assert snapshot.spacing is not None
+    given: dict[str, Any] = {"box_size": snapshot.box_size, "velocities": snapshot.velocities}
+    return find_halos(snapshot.positions, 0.2 * snapshot.spacing, min_members=MIN_MEMBERS, **given)
 
 
 def overdensity_halos(snapshot: Snapshot, definition: str) -> HaloCatalog:

@@ -26,7 +26,11 @@ from ._cluster import cluster_plugins
 from ._config import Config, load_config
 from ._resuming import checkpoint_in, is_finished
 from ._task import Task
-from ._training_set import header_of, prepare
+from ._training_set import fof_score, header_of, prepare
+
+EPOCH_LINE = (
+    "Epoch {epoch}: loss {train_loss:.4g}, validation loss {validation_loss:.4g}, F1 {f1:.4f}"
+)
 
 
 def _first_network(config: Config, headers: list[dict[str, Any]]) -> Network:
@@ -54,24 +58,31 @@ def _write_log(history: list[dict[str, float]], folder: Path) -> None:
         writer = csv.DictWriter(file, list(history[0]))
         writer.writeheader()
         writer.writerows(history)
+
+
+def _curves(history: list[dict[str, float]], fof_f1: float | None) -> Any:
     figure = new_figure(9, 3.6)
-    panels = figure.subplots(1, 2)
-    for axes, names in zip(panels, (["train_loss", "validation_loss"], ["f1"]), strict=True):
-        for name in names:
-            axes.plot(
-                [row["epoch"] for row in history], [row[name] for row in history], ".-", label=name
-            )
+    loss, score = figure.subplots(1, 2)
+    columns = {name: [row[name] for row in history] for name in history[0]}
+    loss.plot("epoch", "train_loss", ".-", data=columns, label="training")
+    loss.plot("epoch", "validation_loss", ".-", data=columns, label="validation")
+    loss.set(ylabel="loss", yscale="log")
+    score.plot("epoch", "f1", "C1.-", data=columns, label=f"network, best {max(columns['f1']):.3f}")
+    if fof_f1 is not None:
+        score.axhline(fof_f1, color="gray", linestyle="--", label=f"FoF (b = 0.2), {fof_f1:.3f}")
+    score.set(ylabel="F1 in the validation boxes")
+    for axes in (loss, score):
         axes.set(xlabel="epoch")
+        axes.locator_params("x", integer=True, min_n_ticks=1)
         axes.legend()
-    panels[0].set(yscale="log")
-    save_figure(figure, folder / "curves.png")
+    return figure
 
 
 class _Results(lightning.Callback):
     """After each epoch: the best weights, the log, and last the checkpoint to resume from."""
 
-    def __init__(self, folder: Path, info: dict[str, Any]) -> None:
-        self.folder, self.info = folder, info
+    def __init__(self, folder: Path, info: dict[str, Any], fof_f1: float | None) -> None:
+        self.folder, self.info, self.fof_f1 = folder, info, fof_f1
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, task: Any) -> None:
         latest = task.history[-1]
@@ -86,6 +97,9 @@ class _Results(lightning.Callback):
                 classifier.save(self.folder / "weights.safetensors")
         if trainer.is_global_zero:
             _write_log(task.history, self.folder)
+            save_figure(_curves(task.history, self.fof_f1), self.folder / "curves.png")
+            if trainer.progress_bar_callback is None:
+                print(EPOCH_LINE.format(**latest), flush=True)
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
 
@@ -138,6 +152,8 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     torch.manual_seed(settings.seed)
     task = Task(_first_network(settings, headers), settings, *files)
     stopping = _Stopping("validation_loss", patience=plan.patience)
+    # Lightning's bars move the cursor, so a log gets a line for each epoch instead.
+    bars = [TQDMProgressBar()] if sys.stdout.isatty() else []
     automatic = "cuda" if torch.cuda.is_available() else "cpu"
     trainer = lightning.Trainer(
         accelerator=automatic if plan.accelerator == "auto" else plan.accelerator,
@@ -146,11 +162,8 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
         strategy="ddp" if plan.devices * plan.nodes > 1 else "auto",
         precision=plan.precision,
         max_epochs=plan.epochs,
-        callbacks=[
-            TQDMProgressBar(1 if sys.stdout.isatty() else 100),
-            stopping,
-            _Results(folder, info),
-        ],
+        callbacks=[*bars, stopping, _Results(folder, info, fof_score(files[1]))],
+        enable_progress_bar=bool(bars),
         plugins=[SafeCheckpoints(), *cluster],
         # Under SLURM, Lightning would resume from any hpc_ckpt_N.ckpt in this folder.
         default_root_dir=folder / "data",

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
@@ -21,11 +20,12 @@ from torchfof._data.cosmology import extensions
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.noise import read_noise
+from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
 from torchfof._simulation.simulate import simulate
 
 from ._config import Config, Simulation, Source
-from ._labels import labels_beside
+from ._labels import fof_halos, labels_beside
 from ._twins import labels_for
 
 FORMAT_VERSION = 1
@@ -107,6 +107,7 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
     channels = channels_of(snapshot, lattice, config.model, config.definition)
     sites, details, slots = channels.sites.numpy(), channels.details.numpy(), channels.slots.numpy()
     rows = sites.reshape(-1, sites.shape[-1]), details
+    linked = np.asarray(fof_halos(snapshot).labels) >= 0
     header = {
         "Format": "torchfof training set",
         "FormatVersion": FORMAT_VERSION,
@@ -115,6 +116,7 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
         "Spacing": lattice.spacing,
         "Time": snapshot.scale_factor or np.nan,
         "Run": run_of(snapshot),
+        "FofOutcomes": np.bincount(2 * labels.member + linked, minlength=4),
         "Counts": np.concatenate([np.full(part.shape[1], len(part)) for part in rows]),
         "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
         "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),
@@ -153,8 +155,10 @@ def prepare(config: Config) -> tuple[list[Path], list[Path]]:
         raise ValueError("a box is in both data.train and data.validation; keep it in one")
     folder.mkdir(parents=True, exist_ok=True)
     missing = {path: box for path, box in (train | validation).items() if not path.exists()}
-    for path, box in tqdm(missing.items(), "Preparing boxes", disable=not missing):
-        _write_box(box, config, path)
+    with progress_bar("Preparing", len(missing), "boxes") as bar:
+        for path, box in missing.items():
+            _write_box(box, config, path)
+            bar.update()
     return list(train), list(validation)
 
 
@@ -163,6 +167,15 @@ def header_of(path: Path) -> dict[str, Any]:
         header = attributes(file, "Header")
         check_version(path, header, "training set", FORMAT_VERSION)
         return header | {"Side": len(file["member"])}
+
+
+def fof_score(paths: list[Path]) -> float | None:
+    """The F1 of plain FoF over these boxes. None if a box's file does not hold its outcomes."""
+    headers = [header_of(path) for path in paths]
+    if not all("FofOutcomes" in header for header in headers):
+        return None
+    _, false, missed, true = np.sum([header["FofOutcomes"] for header in headers], 0)
+    return float(2 * true / max(2 * true + false + missed, 1))
 
 
 def layout_of(path: Path) -> list[dict[str, Any]]:

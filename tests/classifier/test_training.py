@@ -19,6 +19,8 @@ from torchfof.training._checkpoints import SafeCheckpoints
 from torchfof.training._config import load_config
 from torchfof.training._crops import CoveringCrops
 from torchfof.training._labels import read_labels
+from torchfof.training._train import _curves
+from torchfof.training._training_set import fof_score, prepare
 
 import torchfof
 from torchfof import training
@@ -67,6 +69,17 @@ def test_a_run_learns_and_its_weights_hold_the_threshold(finished):
     )
     assert f1 == pytest.approx(classifier.info["f1"], abs=0.01)
     assert f1 > 0.8
+
+
+def test_the_curves_show_the_score_of_fof(finished, tiny):
+    noise = torch.randn(16, 16, 16, generator=torch.Generator().manual_seed(3))
+    snapshot = torchfof.simulate(noise, 12, steps=6, mesh_factor=3)
+    linked = torchfof.find_halos(snapshot, b=0.2, min_members=25).labels >= 0
+    expected = metrics.f1_score(torchfof.find_halos_so(snapshot).labels >= 0, linked)
+    _, validation = prepare(load_config("quick", [*tiny, f"output={finished}"]))
+    line = _curves(log_of(finished), fof_score(validation)).axes[1].lines[1]
+    assert line.get_ydata() == pytest.approx([expected] * 2)
+    assert line.get_label().startswith("FoF")
 
 
 def test_validation_counts_each_site_once(finished):
@@ -120,11 +133,14 @@ def test_two_processes_train_as_one_with_twice_the_batch(
     np.testing.assert_allclose(*losses, rtol=1e-2)
 
 
-def test_mixed_precision_and_early_stopping(finished, tiny, tmp_path):
+def test_mixed_precision_early_stopping_and_a_plain_log(finished, tiny, tmp_path, capsys):
     shutil.copytree(finished / "data", tmp_path / "data")
     still = ["training.learning_rate=1e-30", "training.patience=1", "training.crops_per_epoch=4"]
     training.train("quick", [*tiny, *still, "training.precision=bf16-mixed", f"output={tmp_path}"])
     assert len(log_of(tmp_path)) == 2
+    printed = "".join(capsys.readouterr())
+    assert printed.replace("\n", "").isprintable()
+    assert "\nEpoch 2: loss" in printed
 
 
 def test_a_folder_holds_one_run(finished, tiny):

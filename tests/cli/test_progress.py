@@ -36,3 +36,13 @@ def test_logs_and_small_searches_stay_quiet(command, monkeypatch, terminal, larg
     monkeypatch.setattr(progress, "LARGE", large)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert stages(command("find", SAMPLE)) == []
+
+
+def test_bars_in_a_log_are_plain_lines(capsys):
+    with progress.progress_bar("Outer", 2) as outer, progress.progress_bar("Inner", 4) as inner:
+        for bar in (outer, inner):
+            bar.delay = bar.mininterval = 0
+            bar.update()
+    lines = capsys.readouterr().err.split("\n")
+    assert [line.split()[:2] for line in lines[:2]] == [["Outer:", "50%"], ["Inner:", "25%"]]
+    assert all(line.isprintable() for line in lines)

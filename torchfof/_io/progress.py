@@ -13,11 +13,20 @@ from torchfof._stages import listening
 LARGE = 10**6
 
 
+class _LoggedBar(tqdm):  # type: ignore[type-arg]
+    """Prints whole lines, for a file in which the cursor cannot be moved."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        print(self, file=sys.stderr, flush=True)
+
+
 def progress_bar(description: str, total: int, unit: str = "particles", shown: bool = True) -> Any:
+    options: dict[str, Any] = {"desc": description, "total": total, "unit": f" {unit}"}
+    options |= {"delay": 2, "unit_scale": total > 9999, "disable": not shown}
+    if sys.stderr.isatty():
+        return tqdm(mininterval=0.2, **options)
     # A batch job's log gets a line now and then, not ten a second.
-    interval = 0.2 if sys.stderr.isatty() else 15
-    options: dict[str, Any] = {"delay": 2, "mininterval": interval, "unit_scale": total > 9999}
-    return tqdm(desc=description, total=total, unit=f" {unit}", disable=not shown, **options)
+    return _LoggedBar(mininterval=15, leave=False, ncols=0, **options)
 
 
 def stages_shown(particles: int) -> AbstractContextManager[None]:
