@@ -51,7 +51,7 @@ def worst_steps(series: Series) -> list[object]:
             if main(["trees", *paths, "-o", folder]):
                 raise RuntimeError("`torchfof trees` refused the catalogs")
         arbor = ytree.load(f"{folder}/out_0.list")
-        first, last = (halos.scale_factor for halos in (series[0], series[-1]))
+        first, last = (halos.scale_factor or 0.0 for halos in (series[0], series[-1]))
         for root in arbor:
             sizes = root["tree", "Np"]
             if sizes.max() <= RESOLVED:

@@ -50,7 +50,7 @@ def test_a_merger(tmp_path, capsys, device, measured):
     assert merged["prog", "scale_factor"].tolist() == pytest.approx([1, 0.7, 0.4])
     assert merged["prog", "position_x"].to("Mpc/h").d == pytest.approx([3, 2, 1], abs=0.1)
     assert dispersed["tree", "mass"].to("Msun/h").d == pytest.approx([2e12])
-    assert ("Vmax" in arbor.field_list) == measured
+    assert (merged["Vmax"] > 0) == measured
 
 
 def test_two_catalogs_are_held_at_a_time(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.votes import highest_scoring
+from torchfof._io.virial import rockstar_definition
 
 # A progenitor with less than this share of the largest one's mass may not be the main one.
 LEAST_MAIN_SHARE = 2 / 3
@@ -20,7 +21,7 @@ RESOLVED_MEMBERS = 200
 
 
 def _listed_mvir(catalog: HaloCatalog) -> Tensor:
-    if catalog.mvir is None:
+    if catalog.mvir is None or rockstar_definition(catalog):
         return catalog.mass
     return torch.where(catalog.mvir.isnan(), catalog.mass, catalog.mvir)
 
@@ -39,7 +40,7 @@ def with_main_progenitors_heaviest(
     around a large one may be nearly empty. A list has the members' mass where `mvir` is not set.
     """
     rows = (descendants >= 0).nonzero()[:, 0]
-    if catalog.mvir is None or not len(rows):
+    if catalog.mvir is None or rockstar_definition(catalog) or not len(rows):
         return catalog, 0
     mass, mvir = catalog.mass, _listed_mvir(catalog)
     main = _heaviest_progenitors(mass, descendants, int(descendants.max()) + 1)[descendants[rows]]

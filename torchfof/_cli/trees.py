@@ -100,8 +100,8 @@ def run(options: Namespace) -> None:
     outputs = _outputs(options.output, steps)
     if lacking := [name for name in NEEDED if name not in {"rvir", *steps[0].columns}]:
         tell(
-            f"the catalogs have no {', '.join(lacking)}, so the trees lack columns that ytree does "
-            f"without{', and Mvir is the mass of the members' * ('mvir' in lacking)}; "
+            f"the catalogs have no {', '.join(lacking)}, so those columns of the trees "
+            f"hold 0{', but Mvir is the mass of the members' * ('mvir' in lacking)}; "
             "`torchfof find --properties` measures them"
         )
     if any(step.weighted for step in steps):
