@@ -33,11 +33,69 @@ struct ListFrames {
   }
 };
 
+// Each body brings 2^15 sort keys to its list, so a list's order does not depend on other lists.
+inline constexpr int kFineness = 15;
+
+// The bodies in one cell of the curve are in no spatial order, so a tree walk compares all their
+// pairs. This gives each crowded cell a finer curve of its own and sorts again. It returns false if
+// no cell was crowded.
+template <class Backend>
+bool refine_crowded_cells(Backend& backend, const Body* bodies, Buffer<uint64_t>& keys,
+                          Buffer<Index>& order) {
+  constexpr int64_t kMaxPerCell = 256;
+  constexpr int kBits = 7;  // per axis
+  static_assert((kMaxPerCell << kFineness) >= (1 << (3 * kBits)));
+  const int64_t count = keys.size();
+  const uint64_t* key = keys.data();
+  const Index* body = order.data();
+  const auto starts = backend.select(count, [=] TORCHFOF_HD(int64_t i) {
+    return i + kMaxPerCell < count && key[i + kMaxPerCell] == key[i] &&
+           (i == 0 || key[i - 1] != key[i]);
+  });
+  const int64_t cells = starts.size();
+  if (cells == 0) {
+    return false;
+  }
+  const Index* start = starts.data();
+  const auto crowded_cell = [=] TORCHFOF_HD(int64_t i) {
+    const int64_t c = partition_point(0, cells, [&](int64_t k) { return key[start[k]] < key[i]; });
+    return c < cells && key[start[c]] == key[i] ? c : -1;
+  };
+
+  // The finer curve fills the smallest cube around the cell's first body that holds the others.
+  const auto half_sides = filled(backend, cells, uint32_t{0});
+  uint32_t* half_side = half_sides.data();  // as the bits of a float
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+    const int64_t c = crowded_cell(i);
+    for (int axis = 0; c >= 0 && axis < 3; ++axis) {
+      const float offset = bodies[body[i]].x[axis] - bodies[body[start[c]]].x[axis];
+      atomic_max(half_side[c], static_cast<uint32_t>(bits_of(std::fabs(offset))));
+    }
+  });
+  auto finer_keys = backend.template allocate<uint64_t>(count);
+  uint64_t* finer_key = finer_keys.data();
+  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+    const int64_t c = crowded_cell(i);
+    if (c < 0 || half_side[c] == 0) {  // coincident bodies are in order already
+      finer_key[i] = static_cast<uint64_t>(i) << kFineness;
+      return;
+    }
+    uint32_t cell[kMaxDims] = {};
+    for (int axis = 0; axis < 3; ++axis) {
+      const float offset = bodies[body[i]].x[axis] - bodies[body[start[c]]].x[axis];
+      const float along = (offset / float_from_bits(half_side[c]) + 1) * (1 << (kBits - 1));
+      cell[axis] = lesser(static_cast<uint32_t>(along), (1U << kBits) - 1);
+    }
+    finer_key[i] = (uint64_t{start[c]} << kFineness) + hilbert_index(cell, 3, kBits);
+  });
+  keys = std::move(finer_keys);
+  backend.sort_pairs(keys, order, bit_width(count) + kFineness);
+  return true;
+}
+
 // Writes the bodies and the place in `members` of each. False if a body is out of range.
 template <class Backend>
 bool order_along_curves(Backend& backend, const ListFrames& frames, Body* bodies, int64_t* places) {
-  // A list has this many bits of keys for each of its members, so its order is its own affair.
-  constexpr int kFineness = 15;
   constexpr float kLargest = 1e9F;
   const MemberLists lists = frames.lists;
   const int64_t count = lists.member_count;
@@ -78,6 +136,10 @@ bool order_along_curves(Backend& backend, const ListFrames& frames, Body* bodies
   });
   auto order = sequence(backend, count);
   backend.sort_pairs(keys, order, bit_width(count) + kFineness);
+  // A cell is at least 64 times narrower after each pass, so the range of a float ends this.
+  for (bool crowded = true; crowded;) {
+    crowded = refine_crowded_cells(backend, copy, keys, order);
+  }
   const Index* from = order.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
     bodies[i] = copy[from[i]];

@@ -4,9 +4,24 @@
 // the list's first. Leaf j is node 2j, and the node whose right child begins at leaf j is 2j - 1.
 #pragma once
 
+#include <cstring>
+
 #include "core/backend.h"
 
 namespace torchfof {
+
+// They sort as the float does.
+TORCHFOF_HD inline uint64_t bits_of(float positive) {
+  uint32_t bits = 0;
+  memcpy(&bits, &positive, sizeof bits);
+  return bits;
+}
+
+TORCHFOF_HD inline float float_from_bits(uint32_t bits) {
+  float value = 0;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
 
 // Relative to its list's center, in units of the distance at which softening ends.
 struct Body {

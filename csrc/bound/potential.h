@@ -5,13 +5,6 @@
 
 namespace torchfof {
 
-// They sort as the float does.
-TORCHFOF_HD inline uint64_t bits_of(float positive) {
-  uint32_t bits = 0;
-  memcpy(&bits, &positive, sizeof bits);
-  return bits;
-}
-
 struct OneLane {
   using Floats = float;
   using Ints = int32_t;

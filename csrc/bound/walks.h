@@ -178,8 +178,11 @@ class Packet {
     for (int slot = 0; slot < count; ++slot) {
       squared += squared_distance(trees_.leaves[leaf_], slot);
     }
-    squared = most(squared * (1.4F / static_cast<float>(count)), all(kSmallest));
-    Floats reach = squared;  // zero once a lane has settled
+    const Floats guess = squared * (1.4F / static_cast<float>(count));
+    squared = most(guess, all(kSmallest));
+    // Zero once a lane has settled. A leaf far narrower than the smallest h exceeds the weight by
+    // itself, so it settles without a walk through the many bodies within that h.
+    Floats reach = 16 * guess < kSmallest ? Floats{} : squared;
     Floats limit = all(0.5F);
     Floats last{};
     for (int turn = 0; turn < 32 && P::any(reach > 0); ++turn) {

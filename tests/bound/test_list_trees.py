@@ -128,6 +128,21 @@ def test_coincident_particles_take_no_quadratic_time():
     assert (ascents(positions)[2][2:] >= 0).all()
 
 
+@pytest.mark.parametrize("width", [1e-3, 1e-6, 1e-12])
+def test_the_leaves_of_a_tight_clump_overlap_few_others(device, width):
+    """A walk opens every leaf that overlaps its own, so these overlaps count its work."""
+    count = 4096
+    clump = width * torch.randn(count - 16, 3, dtype=torch.float64)
+    outliers = torch.randn(8, 3, dtype=torch.float64)
+    positions, lists = torch.cat([clump, outliers, -outliers]), lists_of(count)
+    bodies = bodies_of(positions.to(device), None, on(device, lists), OPEN, 0.01)
+    assert torch.equal(bodies.places.sort().values.cpu(), torch.arange(count))
+    assert torch.equal(bodies.places.cpu(), bodies_of(positions, None, lists, OPEN, 0.01).places)
+    low, high = bodies.rows[:, :3].cpu().view(-1, 16, 3).aminmax(dim=1)
+    overlaps = ((low[:, None] <= high) & (low <= high[:, None])).all(2).sum(1)
+    assert overlaps.median() < 20  # of 256
+
+
 @pytest.mark.parametrize(
     ("mass", "softening"), [(-1.0, 0.1), (torch.nan, 0.1), (torch.inf, 0.1), (1.0, 1e-12)]
 )

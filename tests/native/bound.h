@@ -24,6 +24,9 @@ void check_bound() {
     members[i] = i;
     for (int axis = 0; axis < 3; ++axis) {
       positions[3 * i + axis] = i < 500 ? 15 + normal(random) / 4 : 10 * normal(random);
+      if (i >= 9100) {  // a clump inside one cell of its list's curve
+        positions[3 * i + axis] *= 1e-6F;
+      }
     }
   }
 
