@@ -162,13 +162,13 @@ std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor&
 TORCHFOF_OPERATORS(
     {"_bodies(Tensor positions, Tensor? masses, Tensor members, Tensor offsets, Tensor centers, "
      "float[] box, float length_unit, float mass_unit) -> (Tensor, Tensor)",
-     TORCH_BOX(&bodies_op)},
-    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCH_BOX(&depths_op)},
-    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)", TORCH_BOX(&ascents_op)},
+     TORCHFOF_KERNEL(bodies_op)},
+    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCHFOF_KERNEL(depths_op)},
+    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)", TORCHFOF_KERNEL(ascents_op)},
     {"_candidates(Tensor order, Tensor links, Tensor offsets, int least) -> Tensor",
-     TORCH_BOX(&candidates_op)},
+     TORCHFOF_KERNEL(candidates_op)},
     {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, float scale, "
      "float flow, int least) -> (Tensor, Tensor, Tensor)",
-     TORCH_BOX(&unbind_op)})
+     TORCHFOF_KERNEL(unbind_op)})
 
 }  // namespace torchfof

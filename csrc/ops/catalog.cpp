@@ -103,13 +103,14 @@ std::tuple<Tensor, Tensor> moments_backward_op(
 }  // namespace
 
 TORCHFOF_OPERATORS(
-    {"_group(Tensor labels, int min_members) -> (Tensor, Tensor, Tensor)", TORCH_BOX(&group_op)},
+    {"_group(Tensor labels, int min_members) -> (Tensor, Tensor, Tensor)",
+     TORCHFOF_KERNEL(group_op)},
     {"_moments(Tensor values, Tensor? masses, Tensor members, Tensor offsets, float[] box, str "
      "name) -> (Tensor, Tensor, Tensor, Tensor)",
-     TORCH_BOX(&moments_op)},
+     TORCHFOF_KERNEL(moments_op)},
     {"_moments_backward(Tensor values, Tensor? masses, Tensor members, Tensor offsets, float[] "
      "box, Tensor mass, Tensor anchor, Tensor shift, Tensor variance, Tensor grad_mass, Tensor "
      "grad_shift, Tensor grad_variance) -> (Tensor, Tensor)",
-     TORCH_BOX(&moments_backward_op)})
+     TORCHFOF_KERNEL(moments_backward_op)})
 
 }  // namespace torchfof

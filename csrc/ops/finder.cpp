@@ -33,6 +33,6 @@ Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<
 
 TORCHFOF_OPERATORS(
     {"fof(Tensor positions, float linking_length, float[] box, str algorithm) -> Tensor",
-     TORCH_BOX(&fof_op)})
+     TORCHFOF_KERNEL(fof_op)})
 
 }  // namespace torchfof

@@ -180,16 +180,17 @@ std::string of_links(const std::string& name, const std::string& rest,
 
 TORCHFOF_OPERATORS(
     {"_pairs(Tensor positions, float[] box, float cut, int most) -> (Tensor, Tensor)",
-     TORCH_BOX(&pairs_op)},
+     TORCHFOF_KERNEL(pairs_op)},
     {of_links("_sample_links", "Tensor? keep_logits", "(Tensor, Tensor)"),
-     TORCH_BOX(&sample_links_op)},
+     TORCHFOF_KERNEL(sample_links_op)},
     {"_sampled_members(Tensor groups, Tensor names, int samples) -> Tensor",
-     TORCH_BOX(&sampled_members_op)},
-    {of_links("_score_backward", "Tensor groups, Tensor weights"), TORCH_BOX(&score_backward_op)},
+     TORCHFOF_KERNEL(sampled_members_op)},
+    {of_links("_score_backward", "Tensor groups, Tensor weights"),
+     TORCHFOF_KERNEL(score_backward_op)},
     {of_links("_pivots",
               "Tensor groups, Tensor sizes, int min_members, bool links, bool particles"),
-     TORCH_BOX(&pivots_op)},
+     TORCHFOF_KERNEL(pivots_op)},
     {of_links("_pivots_backward", "Tensor groups, Tensor keys, Tensor incoming"),
-     TORCH_BOX(&pivots_backward_op)})
+     TORCHFOF_KERNEL(pivots_backward_op)})
 
 }  // namespace torchfof

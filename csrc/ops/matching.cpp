@@ -18,6 +18,6 @@ Tensor places_op(const Tensor& sought, const Tensor& keys) {
 
 }  // namespace
 
-TORCHFOF_OPERATORS({"_places(Tensor sought, Tensor keys) -> Tensor", TORCH_BOX(&places_op)})
+TORCHFOF_OPERATORS({"_places(Tensor sought, Tensor keys) -> Tensor", TORCHFOF_KERNEL(places_op)})
 
 }  // namespace torchfof

@@ -88,10 +88,10 @@ Tensor packed_poisson_op(const Tensor& modes, const Tensor& tables, double scale
 TORCHFOF_OPERATORS(
     {"_paint(Tensor cells, Tensor weights, int[] shape, int width, int order, bool slopes) "
      "-> Tensor",
-     TORCH_BOX(&paint_op)},
+     TORCHFOF_KERNEL(paint_op)},
     {"_read(Tensor cells, Tensor field, int[] shape, int width, int order, bool slopes) -> Tensor",
-     TORCH_BOX(&read_op)},
+     TORCHFOF_KERNEL(read_op)},
     {"_packed_poisson(Tensor modes, Tensor tables, float scale) -> Tensor",
-     TORCH_BOX(&packed_poisson_op)})
+     TORCHFOF_KERNEL(packed_poisson_op)})
 
 }  // namespace torchfof

@@ -43,8 +43,8 @@ Tensor surroundings_op(const Tensor& positions, const Tensor& queries, double pe
 
 TORCHFOF_OPERATORS(
     {"_nearest(Tensor targets, Tensor queries, float[] box, float? limit=None) -> Tensor",
-     TORCH_BOX(&nearest_op)},
+     TORCHFOF_KERNEL(nearest_op)},
     {"_surroundings(Tensor positions, Tensor queries, float period, int blocks) -> Tensor",
-     TORCH_BOX(&surroundings_op)})
+     TORCHFOF_KERNEL(surroundings_op)})
 
 }  // namespace torchfof

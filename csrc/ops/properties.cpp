@@ -68,12 +68,12 @@ Tensor ellipsoids_op(const Tensor& points, const Tensor& masses, const Tensor& m
 TORCHFOF_OPERATORS(
     {"_outwards(Tensor positions, Tensor masses, Tensor members, Tensor offsets, Tensor centers, "
      "float[] box) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-     TORCH_BOX(&outwards_op)},
+     TORCHFOF_KERNEL(outwards_op)},
     {"_orbit_sums(Tensor points, Tensor masses, Tensor? velocities, Tensor members, "
      "Tensor offsets, Tensor last) -> Tensor",
-     TORCH_BOX(&orbit_sums_op)},
+     TORCHFOF_KERNEL(orbit_sums_op)},
     {"_ellipsoids(Tensor points, Tensor masses, Tensor members, Tensor offsets, Tensor radii, "
      "int fewest) -> Tensor",
-     TORCH_BOX(&ellipsoids_op)})
+     TORCHFOF_KERNEL(ellipsoids_op)})
 
 }  // namespace torchfof

@@ -185,16 +185,16 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
 
 TORCHFOF_OPERATORS(
     {"_within(Tensor points, Tensor balls, float[] box, float side) -> (Tensor, Tensor, Tensor)",
-     TORCH_BOX(&within_op)},
+     TORCHFOF_KERNEL(within_op)},
     {"_soft_spheres(Tensor positions, Tensor masses, Tensor seeds, float[] box, float due, "
      "float spare, float fewest, float hidden, float side) -> (Tensor, Tensor, Tensor, Tensor)",
-     TORCH_BOX(&soft_spheres_op)},
-    {"_soft_sums(" TORCHFOF_SOFT_SPHERES ") -> (Tensor, Tensor)", TORCH_BOX(&soft_sums_op)},
+     TORCHFOF_KERNEL(soft_spheres_op)},
+    {"_soft_sums(" TORCHFOF_SOFT_SPHERES ") -> (Tensor, Tensor)", TORCHFOF_KERNEL(soft_sums_op)},
     {"_soft_tangent(" TORCHFOF_SOFT_SPHERES ", Tensor balance, float spare, Tensor d_positions, "
      "Tensor d_masses, Tensor? d_velocities, Tensor d_log_due) -> (Tensor, Tensor)",
-     TORCH_BOX(&soft_tangent_op)},
+     TORCHFOF_KERNEL(soft_tangent_op)},
     {"_soft_backward(" TORCHFOF_SOFT_SPHERES ", Tensor balance, float spare, Tensor grad_spheres, "
      "Tensor grad_contents) -> (Tensor, Tensor, Tensor, Tensor)",
-     TORCH_BOX(&soft_backward_op)})
+     TORCHFOF_KERNEL(soft_backward_op)})
 
 }  // namespace torchfof

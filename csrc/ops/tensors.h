@@ -75,7 +75,9 @@ class Inputs {
             name + " has more rows than torchfof can index");
     require(tensor.is_cuda() == is_cuda_ && tensor.get_device_index() == device_,
             name + " is on another device than the particles");
-    held_.push_back(torch::stable::contiguous(tensor));
+    const Shape sizes{tensor.numel()};
+    held_.push_back(checked_allocation(tensor, sizes, tensor.scalar_type(),
+                                       [&] { return torch::stable::contiguous(tensor); }));
     return held_.back().const_data_ptr();
   }
 
