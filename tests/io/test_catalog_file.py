@@ -70,6 +70,14 @@ def test_format_2_still_opens():
     assert catalog.cosmology == torchfof.Cosmology(0.3, w0=-0.9, wa=0.1, omega_neutrino=0.01)
 
 
+def test_format_3_still_opens():
+    catalog = torchfof.load_catalog(STORED / "catalog_v3.hdf5")
+    assert catalog.member_primary.tolist() == [True, True, False, True, True]
+    assert catalog.displacement.tolist() == [[0, 0, 1], [0, 0, 1]]
+    assert catalog["age"].tolist() == [2.5, 7]
+    assert catalog.to_table()["age"].unit == "Gyr"
+
+
 @pytest.mark.parametrize(
     ("extra", "version"),
     [({}, 1), ({"w0": -0.9}, 2), ({"wa": 0.2}, 2), ({"omega_neutrino": 0.01}, 2)],
