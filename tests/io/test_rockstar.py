@@ -381,8 +381,8 @@ def test_rockstars_list_reaches_halotools(tmp_path, recwarn, main, other):
     suffix = main.replace("b", "m")
     close([columns[f"halo_m{suffix}"], columns[f"halo_r{suffix}"]], nfw_sphere(main))
     assert torchfof.halotools_columns(catalog[:0]).keys() == columns.keys()
-    saved_without_hosts = dataclasses.replace(catalog, host=None)
-    assert torchfof.halotools_columns(saved_without_hosts)["halo_upid"].tolist() == [-1, 0]
+    torchfof.save_catalog(dataclasses.replace(catalog, host=None), tmp_path / "old.hdf5")
+    assert torchfof.load_catalog(tmp_path / "old.hdf5").host.tolist() == [-1, 0]
 
 
 @pytest.mark.parametrize(("main", "other"), [("vir", "200b"), ("200b", "vir"), ("200c", "200b")])

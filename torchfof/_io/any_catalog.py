@@ -12,6 +12,7 @@ from torchfof._io.atomic import PathLike
 from torchfof._io.catalog_file import read_catalog
 from torchfof._io.hdf5 import attributes, open_hdf5
 from torchfof._io.pieces import PIECE
+from torchfof._io.rockstar_hosts import with_rockstar_hosts
 from torchfof._io.subfind import read_subfind
 
 
@@ -74,7 +75,7 @@ def load_catalog(
         snapshot: the path of the one in which another code found the haloes, for their members.
             That of GADGET-4 or AREPO is looked for beside the catalog. It also gives what the
             catalog does not state: the units, and for Quijote's the box, time and cosmology.
-        length_unit: "Mpc/h", "kpc/h", "Mpc" or "kpc", for a catalog that does not state its own; or
+        length_unit: "Mpc/h", "kpc/h", "Mpc" or "kpc", for files that do not state their own; or
             "as-is" to convert nothing. Quijote's is kpc/h. Masses and velocities whose units are
             stated nowhere are in GADGET's, 10^10 Msun/h and km/s.
         box_size: of a Quijote catalog, in the file's length unit: 1e6 for 1 Gpc/h.
@@ -95,7 +96,11 @@ def load_catalog(
         why = "needs none" if kind == "own" else "lists no members, as halos_N.0.bin does"
         raise ValueError(f"{path} {why}; drop `snapshot`")
     given = {"box_size": box_size, "scale_factor": scale_factor, "cosmology": cosmology}
-    stated = given if kind == "subfind" else given | {"length_unit": length_unit}
+    stated = (
+        given
+        if kind == "subfind" or particles is not None
+        else given | {"length_unit": length_unit}
+    )
     if kind != "quijote" and (needless := [name for name in stated if stated[name] is not None]):
         raise ValueError(f"the format of {path} states its own {needless[0]}; drop that argument")
     if kind == "quijote":
@@ -105,9 +110,9 @@ def load_catalog(
     elif kind == "subfind":
         catalog = read_subfind(source, members, groups, particles, length_unit)
     elif kind == "binary":
-        catalog = rockstar_binary.read_catalog(source, members, particles)
+        catalog = rockstar_binary.read_catalog(source, members, particles, length_unit)
+    elif kind == "text":
+        catalog = rockstar_text.read_catalog(source)
     else:
-        catalog = (
-            rockstar_text.read_catalog(source) if kind == "text" else read_catalog(source, members)
-        )
+        catalog = with_rockstar_hosts(read_catalog(source, members))
     return catalog if device is None else catalog.to(device)

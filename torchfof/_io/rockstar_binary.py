@@ -137,7 +137,10 @@ def read_rockstar(path: Path, members: bool = True) -> RockstarHalos:
     )
 
 
-def read_catalog(path: Path, members: bool, snapshot: Path | None) -> HaloCatalog:
+def read_catalog(
+    path: Path, members: bool, snapshot: Path | None, length_unit: str | None
+) -> HaloCatalog:
+    """`length_unit` is that of a snapshot which states none."""
     halos = read_rockstar(path, members)
     fields = {"mgrav": halos.fields["m"]} | halos.fields
     if "shifted_pid" in fields and fields["shifted_pid"].all():
@@ -148,7 +151,11 @@ def read_catalog(path: Path, members: bool, snapshot: Path | None) -> HaloCatalo
     catalog = dataclasses.replace(
         catalog, member_ids=torch.from_numpy(halos.ids), member_offset=offsets_of(catalog.size)
     )
-    return catalog if snapshot is None else looked_up(catalog, SnapshotFile(snapshot))
+    return (
+        catalog
+        if snapshot is None
+        else looked_up(catalog, SnapshotFile(snapshot, length_unit=length_unit))
+    )
 
 
 def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDArray[Any]) -> None:

@@ -1,14 +1,16 @@
 """Which of ROCKSTAR's haloes are subhaloes, and of which host."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchfof._data.catalog import HaloCatalog
 from torchfof._ops.places import places_of
 
 Array = NDArray[Any]
@@ -96,3 +98,14 @@ def top_hosts(path: Path, parents: Array) -> Array:
             "find_parents on it again"
         )
     return np.where(parents < 0, -1, np.where(parents[top] < 0, top, rows))
+
+
+def with_rockstar_hosts(catalog: HaloCatalog) -> HaloCatalog:
+    """Adds `host` to ROCKSTAR's haloes if they lack it, as those do that release 0.2 saved."""
+    if catalog.settings.get("method") != "rockstar" or "host" in catalog or "radius" not in catalog:
+        return catalog
+    position, radius = catalog.position.numpy(), catalog["radius"].numpy()
+    vmax = radius if catalog.vmax is None else catalog.vmax.numpy()
+    parents = find_parents(position, radius, vmax, cast(float, catalog.box_size))
+    hosts = top_hosts(Path(str(catalog.settings.get("catalog"))), parents)
+    return dataclasses.replace(catalog, host=torch.from_numpy(hosts))

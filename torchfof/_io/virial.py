@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +13,6 @@ from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.snapshot import Units
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.foreign import Columns
-from torchfof._io.rockstar_hosts import find_parents, top_hosts
 
 CURES = {
     "velocity": "find the haloes in a snapshot with velocities",
@@ -101,7 +99,9 @@ def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()
         if is_virial:
             columns["rvir"] = np.where(columns["radius"] > 0, columns["radius"], columns["rvir"])
     if catalog.settings.get("method") == "rockstar" and "host" not in columns:
-        columns["host"] = _rockstar_hosts(catalog, what, columns)
+        raise ValueError(
+            f"{what} must tell subhaloes from hosts; load a list that has PID or the haloes' radii"
+        )
     has = {"rvir": "rvir" in columns, "mvir": is_virial or "mvir" in catalog}
     if lacking := [n for n in needed if not has.get(n, getattr(catalog, n) is not None)]:
         cure = CURES.get(lacking[0], "add them with measure_halos or `torchfof find --properties`")
@@ -114,17 +114,6 @@ def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()
             "1 with dataclasses.replace"
         )
     return columns
-
-
-def _rockstar_hosts(catalog: HaloCatalog, what: str, columns: Columns) -> NDArray[Any]:
-    """For ROCKSTAR's haloes as an earlier release saved them, without `host`."""
-    if (radius := columns.get("radius")) is None:
-        raise ValueError(
-            f"{what} must tell subhaloes from hosts; load a list that has PID or the haloes' radii"
-        )
-    box = cast(float, catalog.box_size)
-    parents = find_parents(columns["position"], radius, columns.get("vmax", radius), box)
-    return top_hosts(Path(str(catalog.settings.get("catalog"))), parents)
 
 
 def particle_mass(catalog: HaloCatalog) -> float:

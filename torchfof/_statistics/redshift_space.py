@@ -61,8 +61,8 @@ def redshift_space(
         step = torch.nn.functional.pad(along, (axis, dims - 1 - axis))
         total = step if points.displacement is None else points.displacement + step
         settings = {**points.settings, "line_of_sight": axis}
-        return dataclasses.replace(
-            moved(points, step), displacement=total.to(position.dtype), settings=settings
+        return moved(points, step)._with(
+            {"displacement": total.to(position.dtype), "settings": settings}
         )
     columns = list(position.split(1, 1))
     side = as_box(points.box_size, dims)[axis]
