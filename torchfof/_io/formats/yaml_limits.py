@@ -28,7 +28,7 @@ def check_yaml(text: str | bytes) -> None:
     anchors: dict[str | None, _Extent] = {}
     enclosing, repeated = [_Extent()], 0
     for event in yaml.parse(text, yaml.SafeLoader):
-        line = f"line {event.start_mark.line + 1}"
+        line = f"line {event.start_mark.line + 1}" if event.start_mark else "a line"
         if isinstance(event, yaml.CollectionStartEvent):
             value = anchors[event.anchor] = _Extent(depth=1, is_open=True)
         elif isinstance(event, yaml.CollectionEndEvent):
