@@ -14,7 +14,7 @@ from benchmarks.inputs import EVERY_BOX, box, cuspy_halo, in_id_order, spacing_o
 from benchmarks.measure import Turns, in_turns, median_and_range, print_table, seconds_of, speedups
 from benchmarks.peers import installed_peers, same_groups
 from torchfof import Snapshot
-from torchfof._io.picture import new_figure, save_figure
+from torchfof._pictures import new_figure, save_figure
 
 Case = tuple[str, list[Snapshot], float]  # a name, its inputs, and b
 Costs = dict[str, dict[str, list[float]]]  # by case and job, each turn's ns a particle

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from sklearn import metrics
 
 from torchfof._io.atomic import replacing
-from torchfof._io.picture import label_log_axes, new_figure, redshift_label
+from torchfof._pictures import label_log_axes, new_figure, redshift_label
 
 from ._labels import periodic_tree
 from ._scores import Array, Box, cumulative_counts, matched_properties, pooled_particles

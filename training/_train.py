@@ -19,7 +19,7 @@ from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.network import Network
 from torchfof._classifier.validity import EXTENSIONS, runs_in
 from torchfof._io.atomic import PathLike, replacing
-from torchfof._io.picture import new_figure, save_figure
+from torchfof._pictures import new_figure, save_figure
 
 from ._checkpoints import SafeCheckpoints
 from ._cluster import cluster_plugins

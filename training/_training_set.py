@@ -20,8 +20,8 @@ from torchfof._data.cosmology import extensions
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.noise import read_noise
-from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
+from torchfof._progress import progress_bar
 from torchfof._simulation.simulate import simulate
 
 from ._config import Config, Simulation, Source

@@ -14,7 +14,7 @@ from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import detached
 from torchfof._ops.lists import by_smallest_member
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 
 def halos_among(

@@ -22,7 +22,7 @@ from torchfof._finders.seeds import groups_of
 from torchfof._finders.spheres import Spheres, Threshold, counting_threshold
 from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import moments
-from torchfof._stages import in_stages
+from torchfof._progress import in_stages
 
 DETAILS = 21
 # The labels' haloes have 25 members or more. Spheres a little short of that are still in doubt.

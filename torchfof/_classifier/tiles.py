@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfof._classifier.channels import Channels
 from torchfof._classifier.network import Network
-from torchfof._stages import in_stages
+from torchfof._progress import in_stages
 
 # Voxels times width in one pass, which takes some 60 bytes for each, or half that if pruned.
 BUDGET = 15_000_000

@@ -11,9 +11,9 @@ import torch
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import Cosmology
 from torchfof._io.atomic import check_target
-from torchfof._io.picture import new_figure
 from torchfof._io.snapshot_file import SnapshotFile, Types
 from torchfof._io.units import tell
+from torchfof._pictures import new_figure
 
 if TYPE_CHECKING:
     from torchfof._classifier.classifier import Classifier

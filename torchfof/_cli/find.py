@@ -9,9 +9,8 @@ import torch
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
 from torchfof._io.catalog_file import write_catalog
-from torchfof._io.picture import draw_catalog
-from torchfof._io.progress import progress_bar, stages_shown
-from torchfof._stages import stage
+from torchfof._pictures import draw_catalog
+from torchfof._progress import progress_bar, stage, stages_shown
 
 # The methods that each flag applies to.
 FLAGS = {

@@ -20,10 +20,10 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.matching import ids_of, match_halos
 from torchfof._io.any_catalog import load_catalog
 from torchfof._io.atomic import replacing
-from torchfof._io.progress import progress_bar
 from torchfof._io.rockstar_writer import NEEDED, write_list
 from torchfof._io.units import tell
 from torchfof._io.virial import virial_columns
+from torchfof._progress import progress_bar
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import lists_by_label, pick
 from torchfof._ops.potential import bodies_of, bound_parts
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 # SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
 LEAST_BOUND = 20

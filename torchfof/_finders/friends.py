@@ -24,7 +24,7 @@ from torchfof._ops.derivatives import carried, detached
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import by_smallest_member, pick
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 
 def fof(

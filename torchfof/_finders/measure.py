@@ -11,7 +11,7 @@ from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists
 from torchfof._ops.moments import Moments, moments, root
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 
 def group_moments(particles: Particles, lists: Lists) -> tuple[Moments, Moments | None]:

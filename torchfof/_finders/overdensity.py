@@ -16,7 +16,7 @@ from torchfof._finders.spheres import Threshold, threshold_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, by_smallest_member, pick
 from torchfof._ops.moments import moments
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 # Groups at this b hold nearly all of a sphere of 200 times the mean density.
 B_AT_200 = 0.28

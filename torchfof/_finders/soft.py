@@ -19,7 +19,7 @@ from torchfof._ops.lists import Lists, by_smallest_member, least_at, pick
 from torchfof._ops.moments import Moments, moments, root
 from torchfof._ops.soft import SoftSpheres, points_within, soft_spheres
 from torchfof._ops.sums import sum_by_row
-from torchfof._stages import stage
+from torchfof._progress import stage
 
 # A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
 # of a halo with SPARE more particles. With these, N-body haloes get the mass of a sharp edge.

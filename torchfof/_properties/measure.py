@@ -18,9 +18,9 @@ from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.lists import Lists, pick
 from torchfof._ops.potential import potential
+from torchfof._progress import stage
 from torchfof._properties.edges import FEWEST, overdensity_masses
 from torchfof._properties.members import member_columns, where_known
-from torchfof._stages import stage
 
 MEASURED = tuple(COLUMNS)[tuple(COLUMNS).index("center") : tuple(COLUMNS).index("major_axis") + 1]
 # Headers round Omega_m and the particle mass.

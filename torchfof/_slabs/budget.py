@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import check_target, naming_full_disk
-from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import FIELDS, SnapshotFile
+from torchfof._progress import progress_bar
 
 # Bounds on what each thing takes at its peak, in bytes.
 CHUNK_PARTICLE, RESERVE = 400, 64 << 20

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchfof._data.catalog import described_by
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._io.progress import progress_bar
 from torchfof._io.snapshot_file import SnapshotFile
 from torchfof._ops.library import native
 from torchfof._ops.lists import offsets_of, pick
+from torchfof._progress import progress_bar
 from torchfof._slabs.budget import CHUNK_PARTICLE, Budget, within_budget
 from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
 from torchfof._slabs.merging import Merger

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
-from torchfof._io.progress import progress_bar
 from torchfof._ops.lists import offsets_of, pick
+from torchfof._progress import progress_bar
 from torchfof._slabs.budget import Budget
 from torchfof._slabs.records import Layout, Table
 from torchfof._slabs.sorting import order_of

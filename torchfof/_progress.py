@@ -1,16 +1,42 @@
-"""Progress bars and stages, which show only for work that takes a while."""
+"""Progress bars, and the stages of a long search. Both show only for work that takes a while."""
 
 import sys
 import time
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from torchfof._stages import listening
-
 # Below this many particles, a search is over before its stages could be read.
 LARGE = 10**6
+
+T = TypeVar("T")
+
+_listeners: list[Callable[[str], object]] = []
+
+
+def stage(description: str) -> None:
+    """Names the work that begins now."""
+    for listener in _listeners:
+        listener(description)
+
+
+def in_stages(description: str, parts: Sequence[T]) -> Iterator[T]:
+    """Goes through the parts of some work, and names it anew at every tenth."""
+    for done, part in enumerate(parts):
+        if done % -(-len(parts) // 10) == 0:
+            stage(f"{description}: {done / len(parts):.0%}")
+        yield part
+
+
+@contextmanager
+def listening(listener: Callable[[str], object]) -> Iterator[None]:
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
 
 class _LoggedBar(tqdm):  # type: ignore[type-arg]
