@@ -19,7 +19,7 @@ import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
 from benchmarks.measure import best_times, in_turns, median_and_range, print_table, seconds_of
 from benchmarks.methods import arguments, in_this_process
-from torchfof._io.snapshot_writer import write_snapshot
+from torchfof._io.snapshots.writer import write_snapshot
 
 # A child counts its parent's peak memory as its own, unless a small process stands between them.
 GAUGE = """

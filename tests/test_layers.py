@@ -24,6 +24,12 @@ def test_python_imports_only_what_lies_deeper():
     assert seen >= set(DEPTH) - {"csrc"}
 
 
+def test_snapshot_files_know_nothing_of_catalog_files():
+    paths = [*ROOT.glob("torchfof/_io/*.py"), *ROOT.glob("torchfof/_io/snapshots/**/*.py")]
+    assert len(paths) > 20
+    assert [path.name for path in paths if "_io.catalogs" in path.read_text()] == []
+
+
 def test_kernels_know_nothing_of_pytorch():
     outside = set(ROOT.glob("csrc/*/**/*.*")) - set(ROOT.glob("csrc/ops/*"))
     knowing = {p.name for p in outside if re.search(r'#include (<torch|"ops)/', p.read_text())}

@@ -20,13 +20,13 @@ if not _startup.running_as_command():
     from torchfof._gradients.decorated import decorate_masses
     from torchfof._gradients.pivotal import sample_halos
     from torchfof._gradients.reinforce import reinforce
-    from torchfof._io.any_catalog import load_catalog
-    from torchfof._io.catalog_file import save_catalog
-    from torchfof._io.exports import export_catalog
-    from torchfof._io.halotools import halotools_columns
-    from torchfof._io.sample import sample_snapshot
-    from torchfof._io.snapshot_file import read_snapshot
-    from torchfof._io.snapshot_writer import save_snapshot
+    from torchfof._io.catalogs.catalog_file import save_catalog
+    from torchfof._io.catalogs.exports import export_catalog
+    from torchfof._io.catalogs.halotools import halotools_columns
+    from torchfof._io.catalogs.load import load_catalog
+    from torchfof._io.snapshots.reader import read_snapshot
+    from torchfof._io.snapshots.sample import sample_snapshot
+    from torchfof._io.snapshots.writer import save_snapshot
     from torchfof._ops.library import build_info
     from torchfof._properties.measure import measure_halos
     from torchfof._simulation.growth import growth_factor

@@ -11,7 +11,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box
 from torchfof._extras import require
 from torchfof._io.atomic import PathLike, replacing
-from torchfof._io.contents import FILE_UNITS
+from torchfof._io.snapshots.contents import FILE_UNITS
 from torchfof._ops.geometry import minimum_image, wrap
 
 # A slice is this many particle spacings thick, or the whole box if that is thinner.

@@ -16,7 +16,7 @@ from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.grouping import Grouping
 from torchfof._data.definitions import as_definition
 from torchfof._io.atomic import PathLike
-from torchfof._io.formats.yaml_limits import MAX_DEPTH, check_yaml
+from torchfof._io.yaml_limits import MAX_DEPTH, check_yaml
 
 FORMAT_VERSION = 2
 MISTAKES_SHOWN = 8

@@ -12,7 +12,7 @@ from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.pipeline import halos_of
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import PathLike, check_target, replacing
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 
 from ._labels import MIN_MEMBERS, Labels, fof_halos, labels_beside, overdensity_halos

@@ -17,9 +17,9 @@ from torchfof._finders.friends import find_halos
 from torchfof._finders.measure import group_moments
 from torchfof._finders.overdensity import find_halos_so
 from torchfof._finders.spheres import bound_spheres, threshold_of
+from torchfof._io.catalogs.rockstar import KPC
+from torchfof._io.catalogs.rockstar_binary import read_rockstar
 from torchfof._io.hdf5 import open_hdf5
-from torchfof._io.rockstar import KPC
-from torchfof._io.rockstar_binary import read_rockstar
 from torchfof._ops.lists import Lists, offsets_of
 
 MIN_MEMBERS = 25

@@ -19,8 +19,8 @@ from torchfof._classifier.validity import run_of
 from torchfof._data.cosmology import extensions
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
-from torchfof._io.noise import read_noise
-from torchfof._io.snapshot_file import SnapshotFile, read_snapshot
+from torchfof._io.snapshots.noise import read_noise
+from torchfof._io.snapshots.reader import SnapshotFile, read_snapshot
 from torchfof._progress import progress_bar
 from torchfof._simulation.simulate import simulate
 

@@ -14,7 +14,7 @@ from torchfof.training._config import load_config
 import torchfof
 from torchfof._classifier.grouping import Grouping
 from torchfof._classifier.pipeline import halos_among
-from torchfof._io.sample import DATA
+from torchfof._io.snapshots.sample import DATA
 
 STORED = Path(__file__).parents[1] / "data"
 

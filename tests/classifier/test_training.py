@@ -24,8 +24,8 @@ from torchfof.training._training_set import fof_score, prepare
 
 import torchfof
 from torchfof import training
-from torchfof._io.rockstar_binary import MAGIC, read_rockstar
-from torchfof._io.sample import SAMPLE
+from torchfof._io.catalogs.rockstar_binary import MAGIC, read_rockstar
+from torchfof._io.snapshots.sample import SAMPLE
 
 STORED = Path(__file__).parents[1] / "data"
 TINY = [

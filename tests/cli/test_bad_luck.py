@@ -16,7 +16,7 @@ import pytest
 
 import torchfof
 from torchfof._io.hdf5 import open_hdf5
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._pictures import new_figure, save_figure
 from torchfof._slabs.spill import Spill
 

@@ -11,7 +11,7 @@ import torch
 import torchfof
 from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.soft import find_halos_soft
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 
 
 def test_find_writes_the_catalog_of_the_library(command, sample, device):

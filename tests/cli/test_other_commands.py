@@ -6,7 +6,7 @@ import snapshot_writers as writers
 import torch
 
 import torchfof
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 
 
 @pytest.mark.filterwarnings("default")

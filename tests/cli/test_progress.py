@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from torchfof._io import progress
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 
 
 def stages(printed):

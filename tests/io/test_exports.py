@@ -10,7 +10,7 @@ from astropy.table import Table
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import torchfof
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 
 
 def stored(name):

@@ -12,8 +12,8 @@ import torch
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._io.rockstar_writer import write_list
-from torchfof._io.sample import SAMPLE
+from torchfof._io.catalogs.rockstar_writer import write_list
+from torchfof._io.snapshots.sample import SAMPLE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 LIST = """\

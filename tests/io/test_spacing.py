@@ -9,7 +9,7 @@ from snapshot_writers import UNITS, hdf5_snapshot
 import torchfof
 from torchfof._cli.main import main
 from torchfof._io import census, contents, coverage
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.snapshots.reader import SnapshotFile
 
 SAMPLE = torchfof.sample_snapshot()
 X, MASS, SPACING = SAMPLE.positions.numpy(), SAMPLE.masses[0].item() / 1e10, 33.5 / 32

@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 import torchfof
-from torchfof._io.power_table import read_power_table
+from torchfof._io.snapshots.power_table import read_power_table
 
 XYZ = [[1.5, -2.25, 3], [40, 5e-3, 6.125]]
 PLAIN = "x,y,z\n1.5,-2.25,3\n40,5e-3,6.125\n"

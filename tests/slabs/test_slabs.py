@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._slabs.plan import Slabs
 from torchfof._slabs.team import Team
 

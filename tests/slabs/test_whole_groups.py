@@ -11,7 +11,7 @@ from in_parts import assert_same_file, on_ranks, rank_count
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._io.sample import SAMPLE
+from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._ops.geometry import minimum_image
 from torchfof._slabs import regions, stores
 from torchfof._slabs.grid import Grid

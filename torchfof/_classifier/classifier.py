@@ -20,7 +20,7 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._io.atomic import PathLike
-from torchfof._io.sample import DATA
+from torchfof._io.snapshots.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
 from torchfof._ops.derivatives import carries_derivative, live, refusal, refuse_batch, refusing
 from torchfof._ops.lists import pick

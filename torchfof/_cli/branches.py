@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.votes import highest_scoring
-from torchfof._io.virial import rockstar_definition
+from torchfof._io.catalogs.virial import rockstar_definition
 
 # A progenitor with less than this share of the largest one's mass may not be the main one.
 LEAST_MAIN_SHARE = 2 / 3

@@ -13,7 +13,7 @@ from torchfof import _C
 from torchfof._cli.common import device_named
 from torchfof._cli.workload import Call, operator_calls
 from torchfof._finders.friends import fof
-from torchfof._io.sample import sample_snapshot
+from torchfof._io.snapshots.sample import sample_snapshot
 from torchfof._ops.library import build_info, cuda_operators, native, operator_names
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-8}

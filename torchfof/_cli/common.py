@@ -11,8 +11,8 @@ import torch
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import Cosmology
 from torchfof._io.atomic import check_target
-from torchfof._io.snapshot_file import SnapshotFile, Types
-from torchfof._io.units import tell
+from torchfof._io.snapshots.reader import SnapshotFile, Types
+from torchfof._io.snapshots.units import tell
 from torchfof._pictures import new_figure
 
 if TYPE_CHECKING:

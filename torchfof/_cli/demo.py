@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from torchfof._cli.common import check_outputs, check_picture, device_named, print_largest
 from torchfof._finders.friends import find_halos
-from torchfof._io.catalog_file import save_catalog
-from torchfof._io.sample import SAMPLE, sample_snapshot
+from torchfof._io.catalogs.catalog_file import save_catalog
+from torchfof._io.snapshots.sample import SAMPLE, sample_snapshot
 from torchfof._pictures import draw_catalog
 
 

@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from torchfof._cli.common import check_outputs
-from torchfof._io.any_catalog import load_catalog
-from torchfof._io.exports import WITH_MEMBERS, export_catalog
+from torchfof._io.catalogs.exports import WITH_MEMBERS, export_catalog
+from torchfof._io.catalogs.load import load_catalog
 
 
 def run(options: Namespace) -> None:

@@ -8,7 +8,7 @@ import torch
 
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
-from torchfof._io.catalog_file import write_catalog
+from torchfof._io.catalogs.catalog_file import write_catalog
 from torchfof._pictures import draw_catalog
 from torchfof._progress import progress_bar, stage, stages_shown
 

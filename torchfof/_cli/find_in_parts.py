@@ -10,8 +10,8 @@ import torch.distributed as dist
 
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
-from torchfof._io.catalog_file import read_catalog
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.catalogs.catalog_file import read_catalog
+from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._pictures import draw_catalog, in_slice
 from torchfof._slabs.from_disk import find_from_disk
 from torchfof._slabs.parallel_file import find_in_parallel

@@ -16,8 +16,8 @@ from torchfof._cli.common import (
 )
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Snapshot
-from torchfof._io.catalog_file import check_catalog_name
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.catalogs.catalog_file import check_catalog_name
+from torchfof._io.snapshots.reader import SnapshotFile
 
 
 def open_input(options: Namespace, writes: bool = True) -> tuple[SnapshotFile, Path]:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from torchfof._cli.common import check_outputs, device_named
-from torchfof._io.noise import read_noise
-from torchfof._io.power_table import read_power_table
-from torchfof._io.snapshot_writer import write_snapshot
+from torchfof._io.snapshots.noise import read_noise
+from torchfof._io.snapshots.power_table import read_power_table
+from torchfof._io.snapshots.writer import write_snapshot
 from torchfof._progress import progress_bar
 from torchfof._simulation.simulate import simulate
 

@@ -18,11 +18,11 @@ from torchfof._cli.branches import WorstStep, with_main_progenitors_heaviest
 from torchfof._cli.common import check_outputs, device_named
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.matching import ids_of, match_halos
-from torchfof._io.any_catalog import load_catalog
 from torchfof._io.atomic import replacing
-from torchfof._io.rockstar_writer import NEEDED, write_list
-from torchfof._io.units import tell
-from torchfof._io.virial import virial_columns
+from torchfof._io.catalogs.load import load_catalog
+from torchfof._io.catalogs.rockstar_writer import NEEDED, write_list
+from torchfof._io.catalogs.virial import virial_columns
+from torchfof._io.snapshots.units import tell
 from torchfof._progress import progress_bar
 
 

@@ -18,7 +18,7 @@ from torchfof._finders.soft import find_halos_soft
 from torchfof._finders.subhalos import find_subhalos
 from torchfof._gradients.pivotal import sample_halos
 from torchfof._gradients.reinforce import reinforce
-from torchfof._io.sample import sample_snapshot
+from torchfof._io.snapshots.sample import sample_snapshot
 from torchfof._ops.library import native, operator_names
 from torchfof._properties.measure import measure_halos
 from torchfof._simulation.simulate import simulate

@@ -1,1 +1,1 @@
-"""Files: snapshots in, catalogs and pictures out."""
+"""Files. The modules here serve both `snapshots` and `catalogs`."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import check_target, naming_full_disk
-from torchfof._io.snapshot_file import FIELDS, SnapshotFile
+from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._progress import progress_bar
 
 # Bounds on what each thing takes at its peak, in bytes.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import described_by
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.library import native
 from torchfof._ops.lists import offsets_of, pick
 from torchfof._progress import progress_bar

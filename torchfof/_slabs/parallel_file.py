@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._io.snapshot_file import SnapshotFile
+from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 from torchfof._slabs.halos import own_halos
 from torchfof._slabs.merging import Merger

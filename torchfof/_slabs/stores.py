@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
-from torchfof._io.snapshot_file import FIELDS, SnapshotFile
+from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._slabs.budget import Budget
 from torchfof._slabs.grid import MOST_TILES, Grid

@@ -19,7 +19,7 @@ from torchfof._data.inputs import as_box
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.friends import _attached
 from torchfof._finders.spheres import cosmic_threshold
-from torchfof._io.snapshot_file import FIELDS
+from torchfof._io.snapshots.reader import FIELDS
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, pick

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
 from torchfof._io.atomic import temporary_name
-from torchfof._io.catalog_file import write_rows
+from torchfof._io.catalogs.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._ops.lists import pick
 from torchfof._slabs.records import Table

@@ -1,0 +1,1 @@
+"""Reads, writes and exports halo catalogs: torchfof's own, and those of other finders."""

@@ -1,0 +1,171 @@
+"""A catalog in the forms that other tools open."""
+
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfof._data.catalog import COLUMNS, HaloCatalog, flat_columns
+from torchfof._data.columns import astropy_spelling
+from torchfof._data.snapshot import Snapshot, Units
+from torchfof._extras import require
+from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.catalogs.catalog_file import for_writing, write_column
+from torchfof._io.catalogs.rockstar_writer import write_binary, write_list
+from torchfof._io.hdf5 import create_hdf5
+from torchfof._io.header import cosmology_header, write_settings
+
+# For each ending, the only names that the tool opens.
+NAMES = {
+    ".hdf5": ("yt", "NAME.0.hdf5, with no other dot", r"[^.]+\.0\.hdf5"),
+    ".list": ("ytree", "out_N.list", r"out.*_\d+\.list"),
+    ".bin": ("pynbody", "halos_N.0.bin", r"halos.*_(\d{1,18})\.0\.bin"),
+}
+WITH_MEMBERS = (".hdf5", ".grp", ".bin")
+FITS_CARD = 80
+
+
+def _write_yt(catalog: HaloCatalog, path: Path) -> None:
+    """As AREPO's catalogs, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a).
+
+    The columns that AREPO lacks keep their own units, which each states.
+    """
+    header = cosmology_header(catalog.scale_factor, catalog.cosmology)
+    lacking = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
+    if lacking or catalog.units != Units() or not isinstance(catalog.box_size, float):
+        raise ValueError(
+            "yt needs haloes in a periodic cube, with masses, cosmological units, a time, "
+            "Omega_m, Omega_Lambda and h; find them in a snapshot that states those, and pass it "
+            "as `snapshot` in Python, or export as CSV or FITS"
+        )
+    members = catalog.member_index if catalog.member_ids is None else catalog.member_ids
+    ids = np.zeros(0, np.int64) if members is None else members.cpu().numpy()
+    scales = {"size": 1, "mass": 1e-10, "position": 1, "velocity": header["Time"] ** -0.5}
+    with create_hdf5(path) as file:
+        for part in ("Total", "ThisFile"):
+            header |= {
+                f"Ngroups_{part}": len(catalog),
+                f"Nsubgroups_{part}": 0,
+                f"Nids_{part}": len(ids),
+            }
+        file.create_group("Header").attrs.update(header, BoxSize=catalog.box_size, NumFiles=1)
+        file.create_group("Subhalo")
+        write_settings(file, catalog.settings)
+        file["IDs/ID"] = ids
+        for name in catalog.columns:
+            if name in scales:
+                values = catalog[name].detach().cpu().numpy()
+                file[f"Group/{COLUMNS[name].dataset}"] = values * scales[name]
+            else:
+                write_column(file, catalog, name)
+
+
+def _write_grp(catalog: HaloCatalog, path: Path) -> None:
+    """A line for every particle in the snapshot's file, of the types that were not read too."""
+    if catalog.labels is None:
+        raise ValueError(
+            "a .grp file needs the catalog's labels; use one from a finder, with its members"
+        )
+    numbers = catalog.labels.cpu().numpy() + 1
+    counts = [int(n) for n in str(catalog.settings.get("type_counts", len(numbers))).split()]
+    read = [int(kind) for kind in str(catalog.settings.get("types", 0)).split()]
+    with path.open("w") as file:
+        file.write(f"{sum(counts)}\n")
+        for kind, count in enumerate(counts):
+            part, numbers = (
+                (numbers[:count], numbers[count:])
+                if kind in read
+                else (np.zeros(count, int), numbers)
+            )
+            for block in np.array_split(part, count // 2**20 + 1):
+                file.write("".join(f"{number}\n" for number in block.tolist()))
+
+
+def _write_csv(catalog: HaloCatalog, path: Path) -> None:
+    table = require("astropy.table", "formats", "Writing a table").Table
+    named = {
+        f"{column.name} [{column.unit}]" if column.unit else column.name: column.values
+        for column in flat_columns(catalog)
+    }
+    table(named).write(path, format="ascii.csv")
+
+
+def _fits_cards(known: dict[str, Any]) -> dict[str, Any]:
+    """Only a keyword of up to eight letters can hold a text that runs over several cards."""
+    cards = {}
+    for number, (name, value) in enumerate(known.items()):
+        key = f"HIERARCH {name}"
+        if isinstance(value, str):
+            value = ascii(value)[1:-1]
+            if len(f"{key} = ''") + len(value) + value.count("'") > FITS_CARD:
+                short = name.upper() if re.fullmatch("[a-z_]{1,8}", name) else f"TEXT{number}"
+                if short != name.upper():
+                    cards[key] = f"see {short}"
+                key = short
+        cards[key] = value
+    return cards
+
+
+def _write_fits(catalog: HaloCatalog, path: Path) -> None:
+    fits = require("astropy.io.fits", "formats", "Writing a table")
+    columns = [
+        fits.Column(
+            column.name,
+            {"i8": "K", "f4": "E"}.get(column.values.dtype.str[1:], "D"),
+            astropy_spelling(ascii(column.unit)[1:-1]),
+            array=column.values,
+        )
+        for column in flat_columns(catalog)
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="HALOS")
+    known = cosmology_header(catalog.scale_factor, catalog.cosmology) | catalog.settings
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of long names and values, which the standard can hold
+        table.header.update(_fits_cards(known | {"box_size": str(catalog.box_size)}))
+        table.writeto(path)
+
+
+WRITERS: dict[str, Callable[[HaloCatalog, Path], None]] = {
+    ".grp": _write_grp,
+    ".csv": _write_csv,
+    ".fits": _write_fits,
+    ".list": write_list,
+}
+
+
+def export_catalog(
+    catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | None = None
+) -> None:
+    """Writes the format that the name ends in, or leaves an old file as it was if that fails.
+
+    NAME.0.hdf5 opens in yt, SNAPSHOT.grp gives pynbody the groups, and .csv and .fits are tables
+    with units. out_N.list and halos_N.0.bin are ROCKSTAR's, and need `measure_halos` first.
+    `save_catalog` writes the one format that loads back whole. A catalog that was found in bare
+    positions gets its units, cosmology and IDs from the `snapshot` that they came from.
+
+    Raises:
+        ValueError: the name fits no format, or the catalog lacks what that format needs.
+        ImportError: a table needs torchfof[formats].
+    """
+    target = Path(path if isinstance(catalog, HaloCatalog) else "")
+    ending = target.suffix.lower()
+    catalog = for_writing(catalog, path, snapshot, members=ending in WITH_MEMBERS)
+    if ending not in (*NAMES, *WRITERS):
+        raise ValueError(
+            f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits, or name it "
+            "out_N.list or halos_N.0.bin (ROCKSTAR)"
+        )
+    tool, form, pattern = NAMES.get(ending, ("", "", "(?s).*"))
+    if (name := re.fullmatch(pattern, target.name)) is None:
+        raise ValueError(f"{tool} opens only names like {form}; {path} is not one")
+    if ending == ".hdf5":
+        _write_yt(catalog, target)
+        return
+    with replacing(path) as temporary:
+        if ending == ".bin":
+            write_binary(catalog, temporary, int(name[1]))
+        else:
+            WRITERS[ending](catalog, temporary)

@@ -1,0 +1,96 @@
+"""`halotools_columns`."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchfof._data.catalog import HaloCatalog
+from torchfof._io.catalogs.virial import (
+    check_cosmological,
+    particle_mass,
+    rockstar_definition,
+    sphere_radius,
+    virial_columns,
+)
+from torchfof._io.snapshots.units import tell
+
+NEEDED = ("velocity", "mvir", "rvir", "scale_radius")
+OPTIONAL = {"vmax": "vmax", "rs": "scale_radius", "spin": "spin"}
+NFW_ITERATIONS = 50  # each leaves at most two thirds of the error
+
+
+def _nfw_virial_mass(catalog: HaloCatalog) -> NDArray[Any]:
+    """That of the NFW profile which has each halo's `mass`, `radius` and `scale_radius`."""
+    mass, radius, scale = (catalog[n].double().numpy() for n in ("mass", "radius", "scale_radius"))
+
+    def enclosed(r: NDArray[Any]) -> NDArray[Any]:
+        profile: NDArray[Any] = np.log1p(r / scale) - r / (r + scale)
+        return profile
+
+    virial, amplitude = mass, mass / enclosed(radius)
+    for _ in range(NFW_ITERATIONS):
+        virial = amplitude * enclosed(sphere_radius(catalog, "mvir", virial))
+    return virial
+
+
+def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
+    """The arguments of halotools' `UserSuppliedHaloCatalog`: NumPy copies, without gradients.
+
+    `halo_id` is the row in `catalog`. A satellite's `halo_mvir` is its members' mass. Hosts without
+    a virial mass or a concentration are left out with their satellites, as is a satellite whose
+    central a selection dropped. A warning counts them.
+
+    ROCKSTAR's haloes keep their own masses, and their concentration is `halo_rvir` over Rs. If its
+    file has no virial mass, that of each halo's NFW profile is given, with a warning.
+
+    Raises:
+        ValueError: the catalog lacks the columns of `measure_halos`, or cosmological units.
+    """
+    if not isinstance(catalog, HaloCatalog):
+        raise TypeError(f"give a catalog, not a {type(catalog).__name__}; load_catalog reads one")
+    plain, rows = catalog.detach().cpu(), np.arange(len(catalog))
+    definition = rockstar_definition(plain)
+    if definition not in (None, "mvir") and "mvir" not in plain and "scale_radius" in plain:
+        check_cosmological(plain, "halotools")
+        tell(
+            f"halotools needs a virial mass, but ROCKSTAR gave only {definition}; halo_mvir, "
+            "halo_rvir and halo_nfw_conc are those of the NFW profile with its mass, radius and Rs"
+        )
+        plain = dataclasses.replace(plain, mvir=torch.from_numpy(_nfw_virial_mass(plain)).float())
+    columns = virial_columns(
+        plain, "halotools", NEEDED[:-1] if "concentration" in plain else NEEDED
+    )
+    if "parent" in columns:
+        raise ValueError("halotools needs each satellite's `host`; use find_halos_bound")
+    if "concentration" not in columns:
+        columns["concentration"] = columns["rvir"] / columns["scale_radius"]
+    above = columns.get("host", np.full(len(rows), -1))
+    host = np.where(above < 0, rows, above)
+    measured = columns["radius"] if definition == "mvir" else plain["mvir"].numpy()
+    kept = (np.isfinite(measured) & np.isfinite(columns["concentration"]))[host]
+    kept &= above[host] < 0  # a selection may have dropped the central
+    if not kept.all():
+        tell(
+            f"leaving out {(~kept).sum()} of {len(rows)} haloes: hosts of up to "
+            f"{columns['size'][~kept].max()} members whose mvir or concentration is NaN, and their "
+            "satellites, or satellites without their host"
+        )
+    table = {"id": rows, "upid": above, "hostid": host, "nfw_conc": columns["concentration"]}
+    table |= {"mvir": columns["mvir"], "rvir": columns["rvir"]}
+    if definition not in (None, "mvir"):
+        suffix = re.sub("b$", "m", str(definition)[1:])  # ROCKSTAR's 200b is halotools' 200m
+        table |= {f"m{suffix}": columns["mass"], f"r{suffix}": columns["radius"]}
+    table["mvir_host_halo"] = columns["mvir"][host]
+    table |= {theirs: columns[ours] for theirs, ours in OPTIONAL.items() if ours in columns}
+    for axis, name in enumerate("xyz"):
+        table |= {name: columns["center"][:, axis], f"v{name}": columns["velocity"][:, axis]}
+    return {
+        "Lbox": plain.box_size,
+        "redshift": plain.redshift,
+        "particle_mass": particle_mass(plain),
+        **{f"halo_{name}": values[kept] for name, values in table.items()},
+    }

@@ -1,0 +1,198 @@
+"""The HDF5 catalogs of GADGET-4 and AREPO: FoF groups, and SUBFIND's subhaloes."""
+
+import contextlib
+import dataclasses
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchfof._data.catalog import HaloCatalog, Setting
+from torchfof._data.snapshot import Units
+from torchfof._io.catalogs.foreign import (
+    IN_PYTHON,
+    Columns,
+    catalog_from,
+    or_nan,
+)
+from torchfof._io.catalogs.snapshot_check import (
+    check_box_and_time,
+)
+from torchfof._io.catalogs.subfind_members import with_members
+from torchfof._io.catalogs.subfind_tables import Tables
+from torchfof._io.pieces import first_file
+from torchfof._io.snapshots.contents import FILE_UNITS, Contents, Scales
+from torchfof._io.snapshots.formats.background import parameters_in
+from torchfof._io.snapshots.formats.gadget_header import gadget_contents
+from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
+from torchfof._io.snapshots.units import named_length, tell
+
+SPHERES = {"200b": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
+
+
+def _snapshot_beside(tables: Tables) -> Path | None:
+    if (number := re.search(r"_(\d+)(\.\d+)?\.\w+$", tables.path.name)) is None:
+        return None
+    here, stated = tables.path.absolute().parent, tables.header.get("SnapshotFileBase", "snap")
+    for folder in (here, here.parent) if here.name == f"groups_{number[1]}" else (here,):
+        for place in (folder, folder / f"snapdir_{number[1]}"):
+            for base in (Path(str(stated)).name, "snapshot", "snap"):
+                with contextlib.suppress(FileNotFoundError):
+                    return first_file(place / f"{base}_{number[1]}")
+    return None
+
+
+def _spheres(tables: Tables, scales: Scales) -> Columns:
+    """All of them, NaN if a file lacks one, so that every catalog of a run has the same columns."""
+    assert scales.length is not None
+    columns, lacking = {}, np.zeros(sum(tables.counts["Group"]), np.float32)
+    for ours, theirs in SPHERES.items():
+        for kind, scale in (("m", scales.mass), ("r", scales.length)):
+            name = f"_{kind.upper()}_{theirs}"
+            stored = tables.read("Group", name) if f"Group{name}" in tables.names else lacking
+            columns[kind + ours] = or_nan(stored * scale)
+    return columns
+
+
+def _group_columns(tables: Tables, scales: Scales, a: float) -> Columns:
+    centered = "CM" if "GroupCM" in tables.names else "Pos"
+    columns = {
+        "size": tables.read("Group", "Len"),
+        "mass": tables.read("Group", "Mass") * scales.mass,
+        "position": tables.read("Group", centered) * scales.length,
+        "velocity": tables.read("Group", "Vel") * (scales.velocity / a),
+    }
+    if tables.has_subhalos:
+        columns["center"] = tables.read("Group", "Pos") * scales.length
+        columns |= _spheres(tables, scales)
+    return columns
+
+
+def _subhalo_columns(tables: Tables, scales: Scales, a: float) -> Columns:
+    assert scales.length is not None
+    # GADGET-4 leaves these radii physical.
+    radius = scales.length if tables.is_arepo else scales.length / a
+    factors = {
+        "size": ("Len", 1),
+        "mass": ("Mass", scales.mass),
+        "position": ("CM", scales.length),
+        "center": ("Pos", scales.length),
+        "velocity": ("Vel", scales.velocity),
+        "velocity_dispersion": ("VelDisp", 3**0.5 * scales.velocity),
+        "vmax": ("Vmax", scales.velocity),
+        "rmax": ("VmaxRad", radius),
+        "half_mass_radius": ("HalfmassRad", radius),
+        "angular_momentum": ("Spin", scales.length * scales.velocity),
+    }
+    columns = {ours: tables.read("Subhalo", name) * by for ours, (name, by) in factors.items()}
+    columns["angular_momentum"] *= columns["mass"][:, None]
+    group, central = tables.groups_of_subhalos()
+    is_central = central == np.arange(len(group))
+    columns["host"] = np.where(is_central, -1, central)
+    spheres = _spheres(tables, scales).items()
+    return columns | {name: or_nan(values[group] * is_central) for name, values in spheres}
+
+
+def _settings(tables: Tables, subhalos: bool, scales: Scales, a: float) -> dict[str, Setting]:
+    """What the header states, under the names that torchfof's own finders use."""
+    header, options = tables.header, tables.header["Config"]
+    stated = {
+        "b": (options.get("FOF_LINKLENGTH"), float),
+        "min_members": (
+            header.get("DesLinkNgb") if subhalos else options.get("FOF_GROUP_MIN_LEN"),
+            int,
+        ),
+    }
+    settings: dict[str, Setting] = {
+        name: kind(value)
+        for name, (value, kind) in stated.items()
+        if isinstance(value, int | float)
+    }
+    masses = np.atleast_1d(header.get("MassTable", 0))
+    if len(masses) > DARK_MATTER and masses[DARK_MATTER] > 0:
+        settings["particle_mass"] = float(masses[DARK_MATTER]) * scales.mass
+    word = "Type" if tables.is_arepo else "Class"
+    number = int(header.get(f"Softening{word}OfPartType{DARK_MATTER}", -1))
+    if comoving := header.get(f"SofteningComoving{word}{number}"):
+        largest = header.get(f"SofteningMaxPhys{word}{number}", math.inf) / a
+        limited = header.get("ComovingIntegrationOn", True)
+        settings["softening"] = (min(comoving, largest) if limited else comoving) * scales.length
+    return settings
+
+
+def _stated(
+    tables: Tables, snapshot: Path | None, length_unit: str | None
+) -> tuple[Contents, SnapshotFile | None]:
+    """The header's meaning, with a length unit; and the snapshot, if that had to give the units."""
+    path, source = tables.path, None
+    contents = gadget_contents(tables.header, [], [path])
+    if (scales := contents.scales) is None:
+        if length_unit not in (None, "as-is"):
+            raise ValueError(f"{path} is not cosmological, and keeps its units; drop `length_unit`")
+        return contents, None
+    if length_unit == "as-is":
+        return dataclasses.replace(contents, scales=None, units=FILE_UNITS, cosmology=None), None
+    cosmology = contents.cosmology
+    if scales.length is None and snapshot is not None:
+        source = SnapshotFile(snapshot, length_unit=length_unit)
+        scales = dataclasses.replace(source.scales, length=source.length)
+        if (fuller := source.contents.cosmology) is not None:
+            own = {
+                name: getattr(cosmology, name) for name in parameters_in(tables.header) if cosmology
+            }
+            cosmology = dataclasses.replace(
+                fuller, **{k: v for k, v in own.items() if v is not None}
+            )
+    elif length_unit is not None:
+        length = named_length(path, length_unit, cosmology)
+        if scales.length and not math.isclose(scales.length, length, rel_tol=1e-3):
+            tell(f"{path} states a unit of {scales.length:g} Mpc/h; using {length_unit} instead")
+        scales = dataclasses.replace(scales, length=length)
+    elif scales.length is None:
+        raise ValueError(
+            f"{path} does not state its units; give load_catalog its `length_unit`, such as "
+            f"'kpc/h' for IllustrisTNG, or its `snapshot`. {IN_PYTHON}"
+        )
+    return dataclasses.replace(contents, scales=scales, cosmology=cosmology), source
+
+
+def read_subfind(
+    path: Path, members: bool, groups: bool, snapshot: Path | None, length_unit: str | None
+) -> HaloCatalog:
+    """Subhaloes, unless `groups` is set or there are only groups."""
+    tables = Tables(path)
+    if "GroupLen" in tables.names and "GroupLenType" not in tables.names:
+        raise ValueError(
+            f"{path} has no GroupLenType, so neither GADGET-4 nor AREPO wrote it; if it is an "
+            "export for yt, load the catalog that it came from"
+        )
+    snapshot = snapshot or _snapshot_beside(tables)
+    contents, source = _stated(tables, snapshot, length_unit)
+    a, scales = (contents.scales and contents.scale_factor) or 1.0, contents.scales or Scales()
+    assert scales.length is not None
+    box = tuple(side * scales.length for side in contents.box)
+    scales = dataclasses.replace(scales, velocity=scales.velocity / a**0.5)  # that of particles
+    subhalos = tables.has_subhalos and not groups
+    columns = (_subhalo_columns if subhalos else _group_columns)(tables, scales, a)
+    settings = _settings(tables, subhalos, scales, contents.scale_factor or 1.0)
+    if contents.scales is None:  # torchfof has these in cosmological units only
+        dropped = {"angular_momentum", *(kind + name for kind in "mr" for name in SPHERES)}
+        columns = {name: values for name, values in columns.items() if name not in dropped}
+        settings.pop("particle_mass", None)
+    catalog = catalog_from(
+        path,
+        "subfind" if subhalos else "fof",
+        columns,
+        box,
+        scale_factor=contents.scale_factor,
+        cosmology=contents.cosmology,
+        units=contents.units if contents.scales is None else Units(),
+    )
+    catalog = dataclasses.replace(catalog, settings=catalog.settings | settings)
+    if source is not None:
+        check_box_and_time(source, catalog)
+    if members and snapshot is None and len(catalog) and not sum(tables.counts["IDs"]):
+        tell(f"there is no snapshot beside {path}, so it has no members; give one as `snapshot`")
+        return catalog
+    return with_members(catalog, tables, subhalos, snapshot, length_unit) if members else catalog

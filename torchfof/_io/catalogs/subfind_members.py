@@ -1,0 +1,129 @@
+"""The members of GADGET-4's and AREPO's haloes.
+
+Particles lie group by group and subhalo by subhalo, the most bound first, and those of no subhalo
+end their group. A snapshot has such a sequence for each type. AREPO's list of IDs has one for all,
+in which each subhalo, and the rest of each group, goes type by type.
+"""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchfof._data.catalog import HaloCatalog
+from torchfof._io.catalogs.foreign import ids_in, looked_up, primary_flags, with_index
+from torchfof._io.catalogs.snapshot_check import (
+    CURE,
+    check_centers_of_mass,
+    open_snapshot,
+    stray_share,
+)
+from torchfof._io.catalogs.subfind_tables import Tables, starts_of
+from torchfof._io.snapshots.reader import DARK_MATTER
+from torchfof._ops.lists import offsets_of, pick
+
+
+def _runs(starts: NDArray[Any], sizes: NDArray[Any]) -> torch.Tensor:
+    """start, start + 1 and so on, `size` of them for each entry in turn."""
+    sizes = sizes.ravel()
+    shifts = (starts.ravel() - starts_of(sizes)).repeat(sizes)
+    return torch.from_numpy(shifts + np.arange(len(shifts)))
+
+
+def _subhalo_runs(tables: Tables, of_groups: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Each subhalo's first row and count in each type."""
+    sizes, (group, central) = tables.read("Subhalo", "LenType"), tables.groups_of_subhalos()
+    within = starts_of(sizes) - starts_of(sizes)[central]
+    if (sizes < 0).any() or (within + sizes > of_groups[group]).any():
+        raise ValueError(
+            f"{tables.path} is damaged: its subhaloes' counts by type exceed a group's"
+        )
+    return starts_of(of_groups)[group] + within, sizes
+
+
+def _listed_types(tables: Tables, of_groups: NDArray[Any]) -> torch.Tensor:
+    """The particle type of each entry in AREPO's list of IDs."""
+    runs = of_groups
+    if tables.has_subhalos:
+        sizes, group = _subhalo_runs(tables, of_groups)[1], tables.groups_of_subhalos()[0]
+        rest = of_groups.copy()
+        np.subtract.at(rest, group, sizes)
+        order = np.concatenate([group, np.arange(len(rest))]).argsort(kind="stable")
+        runs = np.concatenate([sizes, rest])[order]
+    types = np.tile(np.arange(runs.shape[1], dtype=np.int8), len(runs))
+    return torch.from_numpy(types.repeat(runs.ravel()))
+
+
+def _most_bound_come_first(
+    tables: Tables, of_groups: NDArray[Any], ids: torch.Tensor, first_rows: NDArray[Any]
+) -> bool:
+    """Whether subhaloes begin, in some type, with the particle that the catalog names.
+
+    Most have to, not all: equal energies, as rounded, may be ordered either way.
+    """
+    if "SubhaloIDMostbound" not in tables.names:
+        return True
+    starts, sizes = _subhalo_runs(tables, of_groups)
+    leading = ids.numpy()[np.where(sizes > 0, starts + first_rows, 0)]
+    named = (leading == tables.read("Subhalo", "IDMostbound")[:, None]) & (sizes > 0)
+    return bool(named.any(1).sum() >= 0.9 * sizes.any(1).sum())
+
+
+def with_members(
+    catalog: HaloCatalog,
+    tables: Tables,
+    subhalos: bool,
+    snapshot: Path | None,
+    length_unit: str | None,
+) -> HaloCatalog:
+    """From the catalog's list of IDs if it has one, and else from the order of the snapshot."""
+    of_groups = tables.read("Group", "LenType")
+    starts, sizes = (
+        _subhalo_runs(tables, of_groups) if subhalos else (starts_of(of_groups), of_groups)
+    )
+    if (of_groups < 0).any() or not np.array_equal(sizes.sum(1), catalog.size.numpy()):
+        raise ValueError(f"{tables.path} is damaged: its counts by type miss its haloes' sizes")
+    rank = None
+    if subhalos:
+        # No file orders one type against another, so dark matter goes first.
+        before = starts_of(sizes, 1)
+        before[:, 0], before[:, DARK_MATTER] = sizes[:, DARK_MATTER], 0
+        rank = _runs(before, sizes)
+    catalog = dataclasses.replace(catalog, member_offset=offsets_of(catalog.size), member_rank=rank)
+    held = of_groups.sum(0) > 0
+    kinds = np.flatnonzero(held).tolist()
+    source = None if snapshot is None else open_snapshot(snapshot, kinds, length_unit)
+
+    if sum(tables.counts["IDs"]) or source is None:
+        ids = torch.from_numpy(tables.read("IDs", "ID")).long()
+        if len(catalog) and len(ids) != of_groups.sum():
+            raise ValueError(f"{tables.path} is damaged: it has not one ID for each member")
+        places = _runs(starts.sum(1), sizes.sum(1))
+        types = pick(_listed_types(tables, of_groups), places)
+        catalog = dataclasses.replace(
+            catalog, member_ids=pick(ids, places), member_primary=primary_flags(types)
+        )
+        if source is not None:
+            catalog = looked_up(catalog, source, types)
+            if subhalos or "GroupCM" in tables.names:
+                check_centers_of_mass(source, catalog)
+        return catalog
+
+    counts = np.array([*source.type_counts, *[0] * len(held)])[: len(held)]
+    ids, first_rows = ids_in(source, catalog), starts_of(counts * held)
+    index = _runs(starts + first_rows, sizes)
+    if (of_groups.sum(0) > counts).any():
+        cause = "it has fewer particles than they hold"
+    elif not _most_bound_come_first(tables, of_groups, ids, first_rows):
+        cause = "their subhaloes do not begin with their most bound particles"
+    elif stray_share(source, catalog, index):
+        cause = "members would lie far from their halo"
+    else:
+        return with_index(dataclasses.replace(catalog, member_ids=pick(ids, index)), index, source)
+    raise ValueError(
+        f"{snapshot} is not ordered by the groups of {tables.path.name}: {cause}. It was sorted "
+        f"anew or cut, or is of another run; {CURE}"
+    )

@@ -1,0 +1,1 @@
+"""Reads and writes snapshots, and reads the other inputs of a simulation."""

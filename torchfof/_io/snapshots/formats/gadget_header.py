@@ -1,0 +1,131 @@
+"""The meaning of a GADGET header, in HDF5 or binary files and in the codes that copied it."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchfof._io.snapshots.contents import FILE_UNITS, Contents, Segment
+from torchfof._io.snapshots.formats.background import cosmology_of, parameters_in
+from torchfof._io.snapshots.units import (
+    MEGAPARSEC_CM,
+    cgs_units,
+    round_factor,
+    scales_from_cgs,
+    tell,
+)
+
+UNIT_NAMES = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
+GIZMO_UNIT_NAMES = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
+
+
+def box_of(path: Path, sides: float | Sequence[float]) -> tuple[float, ...]:
+    box = tuple(map(float, sides)) if isinstance(sides, Sequence) else (float(sides),) * 3
+    if len(box) != 3 or not all(0 <= side < math.inf for side in box):
+        raise ValueError(f"{path} is damaged: its header gives a box of {sides}")
+    return box
+
+
+def check_same_snapshot(path: Path, header: dict[str, Any], first: dict[str, Any]) -> None:
+    for name in ("Time", "BoxSize", "NumFilesPerSnapshot"):
+        if header.get(name) != first.get(name):
+            raise ValueError(
+                f"{path} belongs to another snapshot than the other pieces: its {name} is "
+                f"{header.get(name)}, not {first.get(name)}; copy it again"
+            )
+
+
+def short_types(path: Path, totals: Sequence[int], segments: list[Segment]) -> dict[int, Exception]:
+    """Compares only the low 32 bits, and only types that are there: codes misuse the rest."""
+    errors: dict[int, Exception] = {}
+    for kind in {segment.type for segment in segments}:
+        found = sum(segment.count for segment in segments if segment.type == kind)
+        if kind < len(totals) and totals[kind] and (found - int(totals[kind])) % 2**32:
+            errors[kind] = ValueError(
+                f"{path}: the header claims {totals[kind]} particles of type {kind}, but its files "
+                f"hold {found}; a piece is missing or belongs to another snapshot"
+            )
+    return errors
+
+
+def without(contents: Contents, unread: dict[int, Exception]) -> Contents:
+    segments = [segment for segment in contents.segments if segment.type not in unread]
+    return dataclasses.replace(contents, segments=segments, unread=unread)
+
+
+def scale_factor_of(path: Path, header: dict[str, Any], name: str = "Time") -> float:
+    """Of a cosmological run. Initial conditions may state only a redshift."""
+    redshift = header.get("Redshift", math.nan)
+    a = float(header.get(name) or (1 / (1 + redshift) if redshift > -1 else 0))
+    if not 0 < a < math.inf:
+        raise ValueError(f"{path} is damaged: its header gives a scale factor of {a}")
+    if abs(a * (1 + redshift) - 1) > 1e-3:
+        tell(f"{path} states a = {a:g} but a redshift of {redshift:g}; using the first")
+    return a
+
+
+def _is_cosmological(path: Path, header: dict[str, Any]) -> bool:
+    if "ComovingIntegrationOn" in header:
+        return bool(header["ComovingIntegrationOn"])
+    if not parameters_in(header).get("omega_matter", 1) > 0:
+        return False
+    # Otherwise Time is no scale factor, and Redshift is left at zero.
+    time, redshift = header.get("Time", 0), header.get("Redshift", math.nan)
+    if abs(time * (1 + redshift) - 1) < 1e-3 or (redshift > 0 and not time):
+        return True
+    if redshift > 0 or (math.isnan(redshift) and "omega_matter" in parameters_in(header)):
+        stated = "no redshift" if math.isnan(redshift) else f"a redshift of {redshift:g}"
+        tell(
+            f"{path} states a time of {time:g} and {stated}, so it is not read as cosmological and "
+            "keeps its own units; mend its header if it is"
+        )
+    return False
+
+
+def _box(path: Path, header: dict[str, Any]) -> tuple[float, ...]:
+    """The build options of GADGET and AREPO stretch or open the axes."""
+    options = header.get("Config", {})
+    # AREPO is periodic unless it is told otherwise, and has its cosmology in /Header.
+    is_open = (
+        options
+        and header.get("gadget4")
+        and not any(name == "PERIODIC" or name.startswith("LONG_") for name in options)
+    )
+    if is_open or "GRAVITY_NOT_PERIODIC" in options or not header.get("PeriodicBoundariesOn", 1):
+        return (0.0,) * 3
+    flat = "YZ" if "ONEDIMS" in options else "Z" if "TWODIMS" in options else ""
+    return tuple(
+        0.0
+        if axis in flat or f"REFLECTIVE_{axis}" in options
+        else side * options.get(f"LONG_{axis}", 1) / 2.0 ** options.get(f"LONG_{axis}_BITS", 0)
+        for axis, side in zip("XYZ", box_of(path, header.get("BoxSize", 0)), strict=True)
+    )
+
+
+def _units(header: dict[str, Any], h: float) -> tuple[Any, ...]:
+    """In cgs, before GADGET's division of length and mass by `h`. None where not stated."""
+    if all(header.get(name) for name in GIZMO_UNIT_NAMES):
+        length, velocity, mass = (header[name] for name in GIZMO_UNIT_NAMES)
+        return length * h, velocity, mass * h
+    return tuple(header.get(name) or None for name in UNIT_NAMES)
+
+
+def gadget_contents(
+    header: dict[str, Any], segments: list[Segment], inputs: list[Path]
+) -> Contents:
+    path, box = inputs[0], _box(inputs[0], header)
+    h = header.get("HubbleParam") or 1.0
+    length, velocity, mass = _units(header, h)
+    if not _is_cosmological(path, header):
+        stated = length and velocity and mass
+        units = cgs_units(length / h, velocity, mass / h) if stated else FILE_UNITS
+        return Contents(segments, inputs, box, units=units)
+    time, velocity, rest = scale_factor_of(path, header), velocity or 1e5, 1.0
+    if header.get("Hubble") and length:
+        # GADGET-4 may leave h out of its units, wholly or in part, and put it into Hubble.
+        rest = round_factor(header["Hubble"] * velocity / 1e7 * MEGAPARSEC_CM / length)
+        header = header | {"HubbleParam": h * rest}
+    scales = scales_from_cgs(length, velocity, mass or 1.989e43, boost=time**0.5, h=rest)
+    cosmology = cosmology_of(path, header)
+    return Contents(segments, inputs, box, scales, scale_factor=time, cosmology=cosmology)

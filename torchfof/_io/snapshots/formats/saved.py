@@ -1,0 +1,69 @@
+"""Snapshots that torchfof wrote, whose headers leave nothing to be worked out."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfof._data.snapshot import ParticleMesh, Units, first_step
+from torchfof._io.hdf5 import attributes, check_version, open_hdf5
+from torchfof._io.header import cosmology_in
+from torchfof._io.snapshots.contents import Column, Contents, Segment
+from torchfof._io.snapshots.formats import gadget_hdf5
+from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
+from torchfof._io.snapshots.writer import DATASETS, FORMAT_VERSION, UNIT_ATTRIBUTES, stored_scales
+
+
+def is_saved(path: Path) -> bool:
+    with open_hdf5(path) as file:
+        return attributes(file, "Header").get("Format") == "torchfof snapshot"
+
+
+def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
+    if not {"steps", "mesh_factor"} <= stated.keys():
+        return None
+    # Version 1 does not state the start.
+    start = stated.get("start", first_step(stated["steps"], stated.get("Time", 1.0)))
+    return ParticleMesh(stated["steps"], stated["mesh_factor"], start, bool(stated.get("uneven")))
+
+
+def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> Column:
+    if dataset.shape != shape:
+        raise ValueError(
+            f"{path}: the header claims {shape[0]} particles, but {dataset.name} has shape "
+            f"{dataset.shape}; the file is damaged or was cut down"
+        )
+    check_stored(path, dataset)
+    return column_of(path, dataset)
+
+
+def read_contents(path: Path) -> Contents:
+    with open_hdf5(path) as file:
+        header = attributes(file, "Header")
+        run = _particle_mesh(attributes(file, "Parameters"))
+        if check_version(path, header, "snapshot", FORMAT_VERSION) == 1:  # plain GADGET-4
+            return dataclasses.replace(gadget_hdf5.read_contents(path), particle_mesh=run)
+        count, group = header["NumPart_ThisFile"][1], file["PartType1"]
+        box = tuple(np.broadcast_to(header["BoxSize"], header["Dimension"]).tolist())
+        columns = {}
+        for field, name in DATASETS.items():
+            if name in group or field == "positions":
+                row = (len(box),) if field in ("positions", "velocities") else ()
+                columns[field] = _column(path, group[name], (count, *row))
+        units = Units(**{kind: header[name] for kind, name in UNIT_ATTRIBUTES.items()})
+        mass = header["MassTable"][1]
+    if flags := columns.get("primary"):
+        columns["primary"] = Column(np.dtype(bool), lambda *rows: flags.read(*rows) > 0)
+    return Contents(
+        [Segment(path, 1, count, columns, mass)],
+        [path],
+        box,
+        scales=stored_scales(units, header.get("Time")),
+        units=units,
+        scale_factor=header.get("Time"),
+        cosmology=cosmology_in(header),
+        spacing=header.get("Spacing", 0.0),
+        fine_mass_ratio=header.get("FineMassRatio", 1.0),
+        particle_mesh=run,
+    )

@@ -1,0 +1,176 @@
+"""Tipsy, and whatever else pynbody reads. It loads a whole column at a time."""
+
+import dataclasses
+import functools
+import glob
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchfof._extras import require
+from torchfof._io.snapshots.contents import FILE_UNITS, Column, Contents, Scales, Segment
+from torchfof._io.snapshots.formats.background import cosmology_of, with_fluid
+from torchfof._io.snapshots.units import (
+    MEGAPARSEC_CM,
+    SOLAR_MASS_G,
+    named_units,
+    scales_from_cgs,
+    tell,
+)
+
+TYPES = {"gas": 0, "dm": 1, "star": 4, "bh": 5, "neutrino": 6}
+ARRAYS = {"positions": "pos", "velocities": "vel", "masses": "mass", "ids": "iord"}
+# G times the Sun's mass in cgs, as ChaNGa rounds them.
+SOLAR_GRAVITY = 6.67e-8 * 1.99e33
+
+
+def tipsy_counts(start: bytes) -> tuple[int, ...] | None:
+    """Of gas, dark matter and stars, in a file that begins as Tipsy does."""
+    for order in "<>" if len(start) >= 28 else "":
+        total, dims, *counts = struct.unpack_from(order + "5I", start, 8)
+        if dims == 3 and total == sum(counts) % 2**32:
+            return tuple(counts)
+    return None
+
+
+def _tipsy_sizes(counts: tuple[int, ...]) -> list[int]:
+    """In bytes after the header. Positions, velocities or both may be float64."""
+    return [4 * int(np.dot(counts, [12, 9, 11])) + 12 * sum(counts) * wide for wide in range(3)]
+
+
+def has_tipsy_size(path: Path, counts: tuple[int, ...]) -> bool:
+    return path.stat().st_size - 32 in _tipsy_sizes(counts)
+
+
+def check_tipsy(path: Path, counts: tuple[int, ...]) -> None:
+    if (size := path.stat().st_size - 32) < 2**37 and not has_tipsy_size(path, counts):
+        raise ValueError(
+            f"{path} is truncated or damaged: its header claims {sum(counts)} particles, which "
+            f"take {_tipsy_sizes(counts)[0]} bytes, not {size}; copy it again"
+        )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they concern defaults that are not used here
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # its many readers raise whatever they run into
+        raise ValueError(
+            f"{path} is damaged, or in no format that torchfof or pynbody reads; docs/files.md "
+            f"lists those (pynbody: {error})"
+        ) from error
+
+
+def _column(path: Path, particles: Any, name: str, dtype: Any) -> Column:
+    def read(start: int, stop: int) -> NDArray[Any]:
+        with _reading(path):
+            return np.asarray(particles[name][start:stop])
+
+    return Column(np.dtype(dtype), read)
+
+
+def _with_settings(contents: Contents, settings: dict[str, Any], time: float) -> Contents:
+    """What the .param file of ChaNGa, Gasoline or pkdgrav says. Their units have G = 1."""
+    path = contents.inputs[0]
+
+    def get(name: str, default: float = 0.0) -> float:
+        try:
+            return float(settings.get(name, default))
+        except ValueError:
+            raise ValueError(
+                f"{settings['filename']}: {name} is {settings[name]!r}, not a number; mend it"
+            ) from None
+
+    if get("bPeriodic", any(name.endswith("Period") for name in settings)):
+        sides = (get(f"d{axis}Period", get("dPeriod", 1)) for axis in "xyz")
+        contents = dataclasses.replace(contents, box=tuple(n if n < 1e30 else 0.0 for n in sides))
+    length, mass = get("dKpcUnit") * MEGAPARSEC_CM / 1e3, get("dMsolUnit") * SOLAR_MASS_G
+    speed = (SOLAR_GRAVITY * get("dMsolUnit") / length) ** 0.5 if length and mass else 0.0
+    if not get("bComove", get("dHubble0")):
+        units = named_units(length, speed, mass) if speed else contents.units
+        return dataclasses.replace(contents, units=units)
+    if not 0 < time < np.inf:
+        raise ValueError(f"{path} has a scale factor of {time}; is {settings['filename']} its own?")
+    h = get("dHubble0") * speed / 1e7 * MEGAPARSEC_CM / length if speed else 0.0
+    header = {"Omega0": get("dOmega0", 1), "OmegaLambda": get("dLambda"), "h": h}
+    header |= {"OmegaBaryon": get("dOmegab")} if get("dOmegab") else {}
+    header |= with_fluid(path, get("dLambda"), get("dQuintess"), w0=-0.5)
+    return dataclasses.replace(
+        contents,
+        scales=scales_from_cgs(length, speed, mass, boost=time, h=h) if h else None,
+        scale_factor=time,
+        cosmology=cosmology_of(path, header),
+    )
+
+
+def _with_properties(contents: Contents, snapshot: Any) -> Contents:
+    """What pynbody knows of a snapshot in another format."""
+    known, ratio = snapshot.properties, functools.partial(_ratio, snapshot)
+    if "omegaM0" not in known:
+        return contents
+    side, context = known.get("boxsize"), snapshot.conversion_context()
+    names = {"Omega0": "omegaM0", "OmegaLambda": "omegaL0", "OmegaBaryon": "omegaB0", "h": "h"}
+    header = {name: known[theirs] for name, theirs in names.items() if theirs in known}
+    return dataclasses.replace(
+        contents,
+        box=(0.0 if side is None else float(side.ratio(snapshot["pos"].units, **context)),) * 3,
+        scales=Scales(
+            ratio("pos", "Mpc a h^-1"), ratio("vel", "km s^-1"), ratio("mass", "Msol h^-1")
+        ),
+        scale_factor=float(known["a"]),
+        cosmology=cosmology_of(contents.inputs[0], header),
+    )
+
+
+def read_contents(path: Path, is_tipsy: bool) -> Contents:
+    pynbody = require(
+        "pynbody", "formats", f"{path} is in none of the built-in formats; reading it"
+    )
+    with _reading(path):
+        snapshot = (
+            pynbody.load(str(path), priority=["TipsySnap"]) if is_tipsy else pynbody.load(str(path))
+        )
+        if (
+            isinstance(snapshot, pynbody.snapshot.tipsy.TipsySnap)
+            and path.suffix != ".gz"
+            and not is_tipsy
+        ):
+            raise ValueError("no reader knows it")
+        segments = []
+        for family in snapshot.families():
+            part = snapshot[family]
+            held = {*part.loadable_keys(), *part.keys()}
+            names = {field: name for field, name in ARRAYS.items() if name in held}
+            columns = {f: _column(path, part, name, part[name].dtype) for f, name in names.items()}
+            segments.append(Segment(path, TYPES.get(family.name, 7), len(part), columns))
+        inputs = [path, *path.parent.glob(f"{glob.escape(path.name)}.iord")]
+        contents = Contents(segments, inputs, (0.0,) * 3, in_memory=True)
+        settings = getattr(snapshot, "_paramfile", {})
+        if "filename" not in settings:
+            contents = _with_properties(contents, snapshot)
+    if "filename" in settings:
+        inputs.append(Path(settings["filename"]))
+        time = getattr(snapshot, "_header_t", snapshot.properties.get("a", 0))
+        contents = _with_settings(contents, settings, float(time))
+        stated = "" if contents.units != FILE_UNITS or contents.scales else ", which has no units"
+        tell(f"reading the units and cosmology of {path} from {settings['filename']}{stated}")
+    elif contents.scales is None:
+        tell(
+            f"{path} comes with no cosmology, units or box (for Tipsy, a .param file), so it keeps "
+            "its own units; give a periodic box with box_size (--box-size)"
+        )
+    return contents
+
+
+def _ratio(snapshot: Any, array: str, unit: str) -> float:
+    return float(snapshot[array].units.ratio(unit, **snapshot.conversion_context()))

@@ -1,0 +1,83 @@
+"""Stored units to torchfof's."""
+
+import math
+import warnings
+from pathlib import Path
+
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
+from torchfof._data.snapshot import Units
+from torchfof._io.snapshots.contents import Contents, Scales
+
+MEGAPARSEC_CM = 3.0856775814913673e24
+SOLAR_MASS_G = 1.98841e33
+LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
+
+
+def tell(message: str) -> None:
+    """Says what was assumed or worked out about a file."""
+    warnings.warn(message, stacklevel=2)
+
+
+def round_factor(factor: float) -> float:
+    """Codes round their constants, and 1.989e43 g is meant as 10^10 suns."""
+    if not 0 < factor < math.inf:
+        raise ValueError(f"a unit of {factor} is not positive and finite")
+    power = 10.0 ** round(math.log10(factor))
+    return power if abs(factor / power - 1) < 1e-3 else factor
+
+
+def scales_from_cgs(
+    length: float | None, velocity: float, mass: float, *, boost: float = 1.0, h: float = 1.0
+) -> Scales:
+    """`boost` turns stored velocities into peculiar ones; give `h` for units without it."""
+    return Scales(
+        None if length is None else round_factor(length / MEGAPARSEC_CM) * h,
+        round_factor(velocity / 1e5) * boost,
+        round_factor(mass / SOLAR_MASS_G) * h,
+    )
+
+
+def cgs_units(length: float, velocity: float, mass: float) -> Units:
+    return Units(f"{length:g} cm", f"{velocity:g} cm/s", f"{mass:g} g")
+
+
+def named_units(length: float, velocity: float, mass: float) -> Units:
+    """Units in cgs, as multiples of Mpc, km/s and Msun."""
+    scales = scales_from_cgs(length, velocity, mass)
+    multiples = {"Mpc": scales.length, "km/s": scales.velocity, "Msun": scales.mass}
+    return Units(*(name if n == 1 else f"{n:g} {name}" for name, n in multiples.items()))
+
+
+def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
+    """The factor from a unit that the user named to Mpc/h."""
+    if unit not in LENGTH_UNITS:
+        raise ValueError(
+            f"length_unit must be one of {', '.join(LENGTH_UNITS)} or as-is, not {unit!r}"
+        )
+    if unit.endswith("/h"):
+        return LENGTH_UNITS[unit]
+    if cosmology is None or not cosmology.h:
+        raise ValueError(
+            f"{path} does not state h, so {unit} cannot become Mpc/h; use as-is to keep its unit"
+        )
+    return LENGTH_UNITS[unit] * cosmology.h
+
+
+def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
+    """The unit in which the particles' mass, in Msun/h, fills the box at the matter density."""
+    known = contents.cosmology
+    # A file may hold only some types, or only halo members. The two units differ by 10^9 here.
+    least = 0.01 * known.omega_matter if known else 0.05
+    for unit in ("Mpc/h", "kpc/h"):
+        critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
+        if critical > 0 and least <= total_mass / critical <= 1.5:
+            tell(
+                f"{path} does not state its length unit; reading it as {unit}, in which its "
+                f"particles give the box {total_mass / critical:.4f} of the critical density"
+            )
+            return LENGTH_UNITS[unit]
+    raise ValueError(
+        f"{path} does not state its length unit, and its particle masses, Omega_m and box do not "
+        "give it away; pass length_unit (--length-unit) as 'kpc/h', 'Mpc/h', or 'as-is' to convert "
+        "nothing"
+    )
