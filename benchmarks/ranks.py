@@ -12,8 +12,8 @@ from torch.multiprocessing.spawn import spawn
 import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
 from benchmarks.measure import Job, best_times, print_table
-from torchfof._slabs.ranks import link_slabs
-from torchfof._slabs.team import Team
+from torchfof._domains.ranks import link_slabs
+from torchfof._domains.team import Team
 
 
 def _compare(snapshot: torchfof.Snapshot, alone: object) -> tuple[dict[str, float], float]:

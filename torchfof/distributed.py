@@ -20,10 +20,10 @@ from torchfof._data.inputs import (
     as_tensor,
     beside,
 )
+from torchfof._domains.halos import halos_on_ranks, own_halos
+from torchfof._domains.ranks import link_slabs
+from torchfof._domains.team import CPU, Team
 from torchfof._ops.derivatives import detached, refuse_batch
-from torchfof._slabs.halos import halos_on_ranks, own_halos
-from torchfof._slabs.ranks import link_slabs
-from torchfof._slabs.team import CPU, Team
 
 __all__ = ["find_halos", "fof"]
 

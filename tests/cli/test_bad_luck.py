@@ -15,10 +15,10 @@ import h5py
 import pytest
 
 import torchfof
+from torchfof._domains.spill import Spill
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._pictures import new_figure, save_figure
-from torchfof._slabs.spill import Spill
 
 STORED = Path(__file__).parents[1] / "data"
 SMALL = STORED / "snapshot_v1.hdf5"

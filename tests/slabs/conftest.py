@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from torchfof._slabs import budget, from_disk, grid, merging, stores
+from torchfof._domains import budget, from_disk, grid, merging, stores
 
 
 @pytest.fixture(autouse=True)

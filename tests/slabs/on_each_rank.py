@@ -14,8 +14,8 @@ import torch.distributed as dist
 from oracles import clumps
 
 import torchfof
-from torchfof._slabs import ranks
-from torchfof._slabs.team import Team
+from torchfof._domains import ranks
+from torchfof._domains.team import Team
 
 
 def cases():

@@ -16,9 +16,9 @@ from torch.overrides import TorchFunctionMode
 
 import torchfof
 from torchfof._cli.main import main
+from torchfof._domains.plan import Slabs
+from torchfof._domains.team import Team
 from torchfof._io.snapshots.sample import SAMPLE
-from torchfof._slabs.plan import Slabs
-from torchfof._slabs.team import Team
 
 
 @pytest.mark.slow
@@ -116,7 +116,7 @@ def test_ranks_send_from_the_device_of_their_particles(
 DYING = """
 import os, signal, sys
 from torchfof._cli.main import main
-from torchfof._slabs import writer
+from torchfof._domains import writer
 writer.Writer.write = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 sys.exit(main(sys.argv[1:]))
 """

@@ -11,10 +11,10 @@ from in_parts import assert_same_file, on_ranks, rank_count
 
 import torchfof
 from torchfof._cli.main import main
+from torchfof._domains import regions, stores
+from torchfof._domains.grid import Grid
 from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._ops.geometry import minimum_image
-from torchfof._slabs import regions, stores
-from torchfof._slabs.grid import Grid
 
 SEARCHES = {
     "so": ["--method", "so", "--definition", "mvir", "--properties"],
@@ -91,7 +91,7 @@ EACH = """
 import json, sys
 import torch.distributed as dist
 from torchfof._cli.main import main
-from torchfof._slabs import stores
+from torchfof._domains import stores
 stores.SMALLEST_TURN = 5000
 start = dist.init_process_group
 dist.init_process_group = lambda backend: dist.is_initialized() or start(backend)

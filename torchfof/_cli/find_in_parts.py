@@ -10,14 +10,14 @@ import torch.distributed as dist
 
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
+from torchfof._domains.from_disk import find_from_disk
+from torchfof._domains.parallel_file import find_in_parallel
+from torchfof._domains.team import Team
+from torchfof._domains.whole_groups import Search
+from torchfof._domains.writer import Summary
 from torchfof._io.catalogs.catalog_file import read_catalog
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._pictures import draw_catalog, in_slice
-from torchfof._slabs.from_disk import find_from_disk
-from torchfof._slabs.parallel_file import find_in_parallel
-from torchfof._slabs.team import Team
-from torchfof._slabs.whole_groups import Search
-from torchfof._slabs.writer import Summary
 
 MOST_DRAWN = 1 << 20
 """A picture shows a random share of a slice that holds more particles."""

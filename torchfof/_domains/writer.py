@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
+from torchfof._domains.records import Table
+from torchfof._domains.team import Team
 from torchfof._io.atomic import temporary_name
 from torchfof._io.catalogs.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._ops.lists import pick
-from torchfof._slabs.records import Table
-from torchfof._slabs.team import Team
 
 DATASETS = {name: f"Group/{column.dataset}" for name, column in COLUMNS.items()}
 DATASETS |= MEMBER_COLUMNS | {"offset": "Group/GroupOffset"}

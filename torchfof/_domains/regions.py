@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfof._domains.grid import SLACK
+from torchfof._domains.stores import Store
 from torchfof._ops.lists import pick
 from torchfof._progress import progress_bar
-from torchfof._slabs.grid import SLACK
-from torchfof._slabs.stores import Store
 
 
 class Region:

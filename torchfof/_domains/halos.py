@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
+from torchfof._domains.ranks import SlabGroups, link_slabs
+from torchfof._domains.team import Post, Team
+from torchfof._domains.totals import Part, Totals, beyond_backward
 from torchfof._finders.measure import measure
 from torchfof._ops.derivatives import refusing
 from torchfof._ops.lists import pick
 from torchfof._ops.places import places_of
-from torchfof._slabs.ranks import SlabGroups, link_slabs
-from torchfof._slabs.team import Post, Team
-from torchfof._slabs.totals import Part, Totals, beyond_backward
 
 COLUMNS = ("positions", "velocities", "masses")
 

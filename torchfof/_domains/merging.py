@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
+from torchfof._domains.budget import Budget
+from torchfof._domains.records import Layout, Table
+from torchfof._domains.sorting import order_of
+from torchfof._domains.spill import Shelf, Spill
+from torchfof._domains.team import Post, Team
+from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._ops.lists import offsets_of, pick
 from torchfof._progress import progress_bar
-from torchfof._slabs.budget import Budget
-from torchfof._slabs.records import Layout, Table
-from torchfof._slabs.sorting import order_of
-from torchfof._slabs.spill import Shelf, Spill
-from torchfof._slabs.team import Post, Team
-from torchfof._slabs.writer import Summary, in_order, writing
 
 WINDOW_BYTES = 1 << 25
 """What the first rank writes at a time, at most."""

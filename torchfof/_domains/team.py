@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchfof._domains.sorting import order_of
 from torchfof._memory import is_out_of_memory
 from torchfof._ops.lists import pick
-from torchfof._slabs.sorting import order_of
 
 CPU = torch.device("cpu")
 MESSAGE_BYTES = 4096

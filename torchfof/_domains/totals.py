@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
+from torchfof._domains.joining import Mapping
+from torchfof._domains.team import Team
 from torchfof._finders.measure import catalog_of
 from torchfof._ops.derivatives import refusal, refusing
 from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import Moments, moments
-from torchfof._slabs.joining import Mapping
-from torchfof._slabs.team import Team
 
 STEPS = 2**32
 """Gaps are compared in this many steps to a period, as the native catalog does."""

@@ -6,14 +6,14 @@ from pathlib import Path
 import torch
 
 from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._domains.halos import own_halos
+from torchfof._domains.merging import Merger
+from torchfof._domains.stores import OnRanks
+from torchfof._domains.team import Team
+from torchfof._domains.whole_groups import RegionFinder, Search
+from torchfof._domains.writer import Summary
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
-from torchfof._slabs.halos import own_halos
-from torchfof._slabs.merging import Merger
-from torchfof._slabs.stores import OnRanks
-from torchfof._slabs.team import Team
-from torchfof._slabs.whole_groups import RegionFinder, Search
-from torchfof._slabs.writer import Summary
 
 
 def _share(team: Team, source: SnapshotFile) -> tuple[Snapshot, int]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfof._domains.sorting import order_of
 from torchfof._ops.geometry import Box
 from torchfof._ops.lists import pick
-from torchfof._slabs.sorting import order_of
 
 TILE_PARTICLES, TILE_SIDE, MOST_TILES, MOST_STEPS = 1 << 18, 16, 8, 1 << 16
 """A tile is TILE_SIDE cells wide, and an axis has up to MOST_TILES of them."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._domains.plan import Slabs
+from torchfof._domains.sorting import order_of
+from torchfof._domains.team import Post, Team
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.lists import pick
-from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
-from torchfof._slabs.plan import Slabs
-from torchfof._slabs.sorting import order_of
-from torchfof._slabs.team import Post, Team
 
 SAMPLE_PER_RANK = 16384
 

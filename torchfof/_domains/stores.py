@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
+from torchfof._domains.budget import Budget
+from torchfof._domains.grid import MOST_TILES, Grid
+from torchfof._domains.ranks import sample_over_ranks
+from torchfof._domains.records import Layout, Table
+from torchfof._domains.sorting import order_of
+from torchfof._domains.spill import Spill
+from torchfof._domains.team import Team
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._ops.lists import Lists, offsets_of, pick
-from torchfof._slabs.budget import Budget
-from torchfof._slabs.grid import MOST_TILES, Grid
-from torchfof._slabs.ranks import sample_over_ranks
-from torchfof._slabs.records import Layout, Table
-from torchfof._slabs.sorting import order_of
-from torchfof._slabs.spill import Spill
-from torchfof._slabs.team import Team
 
 REGION_PARTICLE = 300
 """A bound on the bytes that a search takes for each, beyond two copies of its record."""

@@ -13,21 +13,21 @@ from torch import Tensor
 
 from torchfof._data.catalog import described_by
 from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._domains.budget import CHUNK_PARTICLE, Budget, within_budget
+from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._domains.merging import Merger
+from torchfof._domains.plan import Slabs
+from torchfof._domains.sorting import order_of
+from torchfof._domains.spill import Spill
+from torchfof._domains.stores import OnDisk
+from torchfof._domains.team import Team
+from torchfof._domains.totals import Part, Totals
+from torchfof._domains.whole_groups import RegionFinder, Search
+from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.library import native
 from torchfof._ops.lists import offsets_of, pick
 from torchfof._progress import progress_bar
-from torchfof._slabs.budget import CHUNK_PARTICLE, Budget, within_budget
-from torchfof._slabs.joining import Mapping, halo_rows, large_groups, smallest_linked
-from torchfof._slabs.merging import Merger
-from torchfof._slabs.plan import Slabs
-from torchfof._slabs.sorting import order_of
-from torchfof._slabs.spill import Spill
-from torchfof._slabs.stores import OnDisk
-from torchfof._slabs.team import Team
-from torchfof._slabs.totals import Part, Totals
-from torchfof._slabs.whole_groups import RegionFinder, Search
-from torchfof._slabs.writer import Summary, in_order, writing
 
 # Bounds on what each thing takes at its peak, in bytes. A slab's is for float32; float64 adds half.
 SLAB_PARTICLE, BORDER_ROW, HALO = 100, 130, 450

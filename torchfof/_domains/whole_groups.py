@@ -17,6 +17,8 @@ from torchfof._data.cosmology import Cosmology, extensions
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import as_box
 from torchfof._data.snapshot import Snapshot
+from torchfof._domains.regions import Region, settle
+from torchfof._domains.stores import Store
 from torchfof._finders.friends import _attached
 from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.snapshots.reader import FIELDS
@@ -25,8 +27,6 @@ from torchfof._ops.library import native
 from torchfof._ops.lists import Lists, pick
 from torchfof._properties.edges import MOST_GAIN
 from torchfof._properties.measure import MEASURED, measure_halos
-from torchfof._slabs.regions import Region, settle
-from torchfof._slabs.stores import Store
 
 
 class Search:
