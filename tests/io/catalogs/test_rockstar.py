@@ -310,7 +310,7 @@ def test_what_find_parents_makes_of_a_list_loads(halos, tmp_path):
 
 
 def test_a_list_of_format_1():
-    halos = torchfof.load_catalog(Path(__file__).parents[1] / "data" / "list_v1.list")
+    halos = torchfof.load_catalog(Path(__file__).parents[2] / "data" / "list_v1.list")
     assert (halos.size.tolist(), halos.host.tolist()) == ([187, 80], [-1, 0])
     close(halos.mass, [1.86655273e13, 8.11544661e12])
     close(halos.mvir, [1.86655273e13, np.nan])

@@ -10,7 +10,7 @@ import torch
 import torchfof
 from torchfof._data.catalog import with_snapshot
 
-STORED = Path(__file__).parents[1] / "data"
+STORED = Path(__file__).parents[2] / "data"
 
 
 def assert_equal(found, expected):

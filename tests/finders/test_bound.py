@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from bound.direct import direct_potential, mocks
+from direct_potential import direct_potential, mocks
 
 import torchfof
 from torchfof import Snapshot, find_halos_bound

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from bound.direct import direct_potential
+from direct_potential import direct_potential
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 

@@ -12,7 +12,7 @@ import torchfof
 from torchfof import Cosmology, ParticleMesh, Snapshot, Units
 from torchfof._data.snapshot import Origin
 
-STORED = Path(__file__).parents[1] / "data"
+STORED = Path(__file__).parents[2] / "data"
 COUNT = 27
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import torch
 
-mocks = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/mocks.py")))
+mocks = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/mocks.py")))
 
 
 def direct_potential(positions, masses, softening):

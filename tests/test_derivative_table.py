@@ -31,7 +31,7 @@ import torchfof
 from torchfof._ops.derivatives import live
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-MANUAL = Path(__file__).parents[2] / "docs/derivatives.md"
+MANUAL = Path(__file__).parents[1] / "docs/derivatives.md"
 COLUMNS = ("Reverse", "Forward", "Second", "vmap")
 INTEGERS = ("batch", "ids", "mask", "primary")
 ZERO, ONE, STEP = (torch.tensor(value, dtype=torch.float64) for value in (0, 1, 1e-6))
