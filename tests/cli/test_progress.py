@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from torchfof._io import progress
+from torchfof import _progress as progress
 from torchfof._io.snapshots.sample import SAMPLE
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchfof
-from torchfof._io import rockstar_hosts
+from torchfof._io.catalogs import rockstar_hosts
 
 HEADER = """\
 #ID DescID Mvir Vmax Rvir Np X Y Z {}

@@ -8,7 +8,7 @@ from snapshot_writers import UNITS, hdf5_snapshot
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._io import census, contents, coverage
+from torchfof._io.snapshots import census, contents, coverage
 from torchfof._io.snapshots.reader import SnapshotFile
 
 SAMPLE = torchfof.sample_snapshot()
