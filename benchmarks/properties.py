@@ -24,7 +24,7 @@ from benchmarks.subhalos import subfind_labels
 from torchfof import HaloCatalog, Snapshot
 from torchfof._data.snapshot import particles_of
 from torchfof._finders.measure import measure
-from torchfof._ops.lists import by_smallest_member
+from torchfof._ops.ragged import relabel_by_smallest_member
 
 Columns = dict[str, NDArray[Any]]
 LEAST = 200
@@ -33,7 +33,7 @@ RUNS = [("train", "000"), ("train", "001"), ("validation", "001"), ("test", "001
 
 
 def catalog_of(snapshot: Snapshot, labels: NDArray[np.int64]) -> HaloCatalog:
-    groups = by_smallest_member(torch.as_tensor(labels, device=snapshot.positions.device))
+    groups = relabel_by_smallest_member(torch.as_tensor(labels, device=snapshot.positions.device))
     return measure(particles_of(snapshot), groups, 1, {})
 
 

@@ -20,7 +20,7 @@ from torchfof._finders.spheres import bound_spheres, threshold_of
 from torchfof._io.catalogs.rockstar import KPC
 from torchfof._io.catalogs.rockstar_binary import read_rockstar
 from torchfof._io.hdf5 import open_hdf5
-from torchfof._ops.lists import Lists, offsets_of
+from torchfof._ops.ragged import RaggedLists, offsets_of
 
 MIN_MEMBERS = 25
 
@@ -111,12 +111,12 @@ def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArr
         raise ValueError(
             f"{path} lists no particles, or some that the snapshot lacks; give its own"
         )
-    own = Lists(torch.from_numpy(rows), offsets_of(torch.from_numpy(counts)))
+    own = RaggedLists(torch.from_numpy(rows), offsets_of(torch.from_numpy(counts)))
     subhalos = _smaller_inside(centers, radii / KPC, masses, particles.box)
     families = [[row, *found] for row, found in enumerate(subhalos)]
     together = own.take(torch.tensor(np.concatenate(families)))
     ends = offsets_of(torch.tensor([len(family) for family in families]))
-    around = Lists(together.members, together.offsets[ends])
+    around = RaggedLists(together.members, together.offsets[ends])
     spheres = bound_spheres(particles, around, torch.from_numpy(centers), threshold)
 
     bound = spheres.lists.where(spheres.member)

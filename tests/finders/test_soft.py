@@ -12,7 +12,7 @@ from torchfof._data.catalog import check_members
 from torchfof._finders.soft import REACH, SPARE
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
+from torchfof._ops.ragged import RaggedLists
 
 COLUMNS = ("position", "velocity", "mass", "radius", "weight", "rms_radius", "velocity_dispersion")
 BOXES = [8.0, None, (8.0, None, 5.0)]
@@ -93,7 +93,7 @@ def test_balls_hold_exactly_their_points(device, box):
     points = (6 * torch.randn(1500, 3) * torch.rand(1500, 1) ** 4).double().to(device)
     radii = 10 ** (3 * torch.rand(40, 1).double() - 2).to(device)
     balls = torch.cat([points[:40] + 0.02, radii], 1)
-    found = Lists(*native._within(points, balls, box, 0.3)[:2])
+    found = RaggedLists(*native._within(points, balls, box, 0.3)[:2])
     distance = offsets(points, balls[:, :3], tuple(side or None for side in box)).norm(dim=2)
     keys = (found.rows() * len(points) + found.members).sort().values
     assert torch.equal(keys, (distance <= radii).flatten().nonzero()[:, 0])

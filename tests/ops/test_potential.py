@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from torchfof import _C
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, offsets_of
 from torchfof._ops.potential import bodies_of, potential
+from torchfof._ops.ragged import RaggedLists, offsets_of
 
 OPEN = (0.0, 0.0, 0.0)
 
@@ -19,11 +19,11 @@ def cusp(count):
 
 
 def lists_of(*sizes):
-    return Lists(torch.randperm(sum(sizes)), offsets_of(torch.tensor(sizes)))
+    return RaggedLists(torch.randperm(sum(sizes)), offsets_of(torch.tensor(sizes)))
 
 
 def on(device, lists):
-    return Lists(lists.members.to(device), lists.offsets.to(device))
+    return RaggedLists(lists.members.to(device), lists.offsets.to(device))
 
 
 def ascents(positions, device="cpu"):

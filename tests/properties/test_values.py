@@ -232,7 +232,7 @@ def test_against_subfind(reference, device):
     for row, (start, size) in enumerate(zip(subs["OffsetType"][:, 1], subs["Len"], strict=True)):
         labels[start : start + size] = row
     found = catalog_of(snapshot, labels)
-    rows = labels[array(found._lists().first_members())]
+    rows = labels[array(found._member_lists().first_members())]
     halos, a = torchfof.measure_halos(found[rows.argsort()], snapshot), snapshot.scale_factor
     names = {"m200b": "Mean200", "mvir": "TopHat200", "m200c": "Crit200", "m500c": "Crit500"}
     known = {ours: 1e10 * groups[f"Group_M_{theirs}"] for ours, theirs in names.items()}

@@ -15,7 +15,7 @@ from torchfof._data.snapshot import Snapshot, Units
 from torchfof._finders.seeds import seeding_b
 from torchfof._finders.spheres import overdensity_of
 from torchfof._ops.library import native
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 # Outside these densities a particle is plainly alone, or plainly in a core, and gets no more work.
 IN_DOUBT = (22.0, 900.0)
@@ -62,9 +62,9 @@ def _surroundings(
     density = near.density
     if doubtful is None:
         doubtful = ((density > IN_DOUBT[0]) & (density < IN_DOUBT[1])).nonzero()[:, 0]
-    offset = torch.stack([pick(row, doubtful) for row in near.offset])
-    near = _Look(pick(density, doubtful), pick(near.centrality, doubtful), offset)
-    points = pick(positions, doubtful)
+    offset = torch.stack([gather(row, doubtful) for row in near.offset])
+    near = _Look(gather(density, doubtful), gather(near.centrality, doubtful), offset)
+    points = gather(positions, doubtful)
     uphill = points + 1.3 * first * unit * near.offset.T
     looks = [_look(positions, uphill, box_size, shape.uphill_radius, unit), near]
     looks += [_look(positions, points, box_size, radius, unit) for radius in wider]
@@ -104,11 +104,11 @@ def channels_of(
         cores, doubtful, found = sphere_channels(
             snapshot, definition, lattice.spacing, length, architecture.pruned
         )
-        doubtful, details = pick(lattice.site, doubtful), [found]
+        doubtful, details = gather(lattice.site, doubtful), [found]
         verdict = sites[:, -1].fill_(-1)
-        verdict.index_fill_(0, doubtful, 0).index_fill_(0, pick(lattice.site, cores), 1)
+        verdict.index_fill_(0, doubtful, 0).index_fill_(0, gather(lattice.site, cores), 1)
     if "surroundings" in inputs:
-        positions, given = pick(snapshot.positions, order).float(), doubtful if details else None
+        positions, given = gather(snapshot.positions, order).float(), doubtful if details else None
         density, doubtful, found = _surroundings(
             positions, lattice.box_size, unit, architecture, given
         )
@@ -117,7 +117,7 @@ def channels_of(
     def vector(name: str) -> Tensor:
         if name == "displacement":
             return displacements(snapshot, lattice)
-        return pick(_velocities(snapshot), order).div_(100 * lattice.spacing).float()
+        return gather(_velocities(snapshot), order).div_(100 * lattice.spacing).float()
 
     plain = ("displacement", "velocity")
     for place, name in enumerate(name for name in plain if name in inputs):

@@ -23,7 +23,7 @@ from torchfof._io.atomic import PathLike
 from torchfof._io.snapshots.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
 from torchfof._ops.derivatives import carries_derivative, live, refusal, refuse_batch, refusing
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 FORMAT_VERSION = 2
 SHIPPED = ("m200b", "mvir", "pm-m200b")
@@ -92,7 +92,7 @@ class Classifier(nn.Module):
         with _outside_transforms():
             self.network.to(device)
         logits = logits_on_lattice(self.network, channels, size).flatten()
-        return pick(logits, lattice.site) + zero
+        return gather(logits, lattice.site) + zero
 
     def predict(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
         """[N], probabilities, with members above 0.5; as `logits`, but without gradients."""

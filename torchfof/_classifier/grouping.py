@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._finders.profiles import list_sums
+from torchfof._finders.profiles import exact_segment_sum
 from torchfof._finders.seeds import groups_of
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
 # A group of this share of `min_members` is a halo if leftovers this many spacings away fill it up.
 SEED_SHARE, FILL_REACH = 0.8, 0.4
@@ -66,26 +66,28 @@ class Search:
     spacing: float
     overdensity: float
 
-    def groups(self, rows: Tensor, b: float, least: int, reach: float) -> tuple[Lists, Tensor]:
+    def groups(
+        self, rows: Tensor, b: float, least: int, reach: float
+    ) -> tuple[RaggedLists, Tensor]:
         """Among these particles; and whether each group is a part of a larger one."""
-        found = groups_of(pick(self.positions, rows), b * self.spacing, self.box, least)
-        found = Lists(pick(rows, found.members), found.offsets)
+        found = groups_of(gather(self.positions, rows), b * self.spacing, self.box, least)
+        found = RaggedLists(gather(rows, found.members), found.offsets)
         centers = moments(self.positions, None, found, self.box, "positions").mean
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
         return found, _are_parts(centers, radii, reach, self.box)
 
-    def nearest(self, groups: Lists, rows: Tensor, reach: float = math.inf) -> Tensor:
+    def nearest(self, groups: RaggedLists, rows: Tensor, reach: float = math.inf) -> Tensor:
         """For each of these particles, the group of the nearest member within `reach`, or -1."""
-        points = pick(self.positions, groups.members), pick(self.positions, rows)
+        points = gather(self.positions, groups.members), gather(self.positions, rows)
         nearest = native._nearest(*points, self.box, reach * self.spacing)
         return torch.where(nearest < 0, -1, groups.rows()[nearest])
 
 
-def _outside(groups: Lists, flags: Tensor) -> Tensor:
+def _outside(groups: RaggedLists, flags: Tensor) -> Tensor:
     return flags.index_fill(0, groups.members, False).nonzero()[:, 0]
 
 
-def _by_members(search: Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, Lists]:
+def _by_members(search: Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, RaggedLists]:
     """Each particle's halo or -1, and each halo's linked particles. Every candidate gets one."""
     candidate = chance > 0.5
     seeds, is_part = search.groups(
@@ -102,7 +104,9 @@ def _by_members(search: Search, chance: Tensor, b: float, least: int) -> tuple[T
     return halo, linked
 
 
-def _by_probabilities(search: Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, Lists]:
+def _by_probabilities(
+    search: Search, chance: Tensor, b: float, least: int
+) -> tuple[Tensor, RaggedLists]:
     """As `_by_members`. A halo takes as many of the likeliest particles near it as it expects."""
     seeds, is_part = search.groups(
         (chance > 0.5).nonzero()[:, 0], b, min(SEED_MEMBERS, least), DIFFUSE_PART_REACH
@@ -113,13 +117,15 @@ def _by_probabilities(search: Search, chance: Tensor, b: float, least: int) -> t
         return halo, linked
     halo[left] = search.nearest(linked, left, SUM_REACH)
     rows = (halo >= 0).nonzero()[:, 0]
-    rows = pick(rows, pick(chance, rows).argsort(descending=True, stable=True))
-    group, order = pick(halo, rows).sort(stable=True)
-    around = Lists(pick(rows, order), offsets_of(group.bincount()))
+    rows = gather(rows, gather(chance, rows).argsort(descending=True, stable=True))
+    group, order = gather(halo, rows).sort(stable=True)
+    around = RaggedLists(gather(rows, order), offsets_of(group.bincount()))
     # A sum is a mean over worlds with and without the halo, which exists if its best member does.
-    sums = list_sums(pick(chance, around.members), around) / chance[around.first_members()]
+    sums = (
+        exact_segment_sum(gather(chance, around.members), around) / chance[around.first_members()]
+    )
     ends = around.offsets[:-1] + ((sums**4 + FLOOR**4) ** 0.25).round().long()
-    taken = torch.arange(len(group), device=group.device) < pick(ends, group)
+    taken = torch.arange(len(group), device=group.device) < gather(ends, group)
     return around.where(taken).labels(len(chance)), linked
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
 from torchfof._ops.geometry import minimum_image
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 SAMPLE = 1024
 
@@ -70,7 +70,7 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
 
     def rows_at(at: list[Tensor], tile: Tensor, x_fastest: bool) -> Tensor:
         numbers = _number_at(at[::-1] if x_fastest else at, side, tile)
-        return pick(row_of, numbers.flatten()).view_as(numbers)
+        return gather(row_of, numbers.flatten()).view_as(numbers)
 
     # For each numbering and axis, the mean phase factor of the displacement, which is small for a
     # wrong guess. One tile is a plain raster.
@@ -102,7 +102,7 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
 def displacements(snapshot: Snapshot, lattice: Lattice) -> Tensor:
     """[N, 3] in spacings, of the particle at each site."""
     side, spacing = lattice.side, lattice.spacing
-    values = pick(snapshot.positions, lattice.order).float().view(side, side, side, 3)
+    values = gather(snapshot.positions, lattice.order).float().view(side, side, side, 3)
     line = spacing * torch.arange(side, device=values.device)
     for axis, shape in enumerate([(-1, 1, 1), (-1, 1), (-1,)]):
         values[..., axis] -= (line + lattice.shift[axis]).view(shape)

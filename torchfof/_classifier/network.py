@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchfof._classifier.architecture import Architecture
 from torchfof._classifier.channels import Channels
 from torchfof._classifier.vnet import VNet
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 
 def _per_channel(rows: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class Network(nn.Module):
             return logits.view(lattice)
         slots = channels.slots.flatten()
         places = (slots >= 0).nonzero()[:, 0]
-        details = pick(channels.details, pick(slots, places))
+        details = gather(channels.details, gather(slots, places))
         own = self.describe(_per_channel(details, shift[split:], gain[split:]))
         rest = sites.new_zeros(len(sites), self.embed.out_features)
         rest.index_copy_(0, places, self.embed(own).to(rest.dtype))
@@ -89,11 +89,11 @@ class Network(nn.Module):
             halved = torch.Size([lattice[0], *(side // 2 for side in lattice[1:])])
             pooled = torch.cat([_pooled(part, lattice) for part in (sites, rest)], 1)
             context = self._context(pooled / 4, halved)
-            plain, rows = self.output(sites), pick(_patches(lattice, places.device), places)
+            plain, rows = self.output(sites), gather(_patches(lattice, places.device), places)
         else:
             context = self._context(torch.cat([sites, rest], 1), lattice)
             plain, rows = self.output(context), places
-        mixed = self.from_own(own).add_(self.from_context(pick(context, rows)))
+        mixed = self.from_own(own).add_(self.from_context(gather(context, rows)))
         return torch.index_add(plain[:, 0], 0, places, self.refine(mixed.relu_())[:, 0]).view(
             lattice
         )

@@ -13,7 +13,7 @@ from torchfof._finders.measure import catalog_of, group_moments, measure
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import detached
-from torchfof._ops.lists import by_smallest_member
+from torchfof._ops.ragged import relabel_by_smallest_member
 from torchfof._progress import stage
 
 
@@ -34,10 +34,10 @@ def halos_among(
     halo, linked = MASSES[masses](search, chance, b, least)
     settings: dict[str, Setting] = {"method": "cnn", "b": b, "definition": definition}
     at_rest = dataclasses.replace(particles, velocities=None)
-    whole = measure(at_rest, by_smallest_member(halo), least, settings | {"masses": masses})
+    whole = measure(at_rest, relabel_by_smallest_member(halo), least, settings | {"masses": masses})
 
     # Leftovers may lie far away, so they count for the mass and not for the place or the shape.
-    linked = linked.take(halo[whole._lists().first_members()])
+    linked = linked.take(halo[whole._member_lists().first_members()])
     core = group_moments(particles, linked)
     shape = vars(catalog_of(particles, linked.sizes, *core, {}))
     names = "position", "velocity", "rms_radius", "velocity_dispersion"

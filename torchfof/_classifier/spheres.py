@@ -17,11 +17,11 @@ from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Particles
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.peeling import Layer, peel
-from torchfof._finders.profiles import list_sums
+from torchfof._finders.profiles import exact_segment_sum
 from torchfof._finders.seeds import groups_of
 from torchfof._finders.spheres import Spheres, Threshold, counting_threshold
-from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._progress import in_stages
 
 DETAILS = 21
@@ -56,28 +56,30 @@ class _Seen:
 
 def _depth(spheres: Spheres, threshold: Threshold, places: Tensor) -> Tensor:
     """Above 0 where the bound matter within a particle's distance is dense enough."""
-    radius = threshold.radius(pick(spheres.held, places).float() + 0.5)
-    return (radius / (pick(spheres.profiles.distance, places).float() + 0.05 * radius)).log()
+    radius = threshold.radius(gather(spheres.held, places).float() + 0.5)
+    return (radius / (gather(spheres.profiles.distance, places).float() + 0.05 * radius)).log()
 
 
 def _details(seen: _Seen, threshold: Threshold) -> Tensor:
     """[M, DETAILS]. Each step that decides a label also comes as a sharp ramp."""
-    lists = Lists(
+    lists = RaggedLists(
         torch.arange(len(seen.depth), device=seen.depth.device), offsets_of(seen.doubtful)
     )
     rows, small = lists.rows(), seen.members <= CORE_MEMBERS
     radii = threshold.radius(seen.members.float() + 1)
-    radius, distance = pick(radii, rows), seen.offset.norm(dim=1)
+    radius, distance = gather(radii, rows), seen.offset.norm(dim=1)
 
     # A small sphere's members depend on its center, so a second one shows how firm they are.
     weights = (1 - (distance / radius / 0.8).square()).clamp(min=1e-20)
-    filled = Lists(lists.members, lists.offsets.unique_consecutive())
+    filled = RaggedLists(lists.members, lists.offsets.unique_consecutive())
     shift = radii.new_zeros(len(lists), 3)
     shift[seen.doubtful > 0] = moments(seen.offset, weights, filled, (0.0,) * 3, "x").mean.float()
     shift *= small[:, None]
-    distances = distance, (seen.offset - pick(shift, rows)).norm(dim=1)
+    distances = distance, (seen.offset - gather(shift, rows)).norm(dim=1)
     edge, bound = threshold.radius(radii.new_tensor(LIMIT)), seen.energy < 1
-    counts = (list_sums(bound * ((1 - d / edge) / 0.08).sigmoid(), lists) for d in distances)
+    counts = (
+        exact_segment_sum(bound * ((1 - d / edge) / 0.08).sigmoid(), lists) for d in distances
+    )
     sizes = [
         (count / (LIMIT - 0.5) + 0.04).log()
         for count in (seen.members, *(count.where(small, CORE_MEMBERS) for count in counts))
@@ -89,8 +91,8 @@ def _details(seen: _Seen, threshold: Threshold) -> Tensor:
     own += [*((values / 0.1).tanh() for values in own), seen.member.float()]
     orbit = (threshold.gravity * (seen.members + 10) / threshold.radius(seen.members + 10)).sqrt()
     outward = (seen.velocity * seen.offset).sum(1) / (distance + 1e-6 * radius)
-    own += [(speed / pick(orbit, rows)).asinh() for speed in (outward, seen.velocity.norm(dim=1))]
-    shared = pick(torch.stack([values.float() for values in of_sphere], 1), rows)
+    own += [(speed / gather(orbit, rows)).asinh() for speed in (outward, seen.velocity.norm(dim=1))]
+    shared = gather(torch.stack([values.float() for values in of_sphere], 1), rows)
     return torch.cat([shared, torch.stack(own).T], 1)
 
 
@@ -106,14 +108,14 @@ def _view(
         assert spheres.energy is not None
         assert spheres.velocity is not None
         rows = spheres.profiles.rows
-        reach = spheres.profiles.distance / pick(threshold.radius(sizes.double() + 1), rows)
+        reach = spheres.profiles.distance / gather(threshold.radius(sizes.double() + 1), rows)
         large = (sizes > CORE_MEMBERS) & pruned
-        core = (reach < CORE) & (spheres.energy < CORE_ENERGY) & pick(large, rows)
-        places = ((reach < pick(nearest, lists.members)) & ~core).nonzero()[:, 0]
-        seen, before = pick(lists.members, places), sum(len(part[-1]) for part in parts)
-        nearest.index_copy_(0, seen, pick(reach, places))
+        core = (reach < CORE) & (spheres.energy < CORE_ENERGY) & gather(large, rows)
+        places = ((reach < gather(nearest, lists.members)) & ~core).nonzero()[:, 0]
+        seen, before = gather(lists.members, places), sum(len(part[-1]) for part in parts)
+        nearest.index_copy_(0, seen, gather(reach, places))
         row.index_copy_(0, seen, torch.arange(before, before + len(seen), device=seen.device))
-        cores.append(pick(lists.members, core.nonzero()[:, 0]))
+        cores.append(gather(lists.members, core.nonzero()[:, 0]))
         row.index_fill_(0, cores[-1], -1)
         marks = (
             lists.offsets[:-1, None] + lists.sizes[:, None].minimum(row.new_tensor([12, 35])) - 1
@@ -124,21 +126,21 @@ def _view(
                 lists.sizes,
                 _depth(spheres, threshold, marks.flatten()).view(-1, 2),
                 torch.searchsorted(places, lists.offsets).diff(),
-                pick(spheres.profiles.offset, places).float(),
-                pick(spheres.velocity, places).float(),
+                gather(spheres.profiles.offset, places).float(),
+                gather(spheres.velocity, places).float(),
                 _depth(spheres, threshold, places),
-                pick(spheres.energy, places).float(),
-                pick(spheres.member, places),
+                gather(spheres.energy, places).float(),
+                gather(spheres.member, places),
             )
         )
     doubtful = (row >= 0).nonzero()[:, 0]
     details = _details(_Seen(*map(torch.cat, zip(*parts, strict=True))), threshold)
-    return torch.cat(cores), doubtful, pick(details, pick(row, doubtful))
+    return torch.cat(cores), doubtful, gather(details, gather(row, doubtful))
 
 
-def _batches(groups: Lists, positions: Tensor) -> list[Tensor]:
+def _batches(groups: RaggedLists, positions: Tensor) -> list[Tensor]:
     """The groups of each slab."""
-    order = pick(positions, groups.first_members())[:, 0].argsort(stable=True)
+    order = gather(positions, groups.first_members())[:, 0].argsort(stable=True)
     batch = groups.sizes[order].cumsum(0) // BATCH[positions.device.type]
     counts = batch.unique_consecutive(return_counts=True)[1].tolist()
     return [chosen.sort().values for chosen in order.split(counts)]
@@ -171,11 +173,11 @@ def sphere_channels(
     for chosen in in_stages("Growing spheres", _batches(groups, positions)):
         batch = groups.take(chosen)
         rows = batch.members
-        own = [pick(positions, rows).float(), pick(velocities, rows).float()]
+        own = [gather(positions, rows).float(), gather(velocities, rows).float()]
         particles = Particles(own[0], own[1], torch.ones_like(own[0][:, 0]), box, None, len(rows))
-        inner = Lists(torch.arange(len(rows), device=rows.device), batch.offsets)
+        inner = RaggedLists(torch.arange(len(rows), device=rows.device), batch.offsets)
         layers = peel(particles, threshold, inner, length, LEAST)
         cores, doubtful, details = _view(layers, threshold, inner.members, pruned)
-        found.append((pick(rows, cores), pick(rows, doubtful), details))
+        found.append((gather(rows, cores), gather(rows, doubtful), details))
     cores, doubtful, details = map(torch.cat, zip(*found, strict=True))
     return cores, doubtful, details

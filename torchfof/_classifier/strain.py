@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 DETAILS = 12
 
@@ -25,19 +25,19 @@ def strain_channels(motion: Tensor, doubtful: Tensor) -> tuple[Tensor, Tensor]:
     """
     side, rows = len(motion), motion.flatten(0, 2)
     near = _smoothed(motion, 1)
-    own, against_flow = pick(rows, doubtful), (motion - _smoothed(near, 3)).flatten(0, 2)
+    own, against_flow = gather(rows, doubtful), (motion - _smoothed(near, 3)).flatten(0, 2)
     pairs = []
     for axis, stride in enumerate((side * side, side, 1)):
         at = doubtful // stride % side
         for step in (-1, 1):
-            x, v = (pick(rows, doubtful + ((at + step) % side - at) * stride) - own).split(3, 1)
+            x, v = (gather(rows, doubtful + ((at + step) % side - at) * stride) - own).split(3, 1)
             x[:, axis] += step
             parting = ((x * v).sum(1) / (x.norm(dim=1) + 0.05)).asinh()
             pairs.append(torch.stack([_log_length(x), _log_length(v, 0.1), parting]))
     distance, speed, parting = torch.stack(pairs, 1)
     details = [distance.mean(0), *distance.aminmax(dim=0), speed.mean(0), speed.amin(0)]
     details.append(parting.mean(0))
-    for relative in (own - pick(near.flatten(0, 2), doubtful), pick(against_flow, doubtful)):
+    for relative in (own - gather(near.flatten(0, 2), doubtful), gather(against_flow, doubtful)):
         x, v = relative.split(3, 1)
         details += [_log_length(x), _log_length(v), torch.cosine_similarity(x, v)]
     return against_flow, torch.stack(details, 1)

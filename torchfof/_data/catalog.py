@@ -27,8 +27,8 @@ from torchfof._data.rows import Rows, as_rows, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
 from torchfof._ops.derivatives import detached, holds
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import Lists, offsets_of, pick
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
+from torchfof._ops.sums import segment_sum
 
 Setting = str | int | float | bool
 # Of the measured columns, also in a catalog whose `mass` counts particles.
@@ -139,7 +139,7 @@ class HaloCatalog(Record):
         settings = "".join(f", {name}={value!r}" for name, value in self.settings.items())
         return f"HaloCatalog({len(self)} haloes on {self.size.device}{settings})"
 
-    def _lists(self, particle_count: int | None = None) -> Lists:
+    def _member_lists(self, particle_count: int | None = None) -> RaggedLists:
         if self.labels is None or self.member_index is None or self.member_offset is None:
             raise ValueError(
                 "this catalog has no member lists; use one from a finder, or load them"
@@ -149,11 +149,11 @@ class HaloCatalog(Record):
                 f"the catalog was found among {len(self.labels)} particles, not {particle_count}; "
                 "pass those that it was found in"
             )
-        return Lists(self.member_index, self.member_offset)
+        return RaggedLists(self.member_index, self.member_offset)
 
     def members(self, halo: int) -> Tensor:
         """The input rows of one halo's particles, ascending."""
-        lists, row = self._lists(), operator.index(halo)
+        lists, row = self._member_lists(), operator.index(halo)
         if not -len(self) <= row < len(self):
             raise IndexError(f"there is no halo {row} in a catalog of {len(self)}")
         begin, end = lists.offsets[row % len(self) :][:2].tolist()
@@ -243,7 +243,7 @@ class HaloCatalog(Record):
         check_rows(self)
         if self.member_offset is not None and len(self.member_offset) != len(self) + 1:
             raise _disagreement("it has not one member list for each row")
-        taken = {name: pick(self[name], rows) for name in self.columns}
+        taken = {name: gather(self[name], rows) for name in self.columns}
         for name in self.columns:
             if self._column(name).own_rows:
                 kept = renumbered(taken[name], rows, len(self))
@@ -253,7 +253,7 @@ class HaloCatalog(Record):
             taken["labels"] = renumbered(self.labels, rows, len(self))
         for name in MEMBER_COLUMNS:
             if (values := getattr(self, name)) is not None and self.member_offset is not None:
-                lists = Lists(values, self.member_offset).take(rows)
+                lists = RaggedLists(values, self.member_offset).take(rows)
                 taken |= {name: lists.members, "member_offset": lists.offsets}
         return self._with({**taken, "settings": dict(self.settings)})
 
@@ -379,7 +379,7 @@ def check_members(catalog: HaloCatalog) -> None:
     if labels is None or offsets is None:
         raise _disagreement("it has member_index without labels or member_offset")
     outside = ((index < 0) | (index >= len(labels))).any()
-    if outside or (Lists(index, offsets).labels(len(labels)) != labels).any():
+    if outside or (RaggedLists(index, offsets).labels(len(labels)) != labels).any():
         raise _disagreement("its labels are not those of its member lists")
 
 
@@ -422,10 +422,10 @@ def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     described = described_by(catalog, snapshot)
     if catalog.member_index is None:
         return described
-    members = catalog._lists(len(snapshot)).members
+    members = catalog._member_lists(len(snapshot)).members
 
     def of_members(values: Tensor) -> Tensor:
-        return pick(values, members.to(values.device)).to(members.device)
+        return gather(values, members.to(values.device)).to(members.device)
 
     ids = None if snapshot.ids is None else of_members(snapshot.ids)
     primary = catalog.member_primary if snapshot.primary is None else of_members(snapshot.primary)
@@ -436,11 +436,11 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
     """False if the finder was plainly given other masses, whose unit nobody knows."""
     if snapshot.masses is None or catalog.member_index is None:
         return snapshot.masses is not None
-    lists = catalog._lists(len(snapshot))
+    lists = catalog._member_lists(len(snapshot))
     if not torch.equal(lists.sizes, catalog.size):
         return True  # rows that were picked by hand, for a table
-    masses = pick(snapshot.masses.detach().to(lists.members.device), lists.members).double()
-    sums = sum_by_row(masses, lists.rows(), len(catalog))
+    masses = gather(snapshot.masses.detach().to(lists.members.device), lists.members).double()
+    sums = segment_sum(masses, lists.rows(), len(catalog))
     return holds((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Array, as_tensor
-from torchfof._ops.lists import first_at, pick
+from torchfof._ops.ragged import first_occurrence, gather
 
 Rows = int | slice | Sequence[int] | Sequence[bool] | Array
 
@@ -51,4 +51,4 @@ def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
 
 def renumbered(pointers: Tensor, chosen: Tensor, count: int) -> Tensor:
     """Rows among `count` or -1, as their first place in `chosen` or -1."""
-    return pick(first_at(chosen + 1, count + 1), pointers + 1)
+    return gather(first_occurrence(chosen + 1, count + 1), pointers + 1)

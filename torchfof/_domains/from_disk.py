@@ -26,7 +26,7 @@ from torchfof._domains.whole_groups import RegionFinder, Search
 from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.library import native
-from torchfof._ops.lists import offsets_of, pick
+from torchfof._ops.ragged import gather, offsets_of
 from torchfof._progress import progress_bar
 
 # Bounds on what each thing takes at its peak, in bytes. A slab's is for float32; float64 adds half.
@@ -41,11 +41,13 @@ def _entries_of(labels: Tensor, start: int, ids: Tensor | None, next_place: Tens
     The result is [M, 2 or 3], ascending. `next_place` is where each halo's list goes on.
     """
     members = (labels >= 0).nonzero()[:, 0]
-    rows, order = pick(labels, members).sort(stable=True)
-    members = pick(members, order)
+    rows, order = gather(labels, members).sort(stable=True)
+    members = gather(members, order)
     shift = next_place - offsets_of(rows.bincount(minlength=len(next_place)))[:-1]
-    places = pick(shift, rows) + torch.arange(len(rows), device=rows.device)
-    return torch.stack([places, members + start, *([] if ids is None else [pick(ids, members)])], 1)
+    places = gather(shift, rows) + torch.arange(len(rows), device=rows.device)
+    return torch.stack(
+        [places, members + start, *([] if ids is None else [gather(ids, members)])], 1
+    )
 
 
 class _Run:
@@ -74,9 +76,9 @@ class _Run:
                 ]
             )
             slab = torch.cat([routes.owner, routes.host.int()])
-            entry, counts = pick(entry, order_of(slab, count)), slab.bincount(minlength=count)
+            entry, counts = gather(entry, order_of(slab, count)), slab.bincount(minlength=count)
             entries.scatter(entry, counts)
-            positions.scatter(pick(part.positions, (entry >> 2) - start), counts)
+            positions.scatter(gather(part.positions, (entry >> 2) - start), counts)
             sizes += counts
         self.budget.require(int(sizes.max()) * cost, f"a slab of {int(sizes.max())} particles")
         return positions, entries, count
@@ -96,9 +98,9 @@ class _Run:
         roots = (open_or_large & (sizes > 0)).nonzero()[:, 0]
         counted = torch.stack([label[roots], sizes[roots]], 1)
         del sizes
-        possible = (pick(open_or_large, root) & (kind != GHOST)).nonzero()[:, 0]
+        possible = (gather(open_or_large, root) & (kind != GHOST)).nonzero()[:, 0]
         for rows in possible.split(self.chunk):
-            pairs = torch.stack([pick(index, rows), pick(label, pick(root, rows))], 1)
+            pairs = torch.stack([gather(index, rows), gather(label, gather(root, rows))], 1)
             self.labels.scatter(pairs, (pairs[:, 0] // self.chunk).bincount())
         links = torch.stack([index[border], label[root[border]]], 1)
         return links[links[:, 0] != links[:, 1]], counted

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfof._domains.sorting import order_of
 from torchfof._ops.geometry import Box
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 TILE_PARTICLES, TILE_SIDE, MOST_TILES, MOST_STEPS = 1 << 18, 16, 8, 1 << 16
 """A tile is TILE_SIDE cells wide, and an axis has up to MOST_TILES of them."""
@@ -46,7 +46,7 @@ class _Axis:
         count, steps = len(self.cell_of_step), (along.double() - self.low).div_(self.step).floor_()
         turns = (steps / count).floor_() if self.periodic else torch.zeros_like(steps)
         steps = steps.sub_(turns, alpha=count).clamp_(0, count - 1)
-        return pick(self.cell_of_step, steps.int()), turns
+        return gather(self.cell_of_step, steps.int()), turns
 
 
 class Grid:
@@ -102,8 +102,8 @@ class Grid:
         if len(places := mask.view(self.shape).nonzero()) < 2:
             return mask, torch.zeros_like(mask)
         along = places[:, (places.amax(0) - places.amin(0)).argmax()]
-        cells = pick(mask.nonzero()[:, 0], order_of(along, max(self.shape)))
-        below = pick(counts, cells).cumsum(0)
+        cells = gather(mask.nonzero()[:, 0], order_of(along, max(self.shape)))
+        below = gather(counts, cells).cumsum(0)
         cut = min(max(int((below <= share * below[-1].item()).sum()), 1), len(cells) - 1)
         return self.mask(cells[:cut]), self.mask(cells[cut:])
 
@@ -128,5 +128,5 @@ class Grid:
         count = torch.zeros(len(centers), dtype=torch.int32)
         for corner in itertools.product(*terms):
             signs, places = zip(*corner, strict=True)
-            count.add_(pick(table.flatten(), sum(places[1:], places[0])), alpha=math.prod(signs))
+            count.add_(gather(table.flatten(), sum(places[1:], places[0])), alpha=math.prod(signs))
         return count

@@ -14,8 +14,8 @@ from torchfof._domains.team import Post, Team
 from torchfof._domains.totals import Part, Totals, beyond_backward
 from torchfof._finders.measure import measure
 from torchfof._ops.derivatives import refusing
-from torchfof._ops.lists import pick
-from torchfof._ops.places import places_of
+from torchfof._ops.lookup import lookup
+from torchfof._ops.ragged import gather
 
 COLUMNS = ("positions", "velocities", "masses")
 
@@ -84,23 +84,23 @@ def own_halos(
         requires_grad=torch.is_grad_enabled() and any(x.requires_grad for x in given.values())
     )
     post = Post.to(team, team.rank_for(labels))
-    rows = pick(rows, post.rows)
+    rows = gather(rows, post.rows)
 
     def sent(*columns: Tensor) -> Any:
-        leaving = [pick(column, rows) for column in columns]
+        leaving = [gather(column, rows) for column in columns]
         return (
             _Sent.apply(team, post.to_each, post.from_each, *leaving) if team.size > 1 else leaving
         )
 
     arrived, order = sent(ids)[0].sort()
-    groups = places_of(pick(post.send(labels), order), arrived)
+    groups = lookup(gather(post.send(labels), order), arrived)
     moved: dict[str, Any] = {
-        name: pick(x, order) for name, x in zip(given, sent(*given.values()), strict=True)
+        name: gather(x, order) for name, x in zip(given, sent(*given.values()), strict=True)
     }
     here = dataclasses.replace(particles, input_count=len(order), **moved)
     catalog = measure(here, groups, least, {"method": "fof", "linking_length": length})
-    listed = catalog._lists().members
+    listed = catalog._member_lists().members
     catalog = catalog._with(
-        {"labels": None, "member_index": None, "member_ids": pick(arrived, listed)}
+        {"labels": None, "member_index": None, "member_ids": gather(arrived, listed)}
     )
-    return catalog, lambda values: pick(sent(values)[0], pick(order, listed))
+    return catalog, lambda values: gather(sent(values)[0], gather(order, listed))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,9 @@ class Mapping:
         if not len(self.keys):
             return torch.zeros_like(labels) + default
         places = torch.searchsorted(self.keys, labels).clamp_(max=len(self.keys) - 1)
-        return torch.where(pick(self.keys, places) == labels, pick(self.values, places), default)
+        return torch.where(
+            gather(self.keys, places) == labels, gather(self.values, places), default
+        )
 
 
 def smallest_linked(pairs: Tensor) -> Mapping:
@@ -27,11 +29,11 @@ def smallest_linked(pairs: Tensor) -> Mapping:
     parent = torch.arange(len(labels), device=labels.device)
     while len(ends):
         parent.scatter_reduce_(0, ends.amax(1), ends.amin(1), "amin")
-        while not torch.equal(above := pick(parent, parent), parent):
+        while not torch.equal(above := gather(parent, parent), parent):
             parent = above
         ends = parent[ends]
         ends = ends[ends[:, 0] != ends[:, 1]]
-    return Mapping(labels, pick(labels, parent))
+    return Mapping(labels, gather(labels, parent))
 
 
 def large_groups(counted: Tensor, least: int) -> Tensor:

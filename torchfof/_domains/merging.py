@@ -14,7 +14,7 @@ from torchfof._domains.sorting import order_of
 from torchfof._domains.spill import Shelf, Spill
 from torchfof._domains.team import Post, Team
 from torchfof._domains.writer import Summary, in_order, writing
-from torchfof._ops.lists import offsets_of, pick
+from torchfof._ops.ragged import gather, offsets_of
 from torchfof._progress import progress_bar
 
 WINDOW_BYTES = 1 << 25
@@ -32,13 +32,13 @@ def _places(team: Team, size: Tensor, first: Tensor, count: int) -> tuple[Tensor
     kind, sizes = len(sizes) - 1 - torch.searchsorted(sizes, size), sizes.flip(0)
     own = kind.bincount(minlength=len(sizes))
     order = first.argsort()
-    order = pick(order, order_of(pick(kind, order), len(sizes)))
-    among_equals = order.argsort() + pick(team.sum_before(own) - offsets_of(own)[:-1], kind)
+    order = gather(order, order_of(gather(kind, order), len(sizes)))
+    among_equals = order.argsort() + gather(team.sum_before(own) - offsets_of(own)[:-1], kind)
     every = team.reduce(own)
-    row = pick(offsets_of(every), kind) + among_equals
-    offset = pick(offsets_of(every * sizes), kind) + among_equals * size
+    row = gather(offsets_of(every), kind) + among_equals
+    offset = gather(offsets_of(every * sizes), kind) + among_equals * size
     back = post.rows.argsort()
-    return pick(post.answer(row), back), pick(post.answer(offset), back)
+    return gather(post.answer(row), back), gather(post.answer(offset), back)
 
 
 class _Stream:
@@ -94,7 +94,7 @@ class Merger:
         rows, members = self._tables(piece)
         for stream, table in ((self.rows, rows), (self.members, members)):
             stream.pieces.append(len(self.keys), stream.layout.pack(table))
-        first = pick(members["member_index"], rows["offset"])
+        first = gather(members["member_index"], rows["offset"])
         self.keys.append(torch.stack([piece.size, first], 1).cpu())
 
     def _arrange(self) -> list[int]:

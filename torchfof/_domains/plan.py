@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._ops.geometry import Box
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 STEPS, CHUNK = 1 << 16, 1 << 19
 
@@ -72,7 +72,7 @@ class Slabs:
         bounds = low + step * torch.arange(-1, STEPS + 2, device=lower.device).double()
         bounds[0], bounds[-1] = -math.inf, math.inf
         slab = torch.bucketize(bounds[3:], lower[1:], right=True, out_int32=True)
-        table = torch.where(bounds[:-3] >= pick(lower + reach, slab), slab, -1)
+        table = torch.where(bounds[:-3] >= gather(lower + reach, slab), slab, -1)
         owner = table.new_empty(len(positions))
         for part, out in zip(positions.split(CHUNK), owner.split(CHUNK), strict=True):
             steps = self._along(part).sub_(low).div_(step).clamp_(0, STEPS - 1)
@@ -86,7 +86,7 @@ class Slabs:
         lower = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
         owner = self._plain_owners(positions, lower, reach)
         near = (owner < 0).nonzero()[:, 0]
-        along = self._along(pick(positions, near))
+        along = self._along(gather(positions, near))
         owner[near] = torch.bucketize(along, edges, right=True, out_int32=True)
         back = along - reach
         wraps = (back < 0) & (self.period > 0)

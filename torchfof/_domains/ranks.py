@@ -12,7 +12,7 @@ from torchfof._domains.sorting import order_of
 from torchfof._domains.team import Post, Team
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 SAMPLE_PER_RANK = 16384
 
@@ -43,7 +43,7 @@ class SlabGroups:
     moved: Post
 
     def at_home(self, per_root: Tensor) -> Tensor:
-        values, kept = pick(per_root, self.root), len(self.stayed)
+        values, kept = gather(per_root, self.root), len(self.stayed)
         result = values.new_empty(kept + len(self.moved.rows))
         result.index_copy_(0, self.stayed, values[:kept])
         return result.index_copy_(0, self.moved.rows, self.moved.answer(values[kept:]))
@@ -69,9 +69,9 @@ class SlabGroups:
         roots, post, met = self._parts(team, least)
         size = Mapping(*large_groups(met, least).T.contiguous()).get(met[:, 0].contiguous(), 0)
         large = torch.zeros_like(self.label, dtype=torch.uint8)
-        large.index_copy_(0, pick(roots, post.rows), post.answer((size > 0).byte()))
+        large.index_copy_(0, gather(roots, post.rows), post.answer((size > 0).byte()))
         rows = self.at_home(large).nonzero()[:, 0]
-        return rows, pick(self.at_home(self.label), rows)
+        return rows, gather(self.at_home(self.label), rows)
 
 
 def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:

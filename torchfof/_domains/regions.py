@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfof._domains.grid import SLACK
 from torchfof._domains.stores import Store
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 from torchfof._progress import progress_bar
 
 
@@ -32,10 +32,10 @@ class Region:
 
     def exposed(self, rows: Tensor, radii: Tensor) -> Tensor:
         """Those of the particles around which the region `lacks` some."""
-        at_edge = pick(self.grid.widened(self._missing, 1), pick(self.cell, rows))
+        at_edge = gather(self.grid.widened(self._missing, 1), gather(self.cell, rows))
         doubtful = (at_edge | (SLACK * radii > self.grid.narrowest)).nonzero()[:, 0]
-        rows = pick(rows, doubtful)
-        return rows[self.lacks(pick(self.snapshot.positions, rows), pick(radii, doubtful))]
+        rows = gather(rows, doubtful)
+        return rows[self.lacks(gather(self.snapshot.positions, rows), gather(radii, doubtful))]
 
     def put_off(self, cells: Tensor) -> None:
         """Leaves these cells to a later round, which has a wider margin."""

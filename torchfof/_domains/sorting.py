@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 
 def order_of(keys: Tensor, count: int) -> Tensor:
@@ -15,4 +15,4 @@ def order_of(keys: Tensor, count: int) -> Tensor:
     order = torch.from_numpy(digits.numpy().argsort(kind="stable"))
     if count <= 1 << 16:
         return order
-    return pick(order, order_of(pick(keys, order) >> 16, (count >> 16) + 1))
+    return gather(order, order_of(gather(keys, order) >> 16, (count >> 16) + 1))

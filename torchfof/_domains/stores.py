@@ -17,7 +17,7 @@ from torchfof._domains.sorting import order_of
 from torchfof._domains.spill import Spill
 from torchfof._domains.team import Team
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
-from torchfof._ops.lists import Lists, offsets_of, pick
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
 REGION_PARTICLE = 300
 """A bound on the bytes that a search takes for each, beyond two copies of its record."""
@@ -71,7 +71,7 @@ class Store(ABC):
         records = self._records(cells)
         # NumPy's stable sort merges the runs that are in order already.
         order = self.layout.column(records, "index").numpy().argsort(kind="stable")
-        records = pick(records, torch.from_numpy(order))
+        records = gather(records, torch.from_numpy(order))
         table = self.layout.unpack(records)
         index, cell = table.pop("index"), table.pop("cell")
         return self.nothing._with(table), index, cell
@@ -92,7 +92,7 @@ class OnRanks(Store):
     ) -> None:
         super().__init__(team, source, sample_over_ranks(team, own.positions), length)
         self.records, cell = self._admit(own, start)
-        self.in_cells = Lists(order_of(cell, self.grid.size).int(), offsets_of(self.counts))
+        self.in_cells = RaggedLists(order_of(cell, self.grid.size).int(), offsets_of(self.counts))
         self.counts = team.reduce(self.counts)
         self.mass = sum(team.gather_values(self.mass))
         self.linked = sum(team.gather_values(self.linked))
@@ -119,7 +119,7 @@ class OnRanks(Store):
         wanted = self.team.gather(cells.nonzero()[:, 0].int())
         rows = [self.in_cells.take(of_rank.long()).members for of_rank in wanted]
         to_each = [len(of_rank) for of_rank in rows]
-        outgoing = pick(self.records, torch.cat(rows))
+        outgoing = gather(self.records, torch.cat(rows))
         return self.team.exchange(outgoing, to_each, self.team.counts_from(to_each))
 
 
@@ -132,8 +132,8 @@ class OnDisk(Store):
         self.files = Spill(budget.folder, "tile", self.layout.empty())
         for start, part in budget.read("Sorting into cells"):
             records, cell = self._admit(part, start)
-            tile = pick(self.tiles, cell)
-            self.files.scatter(pick(records, order_of(tile, MOST_TILES**3)), tile.bincount())
+            tile = gather(self.tiles, cell)
+            self.files.scatter(gather(records, order_of(tile, MOST_TILES**3)), tile.bincount())
 
     def blocks(self, cells: Tensor, margin: int) -> Iterator[Tensor]:
         load = int((self.counts * self.grid.widened(cells, margin)).sum())
@@ -151,7 +151,7 @@ class OnDisk(Store):
         records = rest = self.layout.empty(int((self.counts * cells).sum()))
         for tile in self.tiles[cells].unique().tolist():
             for part in self.files.stream(tile, self.budget.chunk):
-                rows = pick(cells, self.layout.column(part, "cell")).nonzero()[:, 0]
+                rows = gather(cells, self.layout.column(part, "cell")).nonzero()[:, 0]
                 torch.index_select(part, 0, rows, out=rest[: len(rows)])
                 rest = rest[len(rows) :]
         return records

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfof._domains.sorting import order_of
 from torchfof._memory import is_out_of_memory
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 CPU = torch.device("cpu")
 MESSAGE_BYTES = 4096
@@ -190,10 +190,10 @@ class Post:
     def to(team: Team, ranks: Tensor, rows: Tensor | None = None) -> "Post":
         """Each of the rows, by default all, goes to its entry of `ranks`."""
         order, to_each = order_of(ranks, team.size), ranks.bincount(minlength=team.size).tolist()
-        return Post(team, order if rows is None else pick(rows, order), to_each)
+        return Post(team, order if rows is None else gather(rows, order), to_each)
 
     def send(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        return self.team.exchange(pick(values, self.rows), self.to_each, self.from_each, out)
+        return self.team.exchange(gather(values, self.rows), self.to_each, self.from_each, out)
 
     def answer(self, values: Tensor) -> Tensor:
         """An entry for each of `rows`."""

@@ -13,8 +13,8 @@ from torchfof._domains.joining import Mapping
 from torchfof._domains.team import Team
 from torchfof._finders.measure import catalog_of
 from torchfof._ops.derivatives import refusal, refusing
-from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import Moments, moments
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
 STEPS = 2**32
 """Gaps are compared in this many steps to a period, as the native catalog does."""
@@ -34,15 +34,15 @@ class Part:
     @staticmethod
     def of(particles: Particles, labels: Tensor, ids: Tensor, row_of: Mapping) -> "Part":
         members = (labels >= 0).nonzero()[:, 0]
-        rows, names = pick(labels, members), torch.empty_like(row_of.keys)
+        rows, names = gather(labels, members), torch.empty_like(row_of.keys)
         names[row_of.values] = row_of.keys
-        return Part(particles, members, rows, pick(ids, members) == pick(names, rows))
+        return Part(particles, members, rows, gather(ids, members) == gather(names, rows))
 
     def coordinate(self, axis: int) -> Tensor:
         """Those of space, and then those of velocity."""
         dims, velocities = len(self.particles.box), self.particles.velocities
         values = self.particles.positions if axis < dims or velocities is None else velocities
-        return pick(values[:, axis % dims], self.members).double()
+        return gather(values[:, axis % dims], self.members).double()
 
 
 Parts = Callable[[], Iterable[Part]]
@@ -102,23 +102,25 @@ class Totals:
     def add(self, part: Part) -> None:
         sizes = part.rows.bincount(minlength=len(self.size))
         present = sizes.nonzero()[:, 0]
-        lists = Lists(part.rows.argsort(stable=True), offsets_of(sizes := pick(sizes, present)))
+        lists = RaggedLists(
+            part.rows.argsort(stable=True), offsets_of(sizes := gather(sizes, present))
+        )
         masses = part.particles.masses
         mass = (
             torch.ones_like(part.rows).double()
             if masses is None
-            else pick(masses, part.members).double()
+            else gather(masses, part.members).double()
         )
 
         def add_to(place: int, values: Tensor) -> None:
             # In a fixed order, which index_add does not keep on a GPU.
             means = moments(values[:, None], None, lists, (0.0,), "masses or velocities").mean
-            sums = pick(self.sums[place], present) + means[:, 0] * sizes
+            sums = gather(self.sums[place], present) + means[:, 0] * sizes
             self.sums[place] = self.sums[place].index_copy(0, present, sums)
 
         add_to(0, mass)
         for axis, period in enumerate(self.periods):
-            offset = part.coordinate(axis) - pick(self.anchors[axis], part.rows)
+            offset = part.coordinate(axis) - gather(self.anchors[axis], part.rows)
             if period:
                 offset = offset - period * (offset.detach() / period).round()
                 self.wide[axis, part.rows[offset.abs() >= period / 4]] = 1
@@ -134,7 +136,7 @@ class Totals:
             number[halos] = torch.arange(len(halos), device=halos.device)
             low, high = (halos.new_full((len(halos) * bins,), fill) for fill in (2 * STEPS, -1))
             for part in parts():
-                row = pick(number, part.rows)
+                row = gather(number, part.rows)
                 turns = part.coordinate(axis).detach()[row >= 0] / period
                 step = ((turns - turns.floor()) * STEPS).long() % STEPS
                 place = row[row >= 0] * bins + step // (STEPS // bins)

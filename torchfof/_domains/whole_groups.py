@@ -24,7 +24,7 @@ from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.snapshots.reader import FIELDS
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, pick
+from torchfof._ops.ragged import RaggedLists, gather
 from torchfof._properties.edges import MOST_GAIN
 from torchfof._properties.measure import MEASURED, measure_halos
 
@@ -65,17 +65,17 @@ def _attachment_reach(store: Store, device: torch.device) -> Tensor:
         positions, primary = region.snapshot.positions, cast(Tensor, region.snapshot.primary)
         box = as_box(region.snapshot.box_size, positions.shape[1])
         linked = primary.nonzero()[:, 0]
-        others = nearest = (~primary & pick(region.block, region.cell)).nonzero()[:, 0]
+        others = nearest = (~primary & gather(region.block, region.cell)).nonzero()[:, 0]
         way = torch.full((len(others),), math.inf, dtype=torch.float64)
         if len(linked):
-            ends = (pick(positions, rows).to(device) for rows in (linked, others))
-            nearest = pick(linked, native._nearest(*ends, box).cpu())
-            apart = pick(positions, others).double() - pick(positions, nearest)
+            ends = (gather(positions, rows).to(device) for rows in (linked, others))
+            nearest = gather(linked, native._nearest(*ends, box).cpu())
+            apart = gather(positions, others).double() - gather(positions, nearest)
             way = torch.linalg.vector_norm(minimum_image(apart, box), dim=1)
-        region.put_off(pick(region.cell, region.exposed(others, way)))
-        way = torch.where(pick(region.block, pick(region.cell, others)), way, 0)
+        region.put_off(gather(region.cell, region.exposed(others, way)))
+        way = torch.where(gather(region.block, gather(region.cell, others)), way, 0)
         for rows in (others, nearest):
-            reach.scatter_reduce_(0, pick(region.cell, rows).long(), way, "amax")
+            reach.scatter_reduce_(0, gather(region.cell, rows).long(), way, "amax")
 
     settle(store, "Attaching", step)
     return store.team.reduce(reach, "MAX")
@@ -112,17 +112,17 @@ class RegionFinder:
             catalog = self.search.find(self._alone(region.snapshot, members)).cpu()
             if not len(catalog):
                 return
-            lists = catalog._lists()
-            homes = pick(homes, lists.first_members())
-            lists = Lists(pick(members, lists.members), lists.offsets)
+            lists = catalog._member_lists()
+            homes = gather(homes, lists.first_members())
+            lists = RaggedLists(gather(members, lists.members), lists.offsets)
             catalog = catalog._with({"member_index": lists.members, "labels": None})
             if (primary := region.snapshot.primary) is not None:
-                catalog = catalog._with({"member_primary": pick(primary, lists.members)})
+                catalog = catalog._with({"member_primary": gather(primary, lists.members)})
             if self.search.properties:
                 catalog = self._measured(catalog, region, lists)
                 region.put_off(homes[region.lacks(catalog["center"], _reach_of(catalog, region))])
-                catalog = catalog[pick(region.block, homes)]
-            index = pick(region.index, cast(Tensor, catalog.member_index))
+                catalog = catalog[gather(region.block, homes)]
+            index = gather(region.index, cast(Tensor, catalog.member_index))
             keep(dataclasses.replace(catalog, member_index=index))
 
         settle(self.store, "Finding haloes", step)
@@ -136,17 +136,17 @@ class RegionFinder:
             first = _attached(positions, box, primary, self.search.length).cpu()
         else:
             first = native.fof(positions, self.search.length, box, "auto").cpu()
-        home = pick(region.cell, first.clamp(min=0))
-        rows = (pick(region.block, home) & (first >= 0)).nonzero()[:, 0]
-        region.put_off(pick(home, region.exposed(rows, pick(reach, pick(region.cell, rows)))))
-        first, home = pick(first, rows), pick(home, rows)
-        large = pick(first.bincount() >= self.search.least, first)
-        kept = (large & pick(region.block, home)).nonzero()[:, 0]
-        return pick(rows, kept), pick(home, kept)
+        home = gather(region.cell, first.clamp(min=0))
+        rows = (gather(region.block, home) & (first >= 0)).nonzero()[:, 0]
+        region.put_off(gather(home, region.exposed(rows, gather(reach, gather(region.cell, rows)))))
+        first, home = gather(first, rows), gather(home, rows)
+        large = gather(first.bincount() >= self.search.least, first)
+        kept = (large & gather(region.block, home)).nonzero()[:, 0]
+        return gather(rows, kept), gather(home, kept)
 
     def _alone(self, region: Snapshot, members: Tensor) -> Snapshot:
         given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
-        part = region._with({n: pick(x, members) for n, x in given.items() if x is not None})
+        part = region._with({n: gather(x, members) for n, x in given.items() if x is not None})
         if self.search.method == "so":
             # Its threshold follows the mass of a linked particle in the whole snapshot.
             assert part._origin is not None
@@ -157,7 +157,7 @@ class RegionFinder:
             part = dataclasses.replace(part, primary=None, _origin=origin)
         return part.to(self.search.device)
 
-    def _measured(self, catalog: HaloCatalog, region: Region, lists: Lists) -> HaloCatalog:
+    def _measured(self, catalog: HaloCatalog, region: Region, lists: RaggedLists) -> HaloCatalog:
         labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
         snapshot = dataclasses.replace(region.snapshot, spacing=self.spacing)
         measured = measure_halos(labeled, snapshot.to(self.search.device))

@@ -16,7 +16,7 @@ from torchfof._domains.team import Team
 from torchfof._io.atomic import temporary_name
 from torchfof._io.catalogs.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 DATASETS = {name: f"Group/{column.dataset}" for name, column in COLUMNS.items()}
 DATASETS |= MEMBER_COLUMNS | {"offset": "Group/GroupOffset"}
@@ -57,7 +57,7 @@ class Writer:
 def in_order(places: Tensor, begin: int, rows: Tensor) -> Tensor:
     """`places` are all those of a window, from `begin` on."""
     order = torch.empty_like(places).index_copy_(0, places - begin, torch.arange(len(places)))
-    return pick(rows, order)
+    return gather(rows, order)
 
 
 @contextlib.contextmanager

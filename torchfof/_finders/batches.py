@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfof._data.inputs import as_tensor, beside
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 MOST_AXES = 6
 # Clouds of up to this many points share one search in the tree; larger ones repay a call each.
@@ -60,11 +60,11 @@ def in_each_cloud(
 
     def settle(rows: Tensor, points: Tensor, space: Box) -> None:
         local = search(points, space, rows)
-        found.index_copy_(0, rows, torch.where(local < 0, -1, pick(rows, local.clamp(min=0))))
+        found.index_copy_(0, rows, torch.where(local < 0, -1, gather(rows, local.clamp(min=0))))
 
     if gap is not None and len(rows := order[shared]):
-        settle(rows, _side_by_side(pick(positions, rows), sizes[small], gap), (*box, 0.0))
+        settle(rows, _side_by_side(gather(positions, rows), sizes[small], gap), (*box, 0.0))
     for rows in order[~shared].split(sizes[~small].tolist()) if not small.all() else ():
-        settle(rows, pick(positions, rows), box)
+        settle(rows, gather(positions, rows), box)
     # The nearest particle of some kind lies in another cloud only if its own has none.
-    return found.masked_fill_(pick(batch, found.clamp(min=0)) != batch, -1)
+    return found.masked_fill_(gather(batch, found.clamp(min=0)) != batch, -1)

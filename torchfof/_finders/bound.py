@@ -15,8 +15,8 @@ from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
 from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import lists_by_label, pick
 from torchfof._ops.potential import bodies_of, bound_parts
+from torchfof._ops.ragged import gather, lists_by_label
 from torchfof._progress import stage
 
 # SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
@@ -87,13 +87,13 @@ def find_halos_bound(
     settings: dict[str, Setting] = {"method": "bound", "b": b, "linking_length": length}
     settings["softening"] = softening
     catalog = measure(particles, binding.labels, wanted, settings)
-    lists = catalog._lists()
+    lists = catalog._member_lists()
     labels = lists.first_members()
-    deepest = pick(particles.positions, pick(binding.deepest, labels).long())
+    deepest = gather(particles.positions, gather(binding.deepest, labels).long())
     catalog = dataclasses.replace(
         catalog,
-        host=_hosts(pick(friends, labels)),
-        member_rank=pick(binding.ranks, lists.members).long(),
+        host=_hosts(gather(friends, labels)),
+        member_rank=gather(binding.ranks, lists.members).long(),
         center=wrap(deepest, particles.box, deepest.dtype),
     )
     return with_snapshot(catalog, snapshot)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._finders.votes import Votes
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 # A halo this many times smaller than another is a fragment of it, unless it has the bound core.
 FRAGMENT_RATIO = 5
@@ -69,7 +69,7 @@ def descendants_of(shared: Votes, of_cores: Tensor | None) -> Tensor:
     of_members = shared.winners()
     # The members of a halo that the finder lost are in no halo, but for a few. It has then merged
     # into a neighbor that holds some of them, and has not shrunk into a fragment.
-    sizes = pick(shared.row_sizes, shared.rows), pick(shared.target_sizes, shared.targets)
+    sizes = gather(shared.row_sizes, shared.rows), gather(shared.target_sizes, shared.targets)
     descendants = shared.where(sizes[0] < FRAGMENT_RATIO * sizes[1]).winners()
     descendants = torch.where(descendants >= 0, descendants, of_members)
     if of_cores is None:
@@ -79,6 +79,6 @@ def descendants_of(shared: Votes, of_cores: Tensor | None) -> Tensor:
     # own progenitor. So the satellite follows its core, while the host follows its members.
     sources = shared.transposed().winners()
     linked = (descendants >= 0).nonzero()[:, 0]
-    mutual = linked[pick(sources, pick(descendants, linked)) == linked]
+    mutual = linked[gather(sources, gather(descendants, linked)) == linked]
     follows_core = (of_cores >= 0).index_fill_(0, mutual, False)
     return torch.where(follows_core, of_cores, descendants)

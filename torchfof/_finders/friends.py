@@ -23,7 +23,7 @@ from torchfof._finders.measure import measure
 from torchfof._ops.derivatives import carried, detached
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import by_smallest_member, pick
+from torchfof._ops.ragged import gather, relabel_by_smallest_member
 from torchfof._progress import stage
 
 
@@ -82,9 +82,9 @@ def _attached(positions: Tensor, box: Box, primary: Tensor, length: float) -> Te
     groups = torch.full_like(primary, -1, dtype=torch.int64)
     linked, others = primary.nonzero()[:, 0], (~primary).nonzero()[:, 0]
     if len(linked):
-        targets = pick(positions, linked)
-        groups[linked] = found = pick(linked, native.fof(targets, length, box, "auto"))
-        groups[others] = pick(found, native._nearest(targets, pick(positions, others), box))
+        targets = gather(positions, linked)
+        groups[linked] = found = gather(linked, native.fof(targets, length, box, "auto"))
+        groups[others] = gather(found, native._nearest(targets, gather(positions, others), box))
     return groups
 
 
@@ -95,12 +95,12 @@ def _groups(
     if primary is None:
         return _linked(positions, length, box, "auto", batch)
     if batch is None:
-        return by_smallest_member(_attached(positions, box, primary, length))
+        return relabel_by_smallest_member(_attached(positions, box, primary, length))
 
     def search(points: Tensor, space: Box, rows: Tensor) -> Tensor:
-        return _attached(points, space, pick(primary, rows), length)
+        return _attached(points, space, gather(primary, rows), length)
 
-    return by_smallest_member(in_each_cloud(search, positions, box, batch, length))
+    return relabel_by_smallest_member(in_each_cloud(search, positions, box, batch, length))
 
 
 def find_halos(
@@ -153,11 +153,11 @@ def find_halos(
     )
     groups = _groups(particles.positions.detach(), particles.box, length, *kept)
     catalog = measure(particles, groups, least, {"method": "fof", "linking_length": length})
-    lists = catalog._lists()
+    lists = catalog._member_lists()
     catalog = dataclasses.replace(
         catalog,
-        member_primary=None if flags is None else pick(flags, lists.members),
-        batch=None if clouds is None else pick(clouds, lists.first_members()),
+        member_primary=None if flags is None else gather(flags, lists.members),
+        batch=None if clouds is None else gather(clouds, lists.first_members()),
     )
     return given.describe(catalog)
 

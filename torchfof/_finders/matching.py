@@ -6,8 +6,8 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.branches import check_one_run, descendants_of
 from torchfof._finders.votes import Votes
-from torchfof._ops.lists import Lists, offsets_of, pick
-from torchfof._ops.places import places_of
+from torchfof._ops.lookup import lookup
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
 # The votes of the most bound members. Sums of integers are the same in any order.
 VOTES = [round(2**40 / (1 + rank**0.5)) for rank in range(16)]
@@ -15,7 +15,7 @@ VOTES = [round(2**40 / (1 + rank**0.5)) for rank in range(16)]
 DARK_MATTER, BARYONS = 1, (0, 4, 5)
 
 
-def ids_of(catalog: HaloCatalog, name: str) -> Lists:
+def ids_of(catalog: HaloCatalog, name: str) -> RaggedLists:
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(
             f"{name} must be a HaloCatalog, not a {type(catalog).__name__}; load_catalog reads one"
@@ -29,7 +29,7 @@ def ids_of(catalog: HaloCatalog, name: str) -> Lists:
         )
     if not torch.equal(offsets, offsets_of(catalog.size)) or offsets[-1] != len(ids):
         raise ValueError(f"the members of {name} do not fit its rows; select with halos[rows]")
-    return Lists(ids.long(), offsets)
+    return RaggedLists(ids.long(), offsets)
 
 
 def _primary(catalog: HaloCatalog) -> Tensor | None:
@@ -51,12 +51,12 @@ def _primary(catalog: HaloCatalog) -> Tensor | None:
         return None
     is_dark = torch.tensor([kind not in BARYONS for kind in types], device=index.device)
     ends = index.new_tensor(counts).cumsum(0)
-    return pick(is_dark, torch.searchsorted(ends, index, right=True))
+    return gather(is_dark, torch.searchsorted(ends, index, right=True))
 
 
 def _check_distinct(index: Tensor, ids: Tensor) -> None:
     """A particle may be in several rows, but two particles may not have one ID."""
-    shared = ids[pick(index, places_of(ids, ids)) != index]
+    shared = ids[gather(index, lookup(ids, ids)) != index]
     if len(shared):
         raise ValueError(
             f"several particles have the ID {shared[0].item()}, so they cannot be followed; "
@@ -64,11 +64,11 @@ def _check_distinct(index: Tensor, ids: Tensor) -> None:
         )
 
 
-def _ranks_among(members: Lists, rank: Tensor) -> Tensor:
+def _ranks_among(members: RaggedLists, rank: Tensor) -> Tensor:
     """Numbers each list's members from 0, in the order of `rank`."""
     rows, by_rank = members.rows(), rank.argsort(stable=True)
-    order = pick(by_rank, pick(rows, by_rank).argsort(stable=True))
-    in_order = torch.arange(len(rank), device=rank.device) - pick(members.offsets, rows)
+    order = gather(by_rank, gather(rows, by_rank).argsort(stable=True))
+    in_order = torch.arange(len(rank), device=rank.device) - gather(members.offsets, rows)
     return torch.empty_like(in_order).index_copy_(0, order, in_order)
 
 
@@ -109,7 +109,7 @@ def match_halos(catalog: HaloCatalog, other: HaloCatalog, *, main_branches: bool
     of_cores = None
     if rank is not None:
         core = rank < len(VOTES)
-        weights = pick(own.members.new_tensor(VOTES), rank[core])
+        weights = gather(own.members.new_tensor(VOTES), rank[core])
         of_cores = Votes.count(own.where(core), theirs, weights).winners()
         if not main_branches:
             return of_cores

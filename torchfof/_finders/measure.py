@@ -9,12 +9,12 @@ from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles, box_size_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
-from torchfof._ops.moments import Moments, moments, root
+from torchfof._ops.moments import Moments, moments, safe_sqrt
+from torchfof._ops.ragged import RaggedLists
 from torchfof._progress import stage
 
 
-def group_moments(particles: Particles, lists: Lists) -> tuple[Moments, Moments | None]:
+def group_moments(particles: Particles, lists: RaggedLists) -> tuple[Moments, Moments | None]:
     """Of the positions, and of the velocities if there are any."""
     in_space = moments(particles.positions, particles.masses, lists, particles.box, "positions")
     if particles.velocities is None:
@@ -35,13 +35,13 @@ def catalog_of(
     velocity = dispersion = None
     if in_velocity is not None and particles.velocities is not None:
         velocity = in_velocity.mean.to(particles.velocities.dtype)
-        dispersion = root(in_velocity.variance).to(particles.velocities.dtype)
+        dispersion = safe_sqrt(in_velocity.variance).to(particles.velocities.dtype)
     return HaloCatalog(
         position=wrap(in_space.mean, particles.box, dtype),
         velocity=velocity,
         mass=in_space.mass.to(dtype if particles.masses is None else particles.masses.dtype),
         size=size,
-        rms_radius=root(in_space.variance).to(dtype),
+        rms_radius=safe_sqrt(in_space.variance).to(dtype),
         velocity_dispersion=dispersion,
         weight=torch.ones_like(size, dtype=dtype),
         box_size=box_size_of(particles.box),
@@ -58,7 +58,10 @@ def measure(
     labels, members, offsets = native._group(groups, min_members)
     settings = {**settings, "min_members": min_members}
     catalog = catalog_of(
-        particles, offsets.diff(), *group_moments(particles, Lists(members, offsets)), settings
+        particles,
+        offsets.diff(),
+        *group_moments(particles, RaggedLists(members, offsets)),
+        settings,
     )
     if particles.kept is not None:
         labels = labels.new_full((particles.input_count,), -1).index_copy(0, particles.kept, labels)

@@ -14,8 +14,8 @@ from torchfof._finders.peeling import peel
 from torchfof._finders.seeds import groups_of, seeding_b
 from torchfof._finders.spheres import Threshold, threshold_of
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import Lists, by_smallest_member, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather, relabel_by_smallest_member
 from torchfof._progress import stage
 
 # Groups at this b hold nearly all of a sphere of 200 times the mean density.
@@ -24,7 +24,7 @@ B_AT_200 = 0.28
 
 def _search(
     particles: Particles, threshold: Threshold, length: float, least: int
-) -> tuple[Tensor, Lists]:
+) -> tuple[Tensor, RaggedLists]:
     """Each particle's halo or -1, and each halo's core."""
     halo = torch.full((len(particles.positions),), -1, device=particles.positions.device)
     stage("Linking friends")
@@ -33,9 +33,9 @@ def _search(
     stage(f"Growing spheres in {len(groups)} groups")
     for layer in peel(particles, threshold, groups, length, least):
         number = torch.where(layer.found, sum(map(len, cores)) + layer.found.cumsum(0) - 1, -1)
-        halo.index_copy_(0, layer.members.members, pick(number, layer.members.rows()))
+        halo.index_copy_(0, layer.members.members, gather(number, layer.members.rows()))
         cores.append(layer.seeds.core.take(layer.found.nonzero()[:, 0]))
-    return halo, Lists.cat(cores)
+    return halo, RaggedLists.cat(cores)
 
 
 def find_halos_so(
@@ -75,8 +75,8 @@ def find_halos_so(
     halo, cores = _search(searched.detach(), fixed, b * float(fixed.spacing), least)
     settings: dict[str, Setting] = {"method": "so", "definition": definition, "unbind": unbind}
     settings |= {"b": b, "linking_length": b * float(fixed.spacing)}
-    catalog = measure(particles, by_smallest_member(halo), least, settings)
-    cores = cores.take(halo[catalog._lists().first_members()])
+    catalog = measure(particles, relabel_by_smallest_member(halo), least, settings)
+    cores = cores.take(halo[catalog._member_lists().first_members()])
     peaks = moments(particles.positions, None, cores, particles.box, "positions").mean
     catalog = dataclasses.replace(
         catalog,

@@ -15,8 +15,8 @@ from torchfof._finders.seeds import Seeds, friends, leading_seeds
 from torchfof._finders.spheres import Spheres, Threshold, bound_spheres
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, first_at, offsets_of, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, first_occurrence, gather, offsets_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Layer:
 
     seeds: Seeds
     spheres: Spheres
-    members: Lists
+    members: RaggedLists
     found: Tensor
     """Per seed, whether it has enough members for a halo."""
 
@@ -34,7 +34,7 @@ def _nearest_in_group(
     centers: Tensor, of_center: Tensor, points: Tensor, of_point: Tensor, box: Box
 ) -> Tensor:
     nearest: Tensor = native._nearest(centers.to(points.dtype), points, box)
-    astray = (pick(of_center, nearest) != of_point).nonzero()[:, 0]
+    astray = (gather(of_center, nearest) != of_point).nonzero()[:, 0]
     if len(astray):
         # A fourth coordinate puts the groups further apart than any two particles are.
         apart = 8 * (points.abs().max().double() + max(box) + 1)
@@ -44,26 +44,33 @@ def _nearest_in_group(
     return nearest
 
 
-def _territories(particles: Particles, groups: Lists, seeds: Seeds, centers: Tensor) -> Lists:
+def _territories(
+    particles: Particles, groups: RaggedLists, seeds: Seeds, centers: Tensor
+) -> RaggedLists:
     """Per seed, the members of its group that are nearer to it than to the group's other seeds."""
     rows = groups.rows()
-    seed = pick(first_at(seeds.group, len(groups)), rows)
+    seed = gather(first_occurrence(seeds.group, len(groups)), rows)
     contested = seeds.group.bincount() > 1
     if contested.any():
         rivals = contested[seeds.group].nonzero()[:, 0]
-        places = pick(contested, rows).nonzero()[:, 0]
-        points, group = pick(particles.positions, pick(groups.members, places)), pick(rows, places)
+        places = gather(contested, rows).nonzero()[:, 0]
+        points, group = (
+            gather(particles.positions, gather(groups.members, places)),
+            gather(rows, places),
+        )
         nearest = _nearest_in_group(
             centers[rivals], seeds.group[rivals], points, group, particles.box
         )
-        seed.index_copy_(0, places, pick(rivals, nearest))
+        seed.index_copy_(0, places, gather(rivals, nearest))
     owner = rows.new_empty(len(particles.positions)).index_copy_(0, groups.members, seed)
-    seed = pick(owner.index_copy_(0, seeds.core.members, seeds.core.rows()), groups.members)
-    return Lists(pick(groups.members, seed.int().argsort(stable=True)), offsets_of(seed.bincount()))
+    seed = gather(owner.index_copy_(0, seeds.core.members, seeds.core.rows()), groups.members)
+    return RaggedLists(
+        gather(groups.members, seed.int().argsort(stable=True)), offsets_of(seed.bincount())
+    )
 
 
 def peel(
-    particles: Particles, threshold: Threshold, groups: Lists, length: float, least: int
+    particles: Particles, threshold: Threshold, groups: RaggedLists, length: float, least: int
 ) -> Iterator[Layer]:
     """The groups were linked at `length`, and a halo has `least` members."""
     positions, box = particles.positions, particles.box
@@ -81,6 +88,6 @@ def peel(
         spent.index_copy_(0, spheres.lists.members, spheres.inside)
         spent.index_fill_(0, seeds.core.members, True)
         spent.index_fill_(0, seeds.clump.take((~found).nonzero()[:, 0]).members, True)
-        rest = groups.where(~pick(spent, groups.members))
+        rest = groups.where(~gather(spent, groups.members))
         rest = rest.take((rest.sizes >= least).nonzero()[:, 0])
         groups, _ = friends(positions, rest, length, box, least)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchfof._data.inputs import Particles
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather
 
 
 def _fixed_point(values: Tensor) -> tuple[Tensor, float]:
@@ -20,38 +20,38 @@ def _fixed_point(values: Tensor) -> tuple[Tensor, float]:
     return (values / unit).long(), unit
 
 
-def running_sums(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+def segment_cumsum(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
     """Within each list, of values that are not negative."""
     steps, unit = _fixed_point(values)
     sums = steps.cumsum(0)
     starts = lists.offsets[:-1]
-    return (sums - pick(sums[starts] - steps[starts], rows)).double() * unit
+    return (sums - gather(sums[starts] - steps[starts], rows)).double() * unit
 
 
-def list_sums(values: Tensor, lists: Lists) -> Tensor:
-    """As the last of `running_sums`, but a list may be empty."""
+def exact_segment_sum(values: Tensor, lists: RaggedLists) -> Tensor:
+    """As the last of `segment_cumsum`, but a list may be empty."""
     steps, unit = _fixed_point(torch.cat([values.new_zeros(1), values]).double())
-    return pick(steps.cumsum(0), lists.offsets).diff().double() * unit
+    return gather(steps.cumsum(0), lists.offsets).diff().double() * unit
 
 
-def first_flagged(flags: Tensor, lists: Lists) -> tuple[Tensor, Tensor]:
+def segment_first_true(flags: Tensor, lists: RaggedLists) -> tuple[Tensor, Tensor]:
     """Per list, the place of its first flagged entry or else its last, and whether it has one."""
     places = torch.cat([flags.nonzero()[:, 0], lists.offsets[-1:]])
     first, last = places[torch.searchsorted(places, lists.offsets[:-1])], lists.offsets[1:] - 1
     return first.minimum(last), first <= last
 
 
-def first_largest(values: Tensor, lists: Lists, rows: Tensor) -> Tensor:
+def segment_argmax(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
     """Per list, the place of its largest entry."""
     most = values.new_empty(len(lists)).scatter_reduce(0, rows, values, "amax", include_self=False)
-    return first_flagged(values == pick(most, rows), lists)[0]
+    return segment_first_true(values == gather(most, rows), lists)[0]
 
 
 @dataclass(frozen=True)
 class Profiles:
     """Tensors have an entry for each of `lists.members`, and no derivative. Floats are float64."""
 
-    lists: Lists
+    lists: RaggedLists
     rows: Tensor
     offset: Tensor
     distance: Tensor
@@ -59,27 +59,27 @@ class Profiles:
     enclosed: Tensor
     """The mass up to and with each particle."""
 
-    def up_to(self, last: Tensor) -> Lists:
+    def up_to(self, last: Tensor) -> RaggedLists:
         """The places of each list, as far as its place in `last`."""
         places = torch.arange(len(self.rows), device=last.device)
-        return Lists(places, self.lists.offsets).where(places <= pick(last, self.rows))
+        return RaggedLists(places, self.lists.offsets).where(places <= gather(last, self.rows))
 
     def mass_up_to(self, last: Tensor, masses: Tensor) -> Tensor:
         """`enclosed[last]`, with the derivative that the particles' `masses` carry."""
         if not carries_derivative(masses):
             return self.enclosed[last]
         inner = self.up_to(last)
-        inner = Lists(pick(self.lists.members, inner.members), inner.offsets)
+        inner = RaggedLists(gather(self.lists.members, inner.members), inner.offsets)
         total = moments(masses[:, None], None, inner, (0.0,), "masses").mean[:, 0] * inner.sizes
         return self.enclosed[last] + (total - total.detach())
 
     def beyond(self, places: int) -> Tensor:
         """Flags the entries with at least so many before them in their list."""
-        first = pick(self.lists.offsets[:-1] + places, self.rows)
+        first = gather(self.lists.offsets[:-1] + places, self.rows)
         return torch.arange(len(first), device=first.device) >= first
 
 
-def profiles_of(particles: Particles, around: Lists, centers: Tensor) -> Profiles:
+def profiles_of(particles: Particles, around: RaggedLists, centers: Tensor) -> Profiles:
     """The particles have masses and no derivative. There are lists, and none is empty."""
     assert particles.masses is not None
     members, rows, offset, distance, mass = native._outwards(
@@ -90,8 +90,8 @@ def profiles_of(particles: Particles, around: Lists, centers: Tensor) -> Profile
         centers.double(),
         particles.box,
     )
-    lists = Lists(members, around.offsets)
-    return Profiles(lists, rows, offset, distance, mass, running_sums(mass, lists, rows))
+    lists = RaggedLists(members, around.offsets)
+    return Profiles(lists, rows, offset, distance, mass, segment_cumsum(mass, lists, rows))
 
 
 def _outwards_shape(

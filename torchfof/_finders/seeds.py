@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, first_at, lists_by_label, pick
+from torchfof._ops.ragged import RaggedLists, first_occurrence, gather, lists_by_label
 
 # Each level's linking length, in that of the level above.
 SHRINK = 0.55
@@ -21,9 +21,9 @@ MOST_LEVELS = 32
 class Seeds:
     group: Tensor
     """[S], the group that each seed lies in."""
-    clump: Lists
+    clump: RaggedLists
     """Per seed, the part of its group that it was chosen for."""
-    core: Lists
+    core: RaggedLists
     """Per seed, the particles at its peak."""
 
 
@@ -32,29 +32,29 @@ def seeding_b(at_200: float, overdensity: float | Tensor) -> float:
     return float(at_200 * (200 / overdensity) ** (1 / 3))
 
 
-def groups_of(positions: Tensor, length: float, box: Box, least: int) -> Lists:
+def groups_of(positions: Tensor, length: float, box: Box, least: int) -> RaggedLists:
     """The FoF groups of `least` or more, the largest first."""
     return lists_by_label(native.fof(positions, length, box, "auto"), least)
 
 
 def friends(
-    positions: Tensor, among: Lists, length: float, box: Box, least: int
-) -> tuple[Lists, Tensor]:
+    positions: Tensor, among: RaggedLists, length: float, box: Box, least: int
+) -> tuple[RaggedLists, Tensor]:
     """The groups of `least` or more within the lists, the largest first, and the list of each.
 
     No friendship at this length may lead from one list to another.
     """
-    found = groups_of(pick(positions, among.members), length, box, least)
+    found = groups_of(gather(positions, among.members), length, box, least)
     parent = torch.searchsorted(among.offsets, found.first_members(), right=True) - 1
-    return Lists(pick(among.members, found.members), found.offsets), parent
+    return RaggedLists(gather(among.members, found.members), found.offsets), parent
 
 
 def largest_sibling(parent: Tensor, parents: int) -> Tensor:
     """For rows that descend by size, the first that has the same parent."""
-    return first_at(parent, parents)[parent]
+    return first_occurrence(parent, parents)[parent]
 
 
-def _cores(positions: Tensor, clumps: Lists, length: float, box: Box) -> Lists:
+def _cores(positions: Tensor, clumps: RaggedLists, length: float, box: Box) -> RaggedLists:
     """Follows each clump's largest part down, level by level."""
     cores, parents, seed = [], clumps, torch.arange(len(clumps), device=positions.device)
     for level in range(1, MOST_LEVELS + 1):
@@ -67,10 +67,10 @@ def _cores(positions: Tensor, clumps: Lists, length: float, box: Box) -> Lists:
             break
         parents, seed = parts.take(goes_on), seed[parent[goes_on]]
     seeds, lists = zip(*cores, strict=True)
-    return Lists.cat(lists).take(torch.cat(seeds).argsort())
+    return RaggedLists.cat(lists).take(torch.cat(seeds).argsort())
 
 
-def leading_seeds(positions: Tensor, groups: Lists, length: float, box: Box) -> Seeds:
+def leading_seeds(positions: Tensor, groups: RaggedLists, length: float, box: Box) -> Seeds:
     """A seed for each clump that is more than half the size of the largest in its group.
 
     A clump is a group at the next linking length, or the whole group if it has none. Lesser clumps
@@ -84,6 +84,6 @@ def leading_seeds(positions: Tensor, groups: Lists, length: float, box: Box) -> 
     whole = groups.take(smooth)
     return Seeds(
         torch.cat([group[leading], smooth]),
-        Lists.cat([clumps, whole]),
-        Lists.cat([_cores(positions, clumps, SHRINK * length, box), whole]),
+        RaggedLists.cat([clumps, whole]),
+        RaggedLists.cat([_cores(positions, clumps, SHRINK * length, box), whole]),
     )

@@ -15,10 +15,10 @@ from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends, groups_of, se
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, by_smallest_member, least_at, pick
-from torchfof._ops.moments import Moments, moments, root
+from torchfof._ops.moments import Moments, moments, safe_sqrt
+from torchfof._ops.ragged import RaggedLists, gather, relabel_by_smallest_member, scatter_min
 from torchfof._ops.soft import SoftSpheres, points_within, soft_spheres
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.sums import segment_sum
 from torchfof._progress import stage
 
 # A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
@@ -45,7 +45,7 @@ def _seeds(particles: Particles, length: float, least: int, due: float, spare: f
     """[S, 4]: around the center of each group, the window of a sphere of its mass."""
     positions, box = particles.positions, particles.box
 
-    def windows(groups: Lists) -> Tensor:
+    def windows(groups: RaggedLists) -> Tensor:
         found = moments(positions, particles.masses, groups, box, "positions")
         return torch.cat([found.mean, ((found.mass[:, None] + spare) / due) ** (1 / 3)], 1)
 
@@ -65,34 +65,36 @@ def _weights(spheres: SoftSpheres, least: int, box: Box, spacing: float) -> Tens
     near = near.where(place[near.rows()] < place[near.members])
     large, small = near.rows(), near.members
 
-    # The gradient of indexing adds up in one order on a GPU, and that of `pick` does not.
-    distance = root(minimum_image(center[large] - center[small], box).square().sum(1))
+    # The gradient of indexing adds up in one order on a GPU, and that of `gather` does not.
+    distance = safe_sqrt(minimum_image(center[large] - center[small], box).square().sum(1))
     inner, outer = (a * reach[large] + b * reach[small] for a, b in (HIDDEN, CLEAR))
     overlap = _ramp((outer - distance) / (outer - inner))
     leads = _ramp(0.5 + (reach[large] / reach[small]).log() / (2 * RANK_WIDTH))
     hidden = torch.cat([leads * present[large], (1 - leads) * present[small]]) * overlap.repeat(2)
     left = (1 - hidden).clamp(min=1e-300).log()
-    return present * sum_by_row(left, torch.cat([small, large]), len(reach)).exp()
+    return present * segment_sum(left, torch.cat([small, large]), len(reach)).exp()
 
 
-def _owners(near: Lists, depth: Tensor, rows: Tensor, particles: int) -> Tensor:
+def _owners(near: RaggedLists, depth: Tensor, rows: Tensor, particles: int) -> Tensor:
     """For each particle, the place in `rows` of the first sphere that holds it, or -1.
 
     `depth` is each distance over the radius. A sphere that is left empty takes its innermost.
     """
     count = len(rows)
     number = rows.new_full((len(near),), count).index_copy(0, rows, torch.arange(count).to(rows))
-    number = pick(number, near.rows())
+    number = gather(number, near.rows())
     owner = rows.new_full((particles,), count)
     owner.scatter_reduce_(0, near.members, torch.where(depth <= 1, number, count), "amin")
     taken = torch.zeros_like(owner, dtype=torch.bool)
     while (empty := owner.bincount(minlength=count + 1)[:count] == 0).any():
-        places = Lists(torch.arange(len(depth)).to(rows), near.offsets).take(rows[empty]).members
+        places = (
+            RaggedLists(torch.arange(len(depth)).to(rows), near.offsets).take(rows[empty]).members
+        )
         places = places[~taken[near.members[places]]]
         if not len(places):
             break
         claims, depths = number[places], depth[places]
-        places = places[depths == least_at(claims, depths, count)[claims]]
+        places = places[depths == scatter_min(claims, depths, count)[claims]]
         owner.scatter_reduce_(0, near.members[places], number[places], "amin", include_self=False)
         taken[near.members[places]] = True
     return torch.where(owner < count, owner, -1)
@@ -143,15 +145,15 @@ def find_halos_soft(
             "spacing, or leave a thin axis open with None"
         )
     stage("Weighing the spheres")
-    near = Lists(near_members, near_offsets)
+    near = RaggedLists(near_members, near_offsets)
     spheres = soft_spheres(positions, masses, particles.velocities, due, spare, settled, near, box)
     weight, radius = _weights(spheres, least, box, spacing), threshold.radius(spheres.mass)
-    depth = depth * pick((spheres.reach / radius).detach(), near.rows())
+    depth = depth * gather((spheres.reach / radius).detach(), near.rows())
 
     rows = (weight > 1e-200).nonzero()[:, 0]
     rows = rows[settled[rows, 3].argsort(descending=True, stable=True)]
     owner = _owners(near, depth, rows, len(positions))
-    labels, members, offsets = native._group(by_smallest_member(owner), 1)
+    labels, members, offsets = native._group(relabel_by_smallest_member(owner), 1)
     rows = rows[owner[members[offsets[:-1]]]]
     mass = spheres.mass[rows]
     in_space = Moments(mass, spheres.center[rows], spheres.variance[rows])

@@ -11,10 +11,10 @@ from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensi
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._finders.profiles import Profiles, profiles_of, running_sums
+from torchfof._finders.profiles import Profiles, profiles_of, segment_cumsum
 from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
-from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather
 
 GRAVITY = 4.30091e-9
 """In Mpc (km/s)^2 / Msun."""
@@ -158,12 +158,12 @@ class Spheres:
     """Against the bulk of the sphere, with the Hubble flow."""
 
     @property
-    def lists(self) -> Lists:
+    def lists(self) -> RaggedLists:
         return self.profiles.lists
 
 
 def bound_spheres(
-    particles: Particles, around: Lists, centers: Tensor, threshold: Threshold
+    particles: Particles, around: RaggedLists, centers: Tensor, threshold: Threshold
 ) -> Spheres:
     """One pass of unbinding if there are velocities. There are lists, and none is empty."""
     profiles = profiles_of(particles, around, centers)
@@ -174,7 +174,7 @@ def bound_spheres(
     def edge(enclosed: Tensor) -> Tensor:
         """For each particle, the outermost distance in its list that encloses the density."""
         dense = torch.where(enclosed > least_mass, distance, 0)
-        return pick(dense.new_zeros(len(lists)).scatter_reduce(0, rows, dense, "amax"), rows)
+        return gather(dense.new_zeros(len(lists)).scatter_reduce(0, rows, dense, "amax"), rows)
 
     radius = edge(enclosed)
     inside = distance <= radius
@@ -182,17 +182,19 @@ def bound_spheres(
         return Spheres(profiles, inside, inside, enclosed)
 
     softened = distance.clamp(min=SOFTENING * threshold.spacing)
-    shells = running_sums(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
-    outer = pick(shells[lists.offsets[1:] - 1], rows) - shells
+    shells = segment_cumsum(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
+    outer = gather(shells[lists.offsets[1:] - 1], rows) - shells
     depth = POTENTIAL_DEPTH * threshold.gravity * ((enclosed - mass) / softened + outer)
-    velocity = pick(particles.velocities, lists.members)
+    velocity = gather(particles.velocities, lists.members)
     places = torch.arange(len(rows), device=rows.device)
     # The tiny weight of the rest gives a mean also to a sphere that holds nothing.
     weights = torch.where(inside, mass, 0) + 1e-100
-    bulk = moments(velocity, weights, Lists(places, lists.offsets), (0.0,) * 3, "velocities").mean
-    speed = velocity - pick(bulk.to(velocity.dtype), rows) + threshold.expansion * profiles.offset
+    bulk = moments(
+        velocity, weights, RaggedLists(places, lists.offsets), (0.0,) * 3, "velocities"
+    ).mean
+    speed = velocity - gather(bulk.to(velocity.dtype), rows) + threshold.expansion * profiles.offset
     energy = torch.linalg.vector_norm(speed, dim=1).square() / (2 * depth)
     bound = energy < 1
-    held = running_sums(mass * bound, lists, rows)
+    held = segment_cumsum(mass * bound, lists, rows)
     inside = distance <= edge(held * bound)
     return Spheres(profiles, inside, inside & bound, held, energy, speed)

@@ -12,8 +12,8 @@ from torchfof._finders.measure import group_moments, measure
 from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import Moments
+from torchfof._ops.ragged import RaggedLists, gather
 
 DEFAULT_B = 1.2
 OF_THE_SNAPSHOT = ("spacing", "spacing_from", "snapshot", "types", "type_counts")
@@ -24,7 +24,7 @@ def _scaled(offsets: Tensor, of_halos: Moments, rows: Tensor) -> Tensor:
     return offsets / torch.where(of_halos.variance > 0, of_halos.variance, 1).sqrt()[rows, None]
 
 
-def _phase_space_groups(particles: Particles, halos: Lists, lengths: Tensor) -> Tensor:
+def _phase_space_groups(particles: Particles, halos: RaggedLists, lengths: Tensor) -> Tensor:
     """For each member, the place in `halos.members` of the first in its group."""
     in_space, in_velocity = group_moments(particles, halos)
     assert in_velocity is not None
@@ -45,14 +45,14 @@ def _phase_space_groups(particles: Particles, halos: Lists, lengths: Tensor) -> 
 def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
     """Adds what the subhaloes share with the haloes around them."""
     assert hosts.labels is not None
-    lists, units, count = found._lists(), hosts.units, len(hosts.labels)
-    parent = pick(hosts.labels, lists.first_members())
+    lists, units, count = found._member_lists(), hosts.units, len(hosts.labels)
+    parent = gather(hosts.labels, lists.first_members())
 
     def of_members(values: Tensor | None) -> Tensor | None:
         if values is None:
             return None
-        by_particle = values.new_empty(count).index_copy_(0, hosts._lists().members, values)
-        return pick(by_particle, lists.members)
+        by_particle = values.new_empty(count).index_copy_(0, hosts._member_lists().members, values)
+        return gather(by_particle, lists.members)
 
     if units is not None and (found._counted or units.mass == COUNTED):
         units = dataclasses.replace(units, mass=COUNTED if found._counted else AS_GIVEN)
@@ -60,7 +60,7 @@ def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
     return dataclasses.replace(
         found,
         parent=parent,
-        batch=None if hosts.batch is None else pick(hosts.batch, parent),
+        batch=None if hosts.batch is None else gather(hosts.batch, parent),
         member_ids=of_members(hosts.member_ids),
         member_primary=of_members(hosts.member_primary),
         scale_factor=hosts.scale_factor,
@@ -104,7 +104,7 @@ def find_subhalos(
     if b is not None and linking_length is not None:
         raise ValueError("b and linking_length set the same thing; give one of them")
     hosts = catalog.to(particles.positions.device)
-    halos = hosts._lists(count)
+    halos = hosts._member_lists(count)
     if hosts.labels is not None and (hosts.labels >= 0).sum() != len(halos.members):
         raise ValueError(
             "these haloes share particles; select each row once, as with rows.unique()"

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._ops.lists import Lists, least_at, pick
-from torchfof._ops.places import places_of
+from torchfof._ops.lookup import lookup
+from torchfof._ops.ragged import RaggedLists, gather, scatter_min
 
 
 def highest_scoring(groups: Tensor, candidates: Tensor, scores: Tensor, count: int) -> Tensor:
     """For each of `count` groups, the least of its candidates with the highest score, or -1."""
     best = scores.new_zeros(count).scatter_reduce_(0, groups, scores, "amax", include_self=False)
-    is_best = scores == pick(best, groups)
-    return least_at(groups[is_best], candidates[is_best], count)
+    is_best = scores == gather(best, groups)
+    return scatter_min(groups[is_best], candidates[is_best], count)
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,15 @@ class Votes:
     target_sizes: Tensor
 
     @staticmethod
-    def count(voters: Lists, others: Lists, weights: Tensor) -> "Votes":
+    def count(voters: RaggedLists, others: RaggedLists, weights: Tensor) -> "Votes":
         """Each ID of `voters` gives its integer weight to the first of `others` that holds it."""
-        places = places_of(voters.members, others.members)
+        places = lookup(voters.members, others.members)
         found = (places >= 0).nonzero()[:, 0]
-        rows, targets = pick(voters.rows(), found), pick(others.rows(), pick(places, found))
+        rows, targets = gather(voters.rows(), found), gather(others.rows(), gather(places, found))
         # The first voter for each pair of haloes collects its votes.
         pairs = rows * len(others) + targets
-        collectors = places_of(pairs, pairs)
-        scores = torch.zeros_like(pairs).index_add_(0, collectors, pick(weights, found))
+        collectors = lookup(pairs, pairs)
+        scores = torch.zeros_like(pairs).index_add_(0, collectors, gather(weights, found))
         return Votes(rows, targets, scores, voters.sizes, others.sizes).where(scores > 0)
 
     def where(self, keep: Tensor) -> "Votes":

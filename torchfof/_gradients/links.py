@@ -23,7 +23,7 @@ from torchfof._ops.derivatives import (
 )
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import pick
+from torchfof._ops.ragged import gather
 
 # With pairs="auto", a list is kept up to this many partners a particle, at 4 bytes each.
 AUTO_PARTNERS = 256
@@ -49,11 +49,11 @@ class Draws:
 
     def particles(self, drawn: Tensor) -> Tensor:
         """From numbers among those that were drawn for to numbers among all."""
-        return drawn if self.among is None else pick(self.among, drawn)
+        return drawn if self.among is None else gather(self.among, drawn)
 
 
 def _some(values: Tensor, rows: Tensor | None) -> Tensor:
-    return values if rows is None else pick(values, rows)
+    return values if rows is None else gather(values, rows)
 
 
 def _able_to_join(positions: Tensor, box: Box, cut: float, least: int) -> Tensor:

@@ -21,9 +21,9 @@ from torchfof._gradients.links import Draws, draw_links, estimated, through_link
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, offsets_of, pick
 from torchfof._ops.moments import Moments, moments
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
+from torchfof._ops.sums import segment_sum
 
 SECOND = 2**32 - 1
 """The bits of a pivot's key that name its second group."""
@@ -31,7 +31,7 @@ SECOND = 2**32 - 1
 
 @dataclass(frozen=True)
 class Pivots:
-    parts: Lists
+    parts: RaggedLists
     """The groups that each would join. A node that was not kept is a group of its own."""
     weight: Tensor
 
@@ -39,19 +39,19 @@ class Pivots:
 def _link_pivots(particles: Particles, draws: Draws, keys: Tensor) -> Pivots:
     parts = torch.stack([keys >> 32, keys & SECOND], 1).flatten()
     weight = through_links(particles, draws, len(keys), native._pivots_backward, keys)
-    return Pivots(Lists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
+    return Pivots(RaggedLists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
 
 
 def _particle_pivots(draws: Draws, keys: Tensor, least: int) -> Pivots:
     assert draws.keep_logits is not None
     sizes = draws.sizes
-    joined = torch.ones_like(sizes).index_add_(0, keys >> 32, pick(sizes, keys & SECOND))
+    joined = torch.ones_like(sizes).index_add_(0, keys >> 32, gather(sizes, keys & SECOND))
     chosen = (draws.groups < 0) & (joined >= least)
     nodes = chosen.nonzero()[:, 0]
-    keys = torch.cat([keys[pick(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
+    keys = torch.cat([keys[gather(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
     offsets = torch.searchsorted(keys, torch.cat([nodes, nodes.new_tensor([len(sizes)])]) << 32)
     reach = softplus(draws.keep_logits[draws.particles(nodes // draws.samples)])
-    return Pivots(Lists(keys & SECOND, offsets), reach - reach.detach())
+    return Pivots(RaggedLists(keys & SECOND, offsets), reach - reach.detach())
 
 
 def _find_pivots(particles: Particles, draws: Draws, least: int) -> list[Pivots]:
@@ -63,24 +63,24 @@ def _find_pivots(particles: Particles, draws: Draws, least: int) -> list[Pivots]
     keys = native._pivots(*draws.model, draws.groups, draws.sizes, least, of_links, of_particles)
     if not of_particles:
         return [_link_pivots(particles, draws, keys)]
-    is_link = pick(draws.groups, keys >> 32) >= 0
+    is_link = gather(draws.groups, keys >> 32) >= 0
     found = [_particle_pivots(draws, keys[~is_link], least)]
     return [*found, _link_pivots(particles, draws, keys[is_link])] if of_links else found
 
 
-def _parts(draws: Draws, named: Tensor) -> tuple[Lists, Tensor, Tensor]:
+def _parts(draws: Draws, named: Tensor) -> tuple[RaggedLists, Tensor, Tensor]:
     """The particles and the name of each group in `named`, once, and which of these each entry is.
 
     The largest come first, which is the order in which their moments are summed fastest.
     """
-    sizes = pick(draws.sizes, named).clamp(min=1).long()
+    sizes = gather(draws.sizes, named).clamp(min=1).long()
     keys, places = ((-sizes << 32) | named).unique(return_inverse=True)
     names = keys & SECOND
     members = draws.particles(native._sampled_members(draws.groups, names, draws.samples))
-    return Lists(members, offsets_of(-(keys >> 32))), names, places
+    return RaggedLists(members, offsets_of(-(keys >> 32))), names, places
 
 
-def _merged(parts: Moments, rows: Lists, box: Box) -> Moments:
+def _merged(parts: Moments, rows: RaggedLists, box: Box) -> Moments:
     between = moments(parts.mean, parts.mass, rows, box, "positions")
     within = moments(parts.variance[:, None], parts.mass, rows, (0.0,), "positions").mean[:, 0]
     return Moments(between.mass, between.mean, between.variance + within)
@@ -92,23 +92,23 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
     reachable = min(least, len(groups) + 1)  # so that it fits the sizes' type
     pivots = _find_pivots(particles, draws, reachable)
     halos = (draws.sizes >= reachable).nonzero()[:, 0]
-    drawn = Lists(halos, torch.arange(len(halos) + 1, device=halos.device))
-    rows = Lists.cat([drawn, *(pivot.parts for pivot in pivots)])
+    drawn = RaggedLists(halos, torch.arange(len(halos) + 1, device=halos.device))
+    rows = RaggedLists.cat([drawn, *(pivot.parts for pivot in pivots)])
 
     # Each group that is part of a row is measured once, and the rows from their parts.
     parts, names, places = _parts(draws, rows.members)
-    rows = Lists(places, rows.offsets)
+    rows = RaggedLists(places, rows.offsets)
     row_of_part = rows.rows()
 
     weight = (
         torch.cat([halos.new_zeros(len(halos)).double(), *(p.weight for p in pivots)]) / samples
     )
-    lost = sum_by_row(weight[row_of_part], rows.members, len(parts))
-    weight = torch.cat([share - pick(lost, rows.members[: len(halos)]), weight[len(halos) :]])
+    lost = segment_sum(weight[row_of_part], rows.members, len(parts))
+    weight = torch.cat([share - gather(lost, rows.members[: len(halos)]), weight[len(halos) :]])
 
-    size = offsets_of(pick(parts.sizes, rows.members))[rows.offsets].diff()
+    size = offsets_of(gather(parts.sizes, rows.members))[rows.offsets].diff()
     first = torch.full_like(size, SECOND)
-    first.scatter_reduce_(0, row_of_part, pick(names, rows.members), "amin")
+    first.scatter_reduce_(0, row_of_part, gather(names, rows.members), "amin")
     order = (((len(groups) - size) << 32) | first).argsort(stable=True)
     rows = rows.take(order)
     in_space, in_velocity = group_moments(particles, parts)
@@ -119,13 +119,13 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
         in_space = dataclasses.replace(in_space, mass=mass)
     catalog = catalog_of(
         particles,
-        pick(size, order),
+        gather(size, order),
         in_space,
         in_velocity and _merged(in_velocity, rows, (0.0,) * len(particles.box)),
         {"method": "sampled", **draws.settings, "min_members": least},
     )
-    weight = estimated(pick(weight, order), particles, draws).to(catalog.weight.dtype)
-    return dataclasses.replace(catalog, weight=weight, sample=pick(first, order) % samples)
+    weight = estimated(gather(weight, order), particles, draws).to(catalog.weight.dtype)
+    return dataclasses.replace(catalog, weight=weight, sample=gather(first, order) % samples)
 
 
 def _exact_rows_first(
@@ -136,9 +136,9 @@ def _exact_rows_first(
     if draws.keep_logits is not None:
         kept = kept[draws.keep_logits >= 0]
     labels = native.fof(
-        pick(positions, kept), draws.settings["linking_length"], particles.box, "auto"
+        gather(positions, kept), draws.settings["linking_length"], particles.box, "auto"
     )
-    groups = kept.new_full((len(positions),), -1).index_copy_(0, kept, pick(kept, labels))
+    groups = kept.new_full((len(positions),), -1).index_copy_(0, kept, gather(kept, labels))
     exact = measure(particles, groups, least, {})
     exact = dataclasses.replace(exact, sample=torch.full_like(exact.size, -1))
     columns = {

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchfof._ops.derivatives import first_order, refuse_nested_forward
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.ragged import RaggedLists
+from torchfof._ops.sums import segment_sum
 
 WHAT = "haloes' shapes"
 
@@ -24,7 +24,7 @@ WHAT = "haloes' shapes"
 class _Linear:
     """The solutions, to first order. All but `response` have a row for each point that counts."""
 
-    chosen: Lists
+    chosen: RaggedLists
     rows: Tensor
     direction: Tensor
     turning: Tensor
@@ -40,7 +40,11 @@ def _outer(first: Tensor, second: Tensor) -> Tensor:
 def _linearized(
     found: Tensor, points: Tensor, masses: Tensor, members: Tensor, offsets: Tensor
 ) -> _Linear:
-    lists, solved, one = Lists(members, offsets), ~found[:, 0, 0].isnan(), torch.eye(3).to(found)
+    lists, solved, one = (
+        RaggedLists(members, offsets),
+        ~found[:, 0, 0].isnan(),
+        torch.eye(3).to(found),
+    )
     ratios, axes = found[:, 0].nan_to_num(0.5), found[:, 1:4]
     depth = (found[lists.rows(), 4:] * points[members, None]).sum(2).square().sum(1)
     chosen = lists.where((depth > 1e-12) & (depth < 1) & solved[lists.rows()])
@@ -52,8 +56,8 @@ def _linearized(
     turning = (to_ball - _outer(u, (u[:, :, None] * to_ball).sum(1))) / length[:, :, None]
 
     count, pairs = len(lists), _outer(u, u).flatten(1)
-    third = torch.where(solved[:, None], sum_by_row(mass, rows, count) / 3, 1)[:, :, None]
-    fourth = [sum_by_row(mass * pair[:, None] * pairs, rows, count) for pair in pairs.unbind(1)]
+    third = torch.where(solved[:, None], segment_sum(mass, rows, count) / 3, 1)[:, :, None]
+    fourth = [segment_sum(mass * pair[:, None] * pairs, rows, count) for pair in pairs.unbind(1)]
     # The last term fixes the ellipsoid's size, which the equation leaves open.
     stiffness = torch.eye(9).to(found) - torch.stack(fourth, 1) / third
     stiffness += one.flatten().outer(one.flatten())
@@ -72,7 +76,7 @@ def _tangent(d_points: Tensor, d_masses: Tensor, *at: Tensor) -> Tensor:
     members, u = linear.chosen.members, linear.direction
     turn = (linear.turning * d_points[members, None]).sum(2) * masses[members, None]
     spread = (_outer(u, u) - torch.eye(3).to(u) / 3) * d_masses[members, None, None]
-    change = sum_by_row((2 * _outer(u, turn) + spread).flatten(1), linear.rows, len(linear.chosen))
+    change = segment_sum((2 * _outer(u, turn) + spread).flatten(1), linear.rows, len(linear.chosen))
     return (linear.response * change[:, None]).sum(2)
 
 
@@ -83,7 +87,7 @@ def _gradients(incoming: Tensor, *at: Tensor) -> tuple[Tensor, Tensor]:
     pull = (by_sum * u[:, None]).sum(2)
     by_point = 2 * masses[members, None] * (pull[:, :, None] * linear.turning).sum(1)
     by_mass = (pull * u).sum(1) - by_sum.diagonal(dim1=1, dim2=2).sum(1) / 3
-    return sum_by_row(by_point, members, len(masses)), sum_by_row(by_mass, members, len(masses))
+    return segment_sum(by_point, members, len(masses)), segment_sum(by_mass, members, len(masses))
 
 
 class _Ellipsoids(torch.autograd.Function):
@@ -113,7 +117,9 @@ class _Ellipsoids(torch.autograd.Function):
         raise AssertionError("measure_halos refuses batches of particles before they get here")
 
 
-def ellipsoids(points: Tensor, masses: Tensor, lists: Lists, radii: Tensor, fewest: int) -> Tensor:
+def ellipsoids(
+    points: Tensor, masses: Tensor, lists: RaggedLists, radii: Tensor, fewest: int
+) -> Tensor:
     """[H, 5]: b / a, c / a and the direction of a, whose length is in `radii`. All are float64.
 
     `points` are offsets from the center of their list. A row is NaN if its ellipsoid goes flat, or

@@ -10,8 +10,8 @@ from torchfof._ops.batching import register_batching
 from torchfof._ops.derivatives import detached, looped, routes
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.ragged import RaggedLists
+from torchfof._ops.sums import segment_sum
 
 register_batching()
 
@@ -34,7 +34,7 @@ def _differentiable_backward(
     *per_list: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The twin of `_moments_backward`, for second derivatives and vmap."""
-    rows = Lists(members, offsets).rows()
+    rows = RaggedLists(members, offsets).rows()
     mass, anchor, shift, variance, grad_mass, grad_shift, grad_variance = (
         column[rows] for column in per_list
     )
@@ -71,9 +71,9 @@ class _Moments(torch.autograd.Function):
         )
         by_value_row = by_mass_row = None
         if ctx.needs_input_grad[0]:
-            by_value_row = sum_by_row(by_values, members, values.shape[0])
+            by_value_row = segment_sum(by_values, members, values.shape[0])
         if ctx.needs_input_grad[1]:
-            by_mass_row = sum_by_row(by_mass.to(masses.dtype), members, masses.shape[0])
+            by_mass_row = segment_sum(by_mass.to(masses.dtype), members, masses.shape[0])
         return by_value_row, by_mass_row, None, None, None, None
 
     @staticmethod
@@ -82,19 +82,21 @@ class _Moments(torch.autograd.Function):
 
 
 def _by_tensor_operations(
-    values: Tensor, masses: Tensor | None, lists: Lists, box: Box, anchor: Tensor
+    values: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, anchor: Tensor
 ) -> tuple[Tensor, ...]:
     """The twin of `_moments`, for forward mode. Unlike a `jvp` of our own, it can be nested."""
     rows = lists.rows()
     offset = minimum_image(values[lists.members].double() - anchor[rows], box)
     weight = offset.new_ones(len(rows)) if masses is None else masses[lists.members].double()
     terms = torch.cat([torch.ones_like(offset[:, :1]), offset, offset.square().sum(1, True)], 1)
-    sums = sum_by_row(weight[:, None] * terms, rows, len(lists))
+    sums = segment_sum(weight[:, None] * terms, rows, len(lists))
     mass, shift = sums[:, 0], sums[:, 1:-1] / sums[:, :1]
     return mass, shift, sums[:, -1] / mass - shift.square().sum(1)
 
 
-def moments(values: Tensor, masses: Tensor | None, lists: Lists, box: Box, name: str) -> Moments:
+def moments(
+    values: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, name: str
+) -> Moments:
     """Of `values` [N, D] over each list, none of which is empty; errors call them `name`."""
     forward_mode = "forward" in routes(values, masses)
     given = detached((values, masses)) if forward_mode else (values, masses)
@@ -108,7 +110,7 @@ def moments(values: Tensor, masses: Tensor | None, lists: Lists, box: Box, name:
     return Moments(mass, anchor + shift, variance)
 
 
-def root(variance: Tensor) -> Tensor:
+def safe_sqrt(variance: Tensor) -> Tensor:
     """The square root, with a gradient of zero, not infinity, at zero."""
     positive = variance > 0
     return torch.where(positive, torch.where(positive, variance, 1).sqrt(), 0)

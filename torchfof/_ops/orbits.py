@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchfof._ops.derivatives import carries_derivative, detached
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, pick
-from torchfof._ops.moments import root
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.moments import safe_sqrt
+from torchfof._ops.ragged import RaggedLists, gather
+from torchfof._ops.sums import segment_sum
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,19 @@ def _named(sums: Tensor) -> OrbitSums:
 
 
 def _by_tensor_operations(
-    points: Tensor, masses: Tensor, velocities: Tensor | None, lists: Lists, last: Tensor
+    points: Tensor, masses: Tensor, velocities: Tensor | None, lists: RaggedLists, last: Tensor
 ) -> Tensor:
     """The twin of `_orbit_sums`, for derivatives."""
     rows, x = lists.rows(), points
-    v = torch.zeros_like(x) if velocities is None else pick(velocities, lists.members).double()
-    distance = root(x.square().sum(1, keepdim=True))
+    v = torch.zeros_like(x) if velocities is None else gather(velocities, lists.members).double()
+    distance = safe_sqrt(x.square().sum(1, keepdim=True))
     terms = torch.cat([torch.ones_like(distance), distance, x, v, torch.linalg.cross(x, v)], 1)
-    part = 2 * rows + (torch.arange(len(rows), device=rows.device) > pick(last, rows))
-    return sum_by_row(masses[:, None] * terms, part, 2 * len(lists)).view(-1, 2, terms.shape[1])
+    part = 2 * rows + (torch.arange(len(rows), device=rows.device) > gather(last, rows))
+    return segment_sum(masses[:, None] * terms, part, 2 * len(lists)).view(-1, 2, terms.shape[1])
 
 
 def orbit_sums(
-    points: Tensor, masses: Tensor, velocities: Tensor | None, lists: Lists, last: Tensor
+    points: Tensor, masses: Tensor, velocities: Tensor | None, lists: RaggedLists, last: Tensor
 ) -> tuple[OrbitSums, OrbitSums]:
     """Over each list as far as its place in `last`, and over all of it.
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists, pick
 from torchfof._ops.moments import moments
+from torchfof._ops.ragged import RaggedLists, gather
 
 # As in GADGET, gravity is Newton's beyond this many Plummer-equivalent softening lengths.
 SPLINE_REACH = 2.8
@@ -33,7 +33,7 @@ class Bodies:
 
 
 def bodies_of(
-    positions: Tensor, masses: Tensor | None, lists: Lists, box: Box, softening: float
+    positions: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, softening: float
 ) -> Bodies:
     """No list is empty. Each particle counts at its image nearest to the center of its list."""
     positions, masses = positions.detach(), None if masses is None else masses.detach()
@@ -48,7 +48,7 @@ def bodies_of(
 
 
 def potential(
-    positions: Tensor, masses: Tensor | None, lists: Lists, box: Box, softening: float
+    positions: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, softening: float
 ) -> Tensor:
     """float64, for each entry of `lists.members`: minus the sum of m / r over the rest of its list.
 
@@ -73,7 +73,12 @@ class Binding:
 
 
 def bound_parts(
-    bodies: Bodies, lists: Lists, velocities: Tensor, gravity: float, expansion: float, least: int
+    bodies: Bodies,
+    lists: RaggedLists,
+    velocities: Tensor,
+    gravity: float,
+    expansion: float,
+    least: int,
 ) -> Binding:
     """Splits each list at the saddles of its density, and keeps each part's self-bound bodies.
 
@@ -83,7 +88,7 @@ def bound_parts(
     order, links = native._ascents(bodies.rows, bodies.offsets)
     # Regions grow one body after another, which is no work for a GPU's thread.
     candidates = native._candidates(order.cpu(), links.cpu(), bodies.offsets.cpu(), least)
-    members = pick(lists.members, bodies.places)
+    members = gather(lists.members, bodies.places)
     scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
     found = native._unbind(
         bodies.rows,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfof._ops.derivatives import first_order, refuse_nested_forward
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
-from torchfof._ops.lists import Lists
+from torchfof._ops.ragged import RaggedLists
 
 WHAT = "soft haloes"
 # The columns of csrc/soft's Ball, of each field of its Contents, and of its Balance.
@@ -77,7 +77,7 @@ def soft_spheres(
     due: Tensor,
     spare: Tensor,
     settled: Tensor,
-    near: Lists,
+    near: RaggedLists,
     box: Box,
 ) -> SoftSpheres:
     """`settled` and `near` are what `_soft_spheres` found with this `due` and `spare` mass."""
@@ -99,10 +99,12 @@ def soft_spheres(
     )
 
 
-def points_within(points: Tensor, centers: Tensor, radii: Tensor, box: Box, cell: float) -> Lists:
+def points_within(
+    points: Tensor, centers: Tensor, radii: Tensor, box: Box, cell: float
+) -> RaggedLists:
     """For each center, the points within its radius. `cell` is about their spacing."""
     balls = torch.cat([centers.double(), radii[:, None]], 1).detach()
-    return Lists(*native._within(points.detach(), balls, box, cell)[:2])
+    return RaggedLists(*native._within(points.detach(), balls, box, cell)[:2])
 
 
 def _doubles(like: Tensor, *shape: Any) -> Tensor:

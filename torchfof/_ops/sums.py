@@ -3,7 +3,7 @@
 from torch import Tensor
 
 
-def sum_by_row(values: Tensor, rows: Tensor, count: int) -> Tensor:
+def segment_sum(values: Tensor, rows: Tensor, count: int) -> Tensor:
     """[count, ...]: the sum of the `values` that have each row. It differentiates on every route.
 
     On CUDA, `index_add` adds atomically, in any order, and `index_put` sorts first. On the CPU it

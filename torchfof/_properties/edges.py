@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Particles
-from torchfof._finders.profiles import Profiles, first_flagged, profiles_of
+from torchfof._finders.profiles import Profiles, profiles_of, segment_first_true
 from torchfof._finders.spheres import Threshold
-from torchfof._ops.lists import Lists
+from torchfof._ops.ragged import RaggedLists
 from torchfof._ops.soft import points_within
 
 FEWEST = 7
@@ -35,7 +35,7 @@ def edges_of(
     lowest = torch.where(profiles.beyond(FEWEST - 1), lowest, math.inf)
     edges = []
     for density in densities:
-        last, ended = first_flagged(lowest < density, lists)
+        last, ended = segment_first_true(lowest < density, lists)
         dense = profiles.enclosed[last] > density * volume * profiles.distance[last] ** 3
         edges.append((last, ended, ended & dense))
     return edges
@@ -64,7 +64,7 @@ def overdensity_masses(
         if not len(near.members):
             continue
         empty, rows, reach = rows[~filled], rows[filled], reach[filled]
-        near = Lists(near.members, torch.cat([near.offsets[:1], near.offsets[1:][filled]]))
+        near = RaggedLists(near.members, torch.cat([near.offsets[:1], near.offsets[1:][filled]]))
         profiles = profiles_of(plain, near, centers[rows])
         most = MOST_GAIN * own_mass[rows]
         columns, open_ended = [], torch.zeros_like(rows, dtype=torch.bool)

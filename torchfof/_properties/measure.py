@@ -12,12 +12,12 @@ from torchfof._data.cosmology import Cosmology, extensions
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
-from torchfof._finders.profiles import first_largest, profiles_of
+from torchfof._finders.profiles import profiles_of, segment_argmax
 from torchfof._finders.spheres import SOFTENING, Threshold, cosmic_threshold
 from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import Lists, pick
 from torchfof._ops.potential import potential
+from torchfof._ops.ragged import RaggedLists, gather
 from torchfof._progress import stage
 from torchfof._properties.edges import FEWEST, overdensity_masses
 from torchfof._properties.members import member_columns, where_known
@@ -31,10 +31,10 @@ UNRESOLVED = (
 )
 
 
-def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) -> Lists:
+def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) -> RaggedLists:
     """Refuses a snapshot that is plainly not the one in which the haloes were found."""
     check_rows(catalog)
-    lists = catalog._lists(len(snapshot))
+    lists = catalog._member_lists(len(snapshot))
     if catalog.batch is not None:
         raise ValueError("a snapshot is one cloud, not a batch; find and measure each on its own")
     if not torch.equal(lists.sizes, catalog.size):
@@ -52,7 +52,7 @@ def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) 
         differs.append("time")
     if catalog.member_ids is not None and snapshot.ids is not None:
         differs += ["IDs"] * (
-            not torch.equal(catalog.member_ids, pick(snapshot.ids, lists.members))
+            not torch.equal(catalog.member_ids, gather(snapshot.ids, lists.members))
         )
     if differs:
         raise ValueError(
@@ -90,18 +90,18 @@ def _note_missing_matter(snapshot: Snapshot, mass: float, cosmic_mass: float) ->
         )
 
 
-def _deepest(particles: Particles, lists: Lists, spacing: float) -> Tensor:
+def _deepest(particles: Particles, lists: RaggedLists, spacing: float) -> Tensor:
     """The place of the member at each list's potential minimum."""
     positions, box = particles.positions, particles.box
     depth = -potential(positions, particles.masses, lists, box, SOFTENING * spacing)
-    deepest = lists.members[first_largest(depth, lists, lists.rows())]
+    deepest = lists.members[segment_argmax(depth, lists, lists.rows())]
     return wrap(positions[deepest].double(), box, positions.dtype)
 
 
 def _columns(
     catalog: HaloCatalog,
     particles: Particles,
-    lists: Lists,
+    lists: RaggedLists,
     thresholds: dict[str, Threshold],
     a: float | Tensor,
 ) -> dict[str, Tensor]:

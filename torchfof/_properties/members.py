@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Particles
-from torchfof._finders.profiles import Profiles, first_flagged, first_largest
+from torchfof._finders.profiles import Profiles, segment_argmax, segment_first_true
 from torchfof._finders.spheres import Number, Threshold, near
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.ellipsoids import ellipsoids
-from torchfof._ops.lists import pick
-from torchfof._ops.moments import root
+from torchfof._ops.moments import safe_sqrt
 from torchfof._ops.orbits import OrbitSums, orbit_sums
+from torchfof._ops.ragged import gather
 from torchfof._properties.edges import FEWEST, edges_of
 from torchfof._properties.nfw import concentration_of
 
@@ -31,7 +31,7 @@ def where_known(known: Tensor, **columns: Tensor) -> dict[str, Tensor]:
 
 
 def _length(vectors: Tensor) -> Tensor:
-    return root(vectors.square().sum(1))
+    return safe_sqrt(vectors.square().sum(1))
 
 
 def _rotation_curve(
@@ -39,11 +39,13 @@ def _rotation_curve(
 ) -> dict[str, Tensor]:
     lists, rows, enclosed = profiles.lists, profiles.rows, profiles.enclosed
     counts = profiles.beyond(FEWEST - 1) & (profiles.distance > 0)
-    peak = first_largest(torch.where(counts, enclosed / profiles.distance, -1), lists, rows)
+    peak = segment_argmax(torch.where(counts, enclosed / profiles.distance, -1), lists, rows)
     rmax = torch.where(counts[peak], _length(offset[peak]), 1)
-    vmax = root(gravity * profiles.mass_up_to(peak, masses) / rmax)
+    vmax = safe_sqrt(gravity * profiles.mass_up_to(peak, masses) / rmax)
 
-    half = first_flagged(enclosed >= pick(enclosed[lists.offsets[1:] - 1] / 2, rows), lists)[0]
+    half = segment_first_true(enclosed >= gather(enclosed[lists.offsets[1:] - 1] / 2, rows), lists)[
+        0
+    ]
     before = (half - 1).maximum(lists.offsets[:-1])
     middle = (_length(offset[before]) + _length(offset[half])) / 2
     return where_known(counts[peak], vmax=vmax, rmax=rmax, half_mass_radius=middle)
@@ -62,10 +64,12 @@ def member_columns(
     assert particles.masses is not None
     lists, offset, mass = profiles.lists, profiles.offset, profiles.mass
     if carries_derivative(particles.positions, centers):
-        moved = pick(particles.positions, lists.members).double() - centers.double()[profiles.rows]
+        moved = (
+            gather(particles.positions, lists.members).double() - centers.double()[profiles.rows]
+        )
         offset = offset + (moved - moved.detach())
     if carries_derivative(particles.masses):
-        mass = pick(particles.masses, lists.members).double()
+        mass = gather(particles.masses, lists.members).double()
     gravity, a = near(virial.gravity, mass), near(a, mass)
     columns = _rotation_curve(profiles, offset, particles.masses, gravity)
 

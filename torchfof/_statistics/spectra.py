@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfof._data.inputs import Array, BoxSize, as_floats, as_number, as_parameter
 from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
 from torchfof._ops.geometry import Box
-from torchfof._ops.sums import sum_by_row
+from torchfof._ops.sums import segment_sum
 from torchfof._statistics.painting import cloud_width, periodic_box
 
 Edges = Sequence[float] | Array
@@ -98,7 +98,7 @@ class Shells:
         self.k = fundamental * self.mean(self.squared.sqrt())
 
     def _sum(self, per_mode: Tensor) -> Tensor:
-        return sum_by_row((self._copies * per_mode).flatten(), self._bins, self._count)[1:-1]
+        return segment_sum((self._copies * per_mode).flatten(), self._bins, self._count)[1:-1]
 
     def mean(self, per_mode: Tensor) -> Tensor:
         """Over each bin that holds a mode."""

@@ -24,7 +24,7 @@ from torchfof._io.atomic import PathLike, check_target
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.header import cosmology_header, cosmology_in, write_settings
 from torchfof._io.pieces import files_beside
-from torchfof._ops.lists import Lists, offsets_of
+from torchfof._ops.ragged import RaggedLists, offsets_of
 from torchfof._version import __version__
 
 # Version 2 adds the columns from `batch` on, the ranks of members, and w0, wa and neutrinos.
@@ -159,7 +159,7 @@ def _read_members(path: Path, file: Any, size: torch.Tensor, count: int | None) 
     index, count = lists["member_index"], count or 0
     if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
-    return {**lists, "member_offset": offsets, "labels": Lists(index, offsets).labels(count)}
+    return {**lists, "member_offset": offsets, "labels": RaggedLists(index, offsets).labels(count)}
 
 
 def _is_counted(header: dict[str, Any], columns: dict[str, Any], units: Units | None) -> bool:

@@ -15,8 +15,8 @@ from torchfof._data.inputs import box_size_of
 from torchfof._io.catalogs.snapshot_check import CURE, check_box_and_time, stray_share, type_ranges
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._ops.geometry import wrap
-from torchfof._ops.lists import Lists, offsets_of, pick
-from torchfof._ops.places import places_of
+from torchfof._ops.lookup import lookup
+from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
 Columns = dict[str, NDArray[Any]]
 IN_PYTHON = "The commands read the copy that save_catalog then writes"
@@ -78,7 +78,7 @@ def with_index(catalog: HaloCatalog, index: Tensor, source: SnapshotFile) -> Hal
         member_primary=primary,
         member_index=index,
         member_offset=offsets,
-        labels=Lists(index, offsets).labels(source.count),
+        labels=RaggedLists(index, offsets).labels(source.count),
         settings=catalog.settings
         | {
             "snapshot": str(source.contents.inputs[0].absolute()),
@@ -90,12 +90,12 @@ def with_index(catalog: HaloCatalog, index: Tensor, source: SnapshotFile) -> Hal
 
 def _rows_of(ids: Tensor, known: Tensor, what: str, path: Path, catalog: HaloCatalog) -> Tensor:
     """Where each of `ids` is in `known`, which has to hold it once."""
-    first, listing = places_of(ids, known), f"which {catalog.settings['catalog']} lists"
+    first, listing = lookup(ids, known), f"which {catalog.settings['catalog']} lists"
     if len(absent := ids[first < 0]):
         raise ValueError(
             f"{path} has no particle of {what} with the ID {absent[0].item()}, {listing}; {CURE}"
         )
-    if len(repeated := ids[first != len(known) - 1 - places_of(ids, known.flip(0))]):
+    if len(repeated := ids[first != len(known) - 1 - lookup(ids, known.flip(0))]):
         raise ValueError(
             f"{path} has several particles of {what} with the ID {repeated[0].item()}, {listing}, "
             "so the member is not known; load the catalog with members=False"
@@ -127,10 +127,10 @@ def looked_up(
             f"{source.path} is of another run than {catalog.settings['catalog']}, or was given new "
             f"IDs: {share:.0%} of the members that were tried lie far from their halo; {CURE}"
         )
-    order = (Lists(ids, offsets_of(catalog.size)).rows() * source.count + index).argsort()
+    order = (RaggedLists(ids, offsets_of(catalog.size)).rows() * source.count + index).argsort()
     catalog = dataclasses.replace(
         catalog,
-        member_ids=pick(ids, order),
-        member_rank=None if rank is None else pick(rank, order),
+        member_ids=gather(ids, order),
+        member_rank=None if rank is None else gather(rank, order),
     )
-    return with_index(catalog, pick(index, order), source)
+    return with_index(catalog, gather(index, order), source)

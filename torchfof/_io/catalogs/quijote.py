@@ -24,7 +24,7 @@ from torchfof._io.pieces import all_pieces, files_beside
 from torchfof._io.snapshots.contents import FILE_UNITS, Scales
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._io.snapshots.units import named_length, tell
-from torchfof._ops.lists import offsets_of
+from torchfof._ops.ragged import offsets_of
 
 NAME = re.compile(r"group_(?:tab|ids)_\d+\.\d+")
 HEADER = np.dtype(

@@ -14,7 +14,7 @@ from torchfof._io.catalogs.foreign import Columns, looked_up
 from torchfof._io.catalogs.rockstar import catalog_of, check_chunks, chunks_of
 from torchfof._io.catalogs.virial import with_definition
 from torchfof._io.snapshots.reader import SnapshotFile
-from torchfof._ops.lists import offsets_of
+from torchfof._ops.ragged import offsets_of
 
 MAGIC = 0xFADEDACEC0C0D0D0
 Layout = dict[str, tuple[str, int]]

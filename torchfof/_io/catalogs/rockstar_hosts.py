@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._ops.places import places_of
+from torchfof._ops.lookup import lookup
 
 Array = NDArray[Any]
 MAX_CELLS = 2**20  # on an axis, so that a cell's number fits an int64
@@ -75,7 +75,7 @@ def parents_by_id(path: Path, ids: Array, parent_ids: Array) -> Array:
     if not ((np.abs(both) < 2**53) & (both == both.round())).all():
         raise ValueError(f"{path} is damaged: an ID or PID is not a whole number; copy it again")
     sought, rows = torch.from_numpy(both.astype(np.int64)), np.arange(len(ids))
-    first, parents = np.split(places_of(sought, sought[: len(ids)]).numpy(), 2)
+    first, parents = np.split(lookup(sought, sought[: len(ids)]).numpy(), 2)
     if len(repeated := ids[first != rows]):
         raise ValueError(
             f"{path} has the ID {repeated[0]:.0f} twice, so a PID names no one halo; give the list "

@@ -14,7 +14,7 @@ from torchfof._io.snapshots.formats.detect import read_contents
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._io.snapshots.units import tell
 from torchfof._ops.geometry import minimum_image
-from torchfof._ops.lists import offsets_of
+from torchfof._ops.ragged import offsets_of
 
 CURE = "give the snapshot that was written with it as `snapshot`, or load it with members=False"
 SAMPLED_HALOS = 24

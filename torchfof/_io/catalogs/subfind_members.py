@@ -23,7 +23,7 @@ from torchfof._io.catalogs.snapshot_check import (
 )
 from torchfof._io.catalogs.subfind_tables import Tables, starts_of
 from torchfof._io.snapshots.reader import DARK_MATTER
-from torchfof._ops.lists import offsets_of, pick
+from torchfof._ops.ragged import gather, offsets_of
 
 
 def _runs(starts: NDArray[Any], sizes: NDArray[Any]) -> torch.Tensor:
@@ -102,9 +102,9 @@ def with_members(
         if len(catalog) and len(ids) != of_groups.sum():
             raise ValueError(f"{tables.path} is damaged: it has not one ID for each member")
         places = _runs(starts.sum(1), sizes.sum(1))
-        types = pick(_listed_types(tables, of_groups), places)
+        types = gather(_listed_types(tables, of_groups), places)
         catalog = dataclasses.replace(
-            catalog, member_ids=pick(ids, places), member_primary=primary_flags(types)
+            catalog, member_ids=gather(ids, places), member_primary=primary_flags(types)
         )
         if source is not None:
             catalog = looked_up(catalog, source, types)
@@ -122,7 +122,9 @@ def with_members(
     elif stray_share(source, catalog, index):
         cause = "members would lie far from their halo"
     else:
-        return with_index(dataclasses.replace(catalog, member_ids=pick(ids, index)), index, source)
+        return with_index(
+            dataclasses.replace(catalog, member_ids=gather(ids, index)), index, source
+        )
     raise ValueError(
         f"{snapshot} is not ordered by the groups of {tables.path.name}: {cause}. It was sorted "
         f"anew or cut, or is of another run; {CURE}"
