@@ -95,7 +95,7 @@ def test_balls_hold_exactly_their_points(device, box):
     balls = torch.cat([points[:40] + 0.02, radii], 1)
     found = RaggedLists(*native._within(points, balls, box, 0.3)[:2])
     distance = offsets(points, balls[:, :3], tuple(side or None for side in box)).norm(dim=2)
-    keys = (found.rows() * len(points) + found.members).sort().values
+    keys = (found.segment_ids() * len(points) + found.members).sort().values
     assert torch.equal(keys, (distance <= radii).flatten().nonzero()[:, 0])
 
 

@@ -80,7 +80,7 @@ class Search:
         """For each of these particles, the group of the nearest member within `reach`, or -1."""
         points = gather(self.positions, groups.members), gather(self.positions, rows)
         nearest = native._nearest(*points, self.box, reach * self.spacing)
-        return torch.where(nearest < 0, -1, groups.rows()[nearest])
+        return torch.where(nearest < 0, -1, groups.segment_ids()[nearest])
 
 
 def _outside(groups: RaggedLists, flags: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def _details(seen: _Seen, threshold: Threshold) -> Tensor:
     lists = RaggedLists(
         torch.arange(len(seen.depth), device=seen.depth.device), offsets_of(seen.doubtful)
     )
-    rows, small = lists.rows(), seen.members <= CORE_MEMBERS
+    rows, small = lists.segment_ids(), seen.members <= CORE_MEMBERS
     radii = threshold.radius(seen.members.float() + 1)
     radius, distance = gather(radii, rows), seen.offset.norm(dim=1)
 

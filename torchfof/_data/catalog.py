@@ -440,7 +440,7 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
     if not torch.equal(lists.sizes, catalog.size):
         return True  # rows that were picked by hand, for a table
     masses = gather(snapshot.masses.detach().to(lists.members.device), lists.members).double()
-    sums = segment_sum(masses, lists.rows(), len(catalog))
+    sums = segment_sum(masses, lists.segment_ids(), len(catalog))
     return holds((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
 
 

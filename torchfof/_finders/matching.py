@@ -66,7 +66,7 @@ def _check_distinct(index: Tensor, ids: Tensor) -> None:
 
 def _ranks_among(members: RaggedLists, rank: Tensor) -> Tensor:
     """Numbers each list's members from 0, in the order of `rank`."""
-    rows, by_rank = members.rows(), rank.argsort(stable=True)
+    rows, by_rank = members.segment_ids(), rank.argsort(stable=True)
     order = gather(by_rank, gather(rows, by_rank).argsort(stable=True))
     in_order = torch.arange(len(rank), device=rank.device) - gather(members.offsets, rows)
     return torch.empty_like(in_order).index_copy_(0, order, in_order)

@@ -33,7 +33,7 @@ def _search(
     stage(f"Growing spheres in {len(groups)} groups")
     for layer in peel(particles, threshold, groups, length, least):
         number = torch.where(layer.found, sum(map(len, cores)) + layer.found.cumsum(0) - 1, -1)
-        halo.index_copy_(0, layer.members.members, gather(number, layer.members.rows()))
+        halo.index_copy_(0, layer.members.members, gather(number, layer.members.segment_ids()))
         cores.append(layer.seeds.core.take(layer.found.nonzero()[:, 0]))
     return halo, RaggedLists.cat(cores)
 

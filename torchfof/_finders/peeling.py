@@ -48,7 +48,7 @@ def _territories(
     particles: Particles, groups: RaggedLists, seeds: Seeds, centers: Tensor
 ) -> RaggedLists:
     """Per seed, the members of its group that are nearer to it than to the group's other seeds."""
-    rows = groups.rows()
+    rows = groups.segment_ids()
     seed = gather(first_occurrence(seeds.group, len(groups)), rows)
     contested = seeds.group.bincount() > 1
     if contested.any():
@@ -63,7 +63,9 @@ def _territories(
         )
         seed.index_copy_(0, places, gather(rivals, nearest))
     owner = rows.new_empty(len(particles.positions)).index_copy_(0, groups.members, seed)
-    seed = gather(owner.index_copy_(0, seeds.core.members, seeds.core.rows()), groups.members)
+    seed = gather(
+        owner.index_copy_(0, seeds.core.members, seeds.core.segment_ids()), groups.members
+    )
     return RaggedLists(
         gather(groups.members, seed.int().argsort(stable=True)), offsets_of(seed.bincount())
     )

@@ -62,8 +62,8 @@ def _weights(spheres: SoftSpheres, least: int, box: Box, spacing: float) -> Tens
     center, reach = spheres.center, spheres.reach
     near = points_within(center, center, sum(CLEAR) * reach, box, 4 * spacing)
     place = reach.argsort(descending=True, stable=True).argsort()
-    near = near.where(place[near.rows()] < place[near.members])
-    large, small = near.rows(), near.members
+    near = near.where(place[near.segment_ids()] < place[near.members])
+    large, small = near.segment_ids(), near.members
 
     # The gradient of indexing adds up in one order on a GPU, and that of `gather` does not.
     distance = safe_sqrt(minimum_image(center[large] - center[small], box).square().sum(1))
@@ -82,7 +82,7 @@ def _owners(near: RaggedLists, depth: Tensor, rows: Tensor, particles: int) -> T
     """
     count = len(rows)
     number = rows.new_full((len(near),), count).index_copy(0, rows, torch.arange(count).to(rows))
-    number = gather(number, near.rows())
+    number = gather(number, near.segment_ids())
     owner = rows.new_full((particles,), count)
     owner.scatter_reduce_(0, near.members, torch.where(depth <= 1, number, count), "amin")
     taken = torch.zeros_like(owner, dtype=torch.bool)
@@ -148,7 +148,7 @@ def find_halos_soft(
     near = RaggedLists(near_members, near_offsets)
     spheres = soft_spheres(positions, masses, particles.velocities, due, spare, settled, near, box)
     weight, radius = _weights(spheres, least, box, spacing), threshold.radius(spheres.mass)
-    depth = depth * gather((spheres.reach / radius).detach(), near.rows())
+    depth = depth * gather((spheres.reach / radius).detach(), near.segment_ids())
 
     rows = (weight > 1e-200).nonzero()[:, 0]
     rows = rows[settled[rows, 3].argsort(descending=True, stable=True)]

@@ -29,7 +29,7 @@ def _phase_space_groups(particles: Particles, halos: RaggedLists, lengths: Tenso
     in_space, in_velocity = group_moments(particles, halos)
     assert in_velocity is not None
     assert particles.velocities is not None
-    rows = halos.rows()
+    rows = halos.segment_ids()
     x = minimum_image(particles.positions[halos.members] - in_space.mean[rows], particles.box)
     v = particles.velocities[halos.members] - in_velocity.mean[rows]
     points = torch.cat([_scaled(x, in_space, rows), _scaled(v, in_velocity, rows)], 1)

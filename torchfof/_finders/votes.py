@@ -33,7 +33,10 @@ class Votes:
         """Each ID of `voters` gives its integer weight to the first of `others` that holds it."""
         places = lookup(voters.members, others.members)
         found = (places >= 0).nonzero()[:, 0]
-        rows, targets = gather(voters.rows(), found), gather(others.rows(), gather(places, found))
+        rows, targets = (
+            gather(voters.segment_ids(), found),
+            gather(others.segment_ids(), gather(places, found)),
+        )
         # The first voter for each pair of haloes collects its votes.
         pairs = rows * len(others) + targets
         collectors = lookup(pairs, pairs)

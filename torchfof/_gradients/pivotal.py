@@ -98,7 +98,7 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
     # Each group that is part of a row is measured once, and the rows from their parts.
     parts, names, places = _parts(draws, rows.members)
     rows = RaggedLists(places, rows.offsets)
-    row_of_part = rows.rows()
+    row_of_part = rows.segment_ids()
 
     weight = (
         torch.cat([halos.new_zeros(len(halos)).double(), *(p.weight for p in pivots)]) / samples

@@ -46,9 +46,9 @@ def _linearized(
         torch.eye(3).to(found),
     )
     ratios, axes = found[:, 0].nan_to_num(0.5), found[:, 1:4]
-    depth = (found[lists.rows(), 4:] * points[members, None]).sum(2).square().sum(1)
-    chosen = lists.where((depth > 1e-12) & (depth < 1) & solved[lists.rows()])
-    rows, mass = chosen.rows(), masses[chosen.members, None]
+    depth = (found[lists.segment_ids(), 4:] * points[members, None]).sum(2).square().sum(1)
+    chosen = lists.where((depth > 1e-12) & (depth < 1) & solved[lists.segment_ids()])
+    rows, mass = chosen.segment_ids(), masses[chosen.members, None]
     to_ball = (axes / ratios[:, :, None])[rows]
     image = (to_ball * points[chosen.members, None]).sum(2)
     length = image.norm(dim=1, keepdim=True)

@@ -34,7 +34,7 @@ def _differentiable_backward(
     *per_list: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The twin of `_moments_backward`, for second derivatives and vmap."""
-    rows = RaggedLists(members, offsets).rows()
+    rows = RaggedLists(members, offsets).segment_ids()
     mass, anchor, shift, variance, grad_mass, grad_shift, grad_variance = (
         column[rows] for column in per_list
     )
@@ -85,7 +85,7 @@ def _by_tensor_operations(
     values: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, anchor: Tensor
 ) -> tuple[Tensor, ...]:
     """The twin of `_moments`, for forward mode. Unlike a `jvp` of our own, it can be nested."""
-    rows = lists.rows()
+    rows = lists.segment_ids()
     offset = minimum_image(values[lists.members].double() - anchor[rows], box)
     weight = offset.new_ones(len(rows)) if masses is None else masses[lists.members].double()
     terms = torch.cat([torch.ones_like(offset[:, :1]), offset, offset.square().sum(1, True)], 1)

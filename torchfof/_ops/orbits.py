@@ -31,7 +31,7 @@ def _by_tensor_operations(
     points: Tensor, masses: Tensor, velocities: Tensor | None, lists: RaggedLists, last: Tensor
 ) -> Tensor:
     """The twin of `_orbit_sums`, for derivatives."""
-    rows, x = lists.rows(), points
+    rows, x = lists.segment_ids(), points
     v = torch.zeros_like(x) if velocities is None else gather(velocities, lists.members).double()
     distance = safe_sqrt(x.square().sum(1, keepdim=True))
     terms = torch.cat([torch.ones_like(distance), distance, x, v, torch.linalg.cross(x, v)], 1)

@@ -43,7 +43,7 @@ class RaggedLists:
     def sizes(self) -> Tensor:
         return self.offsets.diff()
 
-    def rows(self) -> Tensor:
+    def segment_ids(self) -> Tensor:
         """The list that each entry of `members` belongs to."""
         return torch.repeat_interleave(self.sizes, output_size=self.members.shape[0])
 
@@ -57,7 +57,7 @@ class RaggedLists:
 
     def labels(self, count: int) -> Tensor:
         """For each of `count` particles, the first list that holds it, or -1."""
-        return scatter_min(self.members, self.rows(), count)
+        return scatter_min(self.members, self.segment_ids(), count)
 
     def take(self, chosen: Tensor) -> "RaggedLists":
         """The lists with these numbers, in this order."""

@@ -94,7 +94,7 @@ def _deepest(particles: Particles, lists: RaggedLists, spacing: float) -> Tensor
     """The place of the member at each list's potential minimum."""
     positions, box = particles.positions, particles.box
     depth = -potential(positions, particles.masses, lists, box, SOFTENING * spacing)
-    deepest = lists.members[segment_argmax(depth, lists, lists.rows())]
+    deepest = lists.members[segment_argmax(depth, lists, lists.segment_ids())]
     return wrap(positions[deepest].double(), box, positions.dtype)
 
 

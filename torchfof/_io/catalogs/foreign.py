@@ -127,7 +127,9 @@ def looked_up(
             f"{source.path} is of another run than {catalog.settings['catalog']}, or was given new "
             f"IDs: {share:.0%} of the members that were tried lie far from their halo; {CURE}"
         )
-    order = (RaggedLists(ids, offsets_of(catalog.size)).rows() * source.count + index).argsort()
+    order = (
+        RaggedLists(ids, offsets_of(catalog.size)).segment_ids() * source.count + index
+    ).argsort()
     catalog = dataclasses.replace(
         catalog,
         member_ids=gather(ids, order),
