@@ -28,7 +28,7 @@ from torch import Tensor, func
 from torch.autograd import forward_ad, functional
 
 import torchfof
-from torchfof._ops.derivatives import live
+from torchfof._ops.derivatives import tracked_tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 MANUAL = Path(__file__).parents[1] / "docs/derivatives.md"
@@ -125,7 +125,7 @@ def numbers(result):
             for name, x in columns.items()
             if name not in ("box_size", "scale_factor", "spacing")
         }
-    return {"": torch.as_tensor(live(result), dtype=torch.float64)}
+    return {"": torch.as_tensor(tracked_tensor(result), dtype=torch.float64)}
 
 
 def call(function, arguments):

@@ -12,12 +12,12 @@ import torchfof
 from torchfof._data.cosmology import with_floats
 from torchfof._data.inputs import as_positive
 from torchfof._ops.derivatives import (
-    carried,
-    first_order,
-    holds,
-    live,
+    active_transforms,
+    all_true,
+    as_tracked_float,
+    first_order_only,
     refuse_nested_forward,
-    routes,
+    tracked_tensor,
 )
 
 ONE = torch.tensor(1.0)
@@ -52,7 +52,7 @@ def behind(f):
 )
 def test_every_route_is_seen(call, expected):
     seen = []
-    call(lambda x: seen.append(routes(x)) or x * x)
+    call(lambda x: seen.append(active_transforms(x)) or x * x)
     assert seen == [expected]
     if expected:
         with pytest.raises(NotImplementedError, match=r"torchfof cannot .* length"):
@@ -72,7 +72,7 @@ def test_nested_forward_mode_is_refused():
 def test_a_check_sees_all_of_a_batch():
     seen = []
     for batch in ([1.0, 2.0], [1.0, -2.0]):
-        func.vmap(lambda x: seen.append(holds(x > 0)) or x)(torch.tensor(batch))
+        func.vmap(lambda x: seen.append(all_true(x > 0)) or x)(torch.tensor(batch))
     assert seen == [True, False]
 
 
@@ -83,7 +83,7 @@ class Square(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, incoming):
-        return first_order("Square", lambda x, g: 2 * x * g, *ctx.saved_tensors, incoming)
+        return first_order_only("Square", lambda x, g: 2 * x * g, *ctx.saved_tensors, incoming)
 
 
 @pytest.mark.parametrize(
@@ -98,11 +98,11 @@ def test_a_first_order_gradient_raises_when_differentiated(twice):
 
 def test_a_cosmology_of_floats_carries_derivatives():
     omega = torch.tensor(0.25, dtype=torch.float64, requires_grad=True)
-    cosmology = torchfof.Cosmology(carried(2 * omega))
+    cosmology = torchfof.Cosmology(as_tracked_float(2 * omega))
     assert repr(cosmology) == repr(torchfof.Cosmology(0.5))
     rate = cosmology.expansion_rate(0.5)
     assert isinstance(rate, float)
-    assert torch.autograd.grad(live(rate), omega)[0].item() == pytest.approx(7 / 4.5**0.5)
+    assert torch.autograd.grad(tracked_tensor(rate), omega)[0].item() == pytest.approx(7 / 4.5**0.5)
     for plain in (with_floats, copy.deepcopy, lambda c: pickle.loads(pickle.dumps(c))):
         assert type(plain(cosmology).omega_matter) is float
     assert torchfof.Cosmology(omega).expansion_rate(0.5).requires_grad

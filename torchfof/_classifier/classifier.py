@@ -22,7 +22,13 @@ from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._io.atomic import PathLike
 from torchfof._io.snapshots.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
-from torchfof._ops.derivatives import carries_derivative, live, refusal, refuse_batch, refusing
+from torchfof._ops.derivatives import (
+    carries_derivative,
+    raise_on_derivative,
+    refuse_batch,
+    tracked_tensor,
+    unsupported,
+)
 from torchfof._ops.ragged import gather
 
 FORMAT_VERSION = 2
@@ -41,14 +47,16 @@ def _guard(snapshot: Snapshot) -> Tensor | int:
     given = vars(snapshot) | (vars(snapshot.cosmology) if snapshot.cosmology else {})
     for name, value in given.items():
         refuse_batch(value, name)
-    followed = {name: live(value) for name, value in given.items() if carries_derivative(value)}
+    followed = {
+        name: tracked_tensor(value) for name, value in given.items() if carries_derivative(value)
+    }
     if not followed:
         return 0
-    error = refusal(
+    error = unsupported(
         f"differentiate a classifier by the snapshot's {', '.join(followed)}",
         "give it snapshot.detach()",
     )
-    zero: Tensor = refusing(error, lambda *_: torch.zeros(()), *followed.values())
+    zero: Tensor = raise_on_derivative(error, lambda *_: torch.zeros(()), *followed.values())
     return zero
 
 

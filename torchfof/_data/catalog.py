@@ -25,7 +25,7 @@ from torchfof._data.inputs import Array, as_box, as_tensor
 from torchfof._data.record import Record
 from torchfof._data.rows import Rows, as_rows, renumbered
 from torchfof._data.snapshot import Snapshot, Units, spacing_source
-from torchfof._ops.derivatives import detached, holds
+from torchfof._ops.derivatives import all_true, detached
 from torchfof._ops.geometry import wrap
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._ops.sums import segment_sum
@@ -441,7 +441,7 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
         return True  # rows that were picked by hand, for a table
     masses = gather(snapshot.masses.detach().to(lists.members.device), lists.members).double()
     sums = segment_sum(masses, lists.segment_ids(), len(catalog))
-    return holds((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
+    return all_true((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
 
 
 def found_in(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:

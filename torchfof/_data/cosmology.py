@@ -8,12 +8,12 @@ from typing import Any
 from torch import Tensor
 
 from torchfof._ops.derivatives import (
-    carried,
+    all_true,
+    as_tracked_float,
     detached,
-    holds,
-    live,
     refuse_batch,
     refuse_derivative,
+    tracked_tensor,
 )
 
 CRITICAL_DENSITY = 2.77536627e11
@@ -46,26 +46,26 @@ class Cosmology:
     def __post_init__(self) -> None:
         for name in ("omega_matter", "omega_neutrino"):
             value = getattr(self, name)
-            if not holds((value >= 0) & (value < math.inf)):
+            if not all_true((value >= 0) & (value < math.inf)):
                 raise ValueError(f"{name} must be finite and not negative: {value}")
-        if not holds(abs(self.w0) + abs(self.wa) < math.inf):
+        if not all_true(abs(self.w0) + abs(self.wa) < math.inf):
             raise ValueError(f"w0 and wa must be finite, not {self.w0} and {self.wa}")
 
     def expansion_rate(self, scale_factor: float | Tensor) -> float:
         """H / H0, without radiation. The universe is flat unless `omega_lambda` says otherwise."""
-        c, a = with_tensors(self), live(scale_factor)
+        c, a = with_tensors(self), tracked_tensor(scale_factor)
         matter = c.omega_matter + c.omega_neutrino
         dark = 1 - matter if c.omega_lambda is None else c.omega_lambda
         evolution = a ** (-3 * (1 + c.w0 + c.wa)) * math.e ** (3 * c.wa * (a - 1))
         # Operators alone, so that parameters may be tensors.
         rate: float = (matter / a**3 + (1 - matter - dark) / a**2 + dark * evolution) ** 0.5
         given = scale_factor, *vars(self).values()
-        return rate if any(isinstance(value, Tensor) for value in given) else carried(rate)
+        return rate if any(isinstance(value, Tensor) for value in given) else as_tracked_float(rate)
 
 
 def with_tensors(cosmology: Cosmology) -> Cosmology:
     """For arithmetic: each parameter that carries a derivative is its tensor."""
-    return Cosmology(**{name: live(value) for name, value in vars(cosmology).items()})
+    return Cosmology(**{name: tracked_tensor(value) for name, value in vars(cosmology).items()})
 
 
 def with_floats(cosmology: Cosmology) -> Cosmology:
@@ -81,7 +81,8 @@ def extensions(cosmology: Cosmology) -> dict[str, Any]:
     return {
         field.name: value
         for field in dataclasses.fields(cosmology)
-        if field.kw_only and not holds((value := getattr(cosmology, field.name)) == field.default)
+        if field.kw_only
+        and not all_true((value := getattr(cosmology, field.name)) == field.default)
     }
 
 

@@ -12,7 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfof._ops.derivatives import detached, holds, live, refuse_batch, refuse_derivative, routes
+from torchfof._ops.derivatives import (
+    active_transforms,
+    all_true,
+    detached,
+    refuse_batch,
+    refuse_derivative,
+    tracked_tensor,
+)
 from torchfof._ops.geometry import Box
 
 Array = Tensor | NDArray[Any]
@@ -93,11 +100,11 @@ def as_positive(value: Any, name: str) -> float:
 
 def as_parameter(value: Any, name: str) -> float | Tensor:
     """A positive number; a 0-d float64 tensor on the CPU if a derivative or vmap follows it."""
-    if not routes(value := live(value)):
+    if not active_transforms(value := tracked_tensor(value)):
         return as_positive(value, name)
     if value.numel() != 1:
         raise TypeError(f"{name} must be a single number, not {value.numel()}; vmap takes several")
-    if not holds((value > 0) & value.isfinite()):
+    if not all_true((value > 0) & value.isfinite()):
         raise ValueError(f"{name} must be positive and finite, not {value}")
     number: Tensor = value.reshape(()).double().cpu()
     return number
@@ -105,7 +112,7 @@ def as_parameter(value: Any, name: str) -> float | Tensor:
 
 def as_number(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A 0-d tensor with the value's derivative. Under vmap, one on the CPU would not mix."""
-    return torch.as_tensor(live(value), dtype=dtype, device=device).reshape(())
+    return torch.as_tensor(tracked_tensor(value), dtype=dtype, device=device).reshape(())
 
 
 def as_count(value: object, name: str) -> int:

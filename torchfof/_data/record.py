@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.cosmology import Cosmology, with_floats
-from torchfof._ops.derivatives import carried, detached, live
+from torchfof._ops.derivatives import as_tracked_float, detached, tracked_tensor
 
 Same = TypeVar("Same", bound="Record")
 
@@ -21,7 +21,11 @@ class Record:
     @property
     def redshift(self) -> float | None:
         """1 / scale_factor - 1; None if that is not known."""
-        return None if self.scale_factor is None else carried(1 / live(self.scale_factor) - 1)
+        return (
+            None
+            if self.scale_factor is None
+            else as_tracked_float(1 / tracked_tensor(self.scale_factor) - 1)
+        )
 
     def _values(self) -> dict[str, Any]:
         """Every value, under the name by which `_with` replaces it."""

@@ -13,7 +13,7 @@ from torchfof._domains.ranks import SlabGroups, link_slabs
 from torchfof._domains.team import Post, Team
 from torchfof._domains.totals import Part, Totals, beyond_backward
 from torchfof._finders.measure import measure
-from torchfof._ops.derivatives import refusing
+from torchfof._ops.derivatives import raise_on_derivative
 from torchfof._ops.lookup import lookup
 from torchfof._ops.ragged import gather
 
@@ -63,7 +63,7 @@ class _Sent(torch.autograd.Function):
             with ctx.team.together():
                 return _Sent.forward(ctx.team, ctx.from_each, ctx.to_each, *plain)
 
-        return None, None, None, *refusing(ctx.error, returned, *gradients)
+        return None, None, None, *raise_on_derivative(ctx.error, returned, *gradients)
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Any:

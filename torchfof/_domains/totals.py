@@ -12,7 +12,7 @@ from torchfof._data.inputs import Particles
 from torchfof._domains.joining import Mapping
 from torchfof._domains.team import Team
 from torchfof._finders.measure import catalog_of
-from torchfof._ops.derivatives import refusal, refusing
+from torchfof._ops.derivatives import raise_on_derivative, unsupported
 from torchfof._ops.moments import Moments, moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
@@ -49,7 +49,7 @@ Parts = Callable[[], Iterable[Part]]
 
 
 def beyond_backward() -> Exception:
-    return refusal(
+    return unsupported(
         "take forward-mode or second derivatives across ranks",
         "use backward, or torchfof.find_halos in one process",
     )
@@ -68,7 +68,7 @@ class _OverRanks(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return refusing(ctx.error, torch.clone, gradient), None
+        return raise_on_derivative(ctx.error, torch.clone, gradient), None
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Tensor:

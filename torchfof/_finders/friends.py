@@ -20,7 +20,7 @@ from torchfof._data.snapshot import Snapshot, filling_spacing
 from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.batches import as_batch, in_each_cloud
 from torchfof._finders.measure import measure
-from torchfof._ops.derivatives import carried, detached
+from torchfof._ops.derivatives import as_tracked_float, detached
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather, relabel_by_smallest_member
@@ -176,5 +176,7 @@ def linking_length_from_b(
     box = as_box(box_size, as_count(dims, "dims"))
     if not all(box):
         raise ValueError("a mean spacing needs a volume: give box_size a length on every axis")
-    length: float = carried(as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box))
+    length: float = as_tracked_float(
+        as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box)
+    )
     return length

@@ -12,7 +12,7 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._finders.profiles import Profiles, profiles_of, segment_cumsum
-from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
+from torchfof._ops.derivatives import active_transforms, all_true, detached, refuse_batch
 from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather
 
@@ -29,7 +29,7 @@ SOFTENING = 1 / 30
 Number = float | Tensor
 
 
-def near(number: Number, values: Tensor) -> Number:
+def on_device_of(number: Number, values: Tensor) -> Number:
     """On their device. Under `jacfwd` a number's tangent is a vector, which would not mix."""
     return number.to(values.device) if isinstance(number, Tensor) else number
 
@@ -52,7 +52,7 @@ class Threshold:
     spacing: Number
 
     def radius(self, mass: Tensor) -> Tensor:
-        return (mass / (4 / 3 * math.pi * near(self.density, mass))) ** (1 / 3)
+        return (mass / (4 / 3 * math.pi * on_device_of(self.density, mass))) ** (1 / 3)
 
     def detach(self) -> "Threshold":
         """In plain floats, for a search."""
@@ -93,7 +93,7 @@ def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
     cosmology = cast(Cosmology, snapshot.cosmology)
     refuse_extensions(cosmology, "Bryan & Norman's fit for mvir", "use m200b, m200c or m500c")
     # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
-    linear, quadratic = (60, 32) if holds(cosmology.omega_lambda == 0) else (82, 39)
+    linear, quadratic = (60, 32) if all_true(cosmology.omega_lambda == 0) else (82, 39)
     return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter
 
 
@@ -103,7 +103,7 @@ def _mean_mass(snapshot: Snapshot) -> Tensor:
         raise ValueError(f"overdensity haloes need three dimensions, and {Units()}")
     masses = cast(Tensor, snapshot.masses)
     mean = masses.mean(dtype=torch.float64).cpu() if len(masses) else torch.ones(())
-    if not holds((mean > 0) & mean.isfinite()):
+    if not all_true((mean > 0) & mean.isfinite()):
         raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
     return mean
 
@@ -116,7 +116,7 @@ def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
         mean = mean * snapshot._origin.fine_mass_ratio
     if snapshot.primary is not None and (linked := int(snapshot.primary.sum())):
         mean = mean * len(snapshot) / linked  # attached particles add mass, but have no spacing
-    traced = (mean if routes(mean) else mean.item()) / spacing**3
+    traced = (mean if active_transforms(mean) else mean.item()) / spacing**3
     overdensity = overdensity_of(snapshot, definition)
     gravity = GRAVITY / a * omega * CRITICAL_DENSITY / traced
     return Threshold(overdensity, overdensity * traced, gravity, 100 * rate * a, spacing)

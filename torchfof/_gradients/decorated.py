@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._ops.derivatives import detached, holds, refuse_batch
+from torchfof._ops.derivatives import all_true, detached, refuse_batch
 
 
 def _fitted_slope(log_proxy: Tensor, log_mass: Tensor, weight: Tensor) -> float:
@@ -42,7 +42,7 @@ def decorate_masses(
     """
     proxy = decoration(catalog) if callable(decoration) else decoration
     proxy = catalog.rms_radius / catalog.size if proxy is None else proxy
-    if proxy.shape != catalog.mass.shape or not holds((proxy >= 0) & proxy.isfinite()):
+    if proxy.shape != catalog.mass.shape or not all_true((proxy >= 0) & proxy.isfinite()):
         raise ValueError(f"decoration must be {len(catalog)} finite numbers, none of them negative")
     log_proxy = torch.where(proxy > 0, proxy, 1).log()
     if slope is None and len(catalog):

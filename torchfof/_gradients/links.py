@@ -12,14 +12,14 @@ from torchfof._data.catalog import Setting
 from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, beside
 from torchfof._finders.arguments import FofArguments
 from torchfof._ops.derivatives import (
+    active_transforms,
     carries_derivative,
     detached,
-    first_order,
-    live,
-    refusal,
+    first_order_only,
     refuse_batch,
     refuse_nested_forward,
-    routes,
+    tracked_tensor,
+    unsupported,
 )
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
@@ -83,8 +83,8 @@ def draw_links(
     positions = particles.positions.detach()
     for value in (*vars(particles).values(), keep_logits):
         refuse_batch(value, WHAT)
-    if "forward" in routes(particles.positions, linking_length):
-        raise refusal(f"take forward mode through {WHAT}", "use backward, or find_halos_soft")
+    if "forward" in active_transforms(particles.positions, linking_length):
+        raise unsupported(f"take forward mode through {WHAT}", "use backward, or find_halos_soft")
     length = as_positive(detached(linking_length), "linking_length")
     alpha = as_positive(alpha, "alpha")
     samples = as_count(samples, "samples")
@@ -115,7 +115,11 @@ def draw_links(
     groups, sizes = native._sample_links(
         *model, None if logits is None else _some(logits.detach(), among)
     )
-    tracked = value if isinstance(value := live(linking_length), Tensor) else torch.tensor(length)
+    tracked = (
+        value
+        if isinstance(value := tracked_tensor(linking_length), Tensor)
+        else torch.tensor(length)
+    )
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
     return Draws(
         groups, sizes, samples, among, tracked, logits, model, {**settings, "samples": samples}
@@ -137,7 +141,7 @@ class _ThroughLinks(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         positions, length = ctx.saved_tensors
-        result = first_order(WHAT, *ctx.pull_back(), incoming)
+        result = first_order_only(WHAT, *ctx.pull_back(), incoming)
         # A running sum, unlike `sum`, does not depend on the number of threads.
         by_length = result[:, 3].cumsum(0)[-1:].sum().to(length).reshape(length.shape)
         return result[:, : positions.shape[1]].to(positions.dtype), by_length, None, None
@@ -171,7 +175,9 @@ class _Once(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
-        one: Tensor = first_order(WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors)
+        one: Tensor = first_order_only(
+            WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors
+        )
         return change * one
 
     @staticmethod

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchfof._ops.derivatives import looped
+from torchfof._ops.derivatives import vmap_in_loop
 from torchfof._ops.library import native
 
 
@@ -75,7 +75,7 @@ class _Transfer(torch.autograd.Function):
 
     @classmethod
     def vmap(cls, info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(cls.apply, info, dims, *arguments)
+        return vmap_in_loop(cls.apply, info, dims, *arguments)
 
 
 class _Paint(_Transfer):

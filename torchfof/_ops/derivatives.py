@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
-def refusal(what: str, cure: str) -> NotImplementedError:
+def unsupported(what: str, cure: str) -> NotImplementedError:
     return NotImplementedError(f"torchfof cannot {what}; {cure}")
 
 
-class Carried(float):
+class TrackedFloat(float):
     """A float to the user, which hands its derivative on to the functions of this package."""
 
     tensor: Tensor
@@ -57,7 +57,7 @@ def _may_be_followed(tensor: Tensor) -> bool:
 
 
 def _levels(*values: object) -> list[str]:
-    tensors = [value for value in map(live, values) if isinstance(value, Tensor)]
+    tensors = [value for value in map(tracked_tensor, values) if isinstance(value, Tensor)]
     if torch.compiler.is_compiling():
         return ["reverse" for tensor in tensors if tensor.requires_grad]
     seen: list[str] = []
@@ -66,54 +66,54 @@ def _levels(*values: object) -> list[str]:
     return seen
 
 
-def routes(*values: object) -> set[str]:
+def active_transforms(*values: object) -> set[str]:
     """Which of "reverse", "forward" and "batch" (vmap) follow any of these values now."""
     return {route for route in _levels(*values) if route != "reverse" or torch.is_grad_enabled()}
 
 
 def carries_derivative(*values: object) -> bool:
-    return bool(routes(*values) - {"batch"})
+    return bool(active_transforms(*values) - {"batch"})
 
 
 def refuse_nested_forward(what: str, *inputs: object) -> None:
     """Call this before a Function with a `jvp`, which PyTorch hides from an outer forward mode."""
     if _levels(*inputs).count("forward") > 1:
-        raise refusal(f"nest forward mode through {what}", "take differences of its derivative")
+        raise unsupported(f"nest forward mode through {what}", "take differences of its derivative")
 
 
 def refuse_batch(value: object, name: str) -> None:
-    if "batch" in routes(value):
-        raise refusal(f"vmap over {name}", "call it in a loop")
+    if "batch" in active_transforms(value):
+        raise unsupported(f"vmap over {name}", "call it in a loop")
 
 
 def refuse_derivative(value: object, name: str) -> None:
     """Call this before a value leaves the graph. A batch of vmap cannot leave it either."""
     if carries_derivative(value):
-        raise refusal(f"differentiate by {name} here", "pass a plain number, or detach it")
+        raise unsupported(f"differentiate by {name} here", "pass a plain number, or detach it")
     refuse_batch(value, name)
 
 
-def carried(value: float | Tensor) -> Any:
+def as_tracked_float(value: float | Tensor) -> Any:
     """A tensor of one element as a float that keeps its derivative. Under vmap, the tensor."""
-    if not isinstance(value, Tensor) or "batch" in (seen := routes(value)):
+    if not isinstance(value, Tensor) or "batch" in (seen := active_transforms(value)):
         return value
     if not seen:
         return value.item()
-    number = Carried(value.item())
+    number = TrackedFloat(value.item())
     number.tensor = value.reshape(())
     return number
 
 
-def live(value: Any) -> Any:
-    """Undoes `carried`. Arithmetic on the float itself would lose the derivative."""
-    return value.tensor if isinstance(value, Carried) else value
+def tracked_tensor(value: Any) -> Any:
+    """Undoes `as_tracked_float`. Arithmetic on the float itself would lose the derivative."""
+    return value.tensor if isinstance(value, TrackedFloat) else value
 
 
 def detached(value: Any) -> Any:
     """For an argument in which the result is constant between jumps, such as a linking length."""
     if isinstance(value, list | tuple):
         return tuple(detached(entry) for entry in value)
-    if isinstance(value, Carried):
+    if isinstance(value, TrackedFloat):
         return float(value)
     return value.detach() if isinstance(value, Tensor) else value
 
@@ -132,7 +132,7 @@ class _All(torch.autograd.Function):
         return _All.apply(condition), None
 
 
-def holds(condition: bool | Tensor) -> bool:
+def all_true(condition: bool | Tensor) -> bool:
     """Whether all entries are true, in all of a batch too: a check that works under vmap."""
     if not isinstance(condition, Tensor):
         return bool(condition)
@@ -142,7 +142,9 @@ def holds(condition: bool | Tensor) -> bool:
         return bool(_All.apply(condition))
 
 
-def looped(call: Callable[..., Any], info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
+def vmap_in_loop(
+    call: Callable[..., Any], info: Any, dims: Any, *arguments: Any
+) -> tuple[Any, int]:
     """A rule for vmap that calls once for each entry. `call` gives a tensor or a tuple of them."""
     results = [
         call(
@@ -177,15 +179,15 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(_Final.apply, info, dims, *arguments)
+        return vmap_in_loop(_Final.apply, info, dims, *arguments)
 
 
-def refusing(error: Exception, compute: Callable[..., Any], *arguments: Any) -> Any:
+def raise_on_derivative(error: Exception, compute: Callable[..., Any], *arguments: Any) -> Any:
     """`compute(*arguments)`, which raises `error` if a derivative is ever taken through it."""
     return _Final.apply(error, compute, *arguments)
 
 
-def first_order(what: str, compute: Callable[..., Any], *arguments: Any) -> Any:
+def first_order_only(what: str, compute: Callable[..., Any], *arguments: Any) -> Any:
     """`compute(*arguments)` as the body of a `backward` or `jvp` that has no derivative itself.
 
     PyTorch's `once_differentiable` cuts the graph, which autograd.functional takes for a zero. This
@@ -193,8 +195,8 @@ def first_order(what: str, compute: Callable[..., Any], *arguments: Any) -> Any:
     depends on must be an argument. `compute` sees plain tensors, one entry of a batch at a time,
     and returns a tensor or a tuple of them.
     """
-    error = refusal(
+    error = unsupported(
         f"differentiate the derivative of {what}",
         "take finite differences of it (autograd.functional.jvp differentiates twice, too)",
     )
-    return refusing(error, compute, *arguments)
+    return raise_on_derivative(error, compute, *arguments)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._ops.derivatives import first_order, refuse_nested_forward
+from torchfof._ops.derivatives import first_order_only, refuse_nested_forward
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
 from torchfof._ops.sums import segment_sum
@@ -105,11 +105,11 @@ class _Ellipsoids(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *first_order(WHAT, _gradients, incoming, *ctx.saved_tensors), None, None
+        return None, *first_order_only(WHAT, _gradients, incoming, *ctx.saved_tensors), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Any:
-        return first_order(WHAT, _tangent, *tangents[1:3], *ctx.saved_tensors)
+        return first_order_only(WHAT, _tangent, *tangents[1:3], *ctx.saved_tensors)
 
     @staticmethod
     def vmap(*_: Any) -> Any:

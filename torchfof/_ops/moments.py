@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._ops.batching import register_batching
-from torchfof._ops.derivatives import detached, looped, routes
+from torchfof._ops.derivatives import active_transforms, detached, vmap_in_loop
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
@@ -64,7 +64,7 @@ class _Moments(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         values, masses, members, offsets, *results = ctx.saved_tensors
         incoming = grad_mass, grad_shift, grad_variance
-        followed = torch.is_grad_enabled() or routes(*incoming)
+        followed = torch.is_grad_enabled() or active_transforms(*incoming)
         backward = _differentiable_backward if followed else native._moments_backward
         by_values, by_mass = backward(
             values, masses, members, offsets, ctx.box, *results, *incoming
@@ -78,7 +78,7 @@ class _Moments(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(_Moments.apply, info, dims, *arguments)
+        return vmap_in_loop(_Moments.apply, info, dims, *arguments)
 
 
 def _by_tensor_operations(
@@ -98,7 +98,7 @@ def moments(
     values: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, name: str
 ) -> Moments:
     """Of `values` [N, D] over each list, none of which is empty; errors call them `name`."""
-    forward_mode = "forward" in routes(values, masses)
+    forward_mode = "forward" in active_transforms(values, masses)
     given = detached((values, masses)) if forward_mode else (values, masses)
     mass, anchor, shift, variance = _Moments.apply(*given, lists.members, lists.offsets, box, name)
     if forward_mode:

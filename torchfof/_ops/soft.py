@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._ops.derivatives import first_order, refuse_nested_forward
+from torchfof._ops.derivatives import first_order_only, refuse_nested_forward
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
@@ -52,7 +52,7 @@ class _Spheres(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         balance, *at = ctx.saved_tensors
-        by_position, by_mass, by_velocity, by_log_due = first_order(
+        by_position, by_mass, by_velocity, by_log_due = first_order_only(
             WHAT, native._soft_backward, *at, ctx.box, balance, ctx.spare, *incoming[:2]
         )
         by_velocity = None if at[2] is None else by_velocity
@@ -62,7 +62,7 @@ class _Spheres(torch.autograd.Function):
     def jvp(ctx: Any, d_log_due: Tensor, *tangents: Tensor | None) -> Any:
         balance, *at = ctx.saved_tensors
         arguments = *at, ctx.box, balance, ctx.spare, *tangents[1:4], d_log_due
-        return *first_order(WHAT, native._soft_tangent, *arguments), None
+        return *first_order_only(WHAT, native._soft_tangent, *arguments), None
 
     @staticmethod
     def vmap(*_: Any) -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfof._data.inputs import Particles
 from torchfof._finders.profiles import Profiles, segment_argmax, segment_first_true
-from torchfof._finders.spheres import Number, Threshold, near
+from torchfof._finders.spheres import Number, Threshold, on_device_of
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.ellipsoids import ellipsoids
 from torchfof._ops.moments import safe_sqrt
@@ -70,7 +70,7 @@ def member_columns(
         offset = offset + (moved - moved.detach())
     if carries_derivative(particles.masses):
         mass = gather(particles.masses, lists.members).double()
-    gravity, a = near(virial.gravity, mass), near(a, mass)
+    gravity, a = on_device_of(virial.gravity, mass), on_device_of(a, mass)
     columns = _rotation_curve(profiles, offset, particles.masses, gravity)
 
     ends = lists.offsets[1:] - 1

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._ops.derivatives import routes
+from torchfof._ops.derivatives import active_transforms
 from torchfof._simulation.gravity import Gravity
 from torchfof._simulation.growth import expansion_rate, growth_factor, growth_rate
 
@@ -92,7 +92,7 @@ class _Retraced(torch.autograd.Function):
 
 def _only_reverse(state: tuple[Tensor, ...]) -> bool:
     """Forward mode has to go through the steps themselves."""
-    return routes(*state) - {"batch"} == {"reverse"}
+    return active_transforms(*state) - {"batch"} == {"reverse"}
 
 
 def integrate(

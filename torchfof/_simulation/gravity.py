@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._ops.clouds import Clouds
-from torchfof._ops.derivatives import looped
+from torchfof._ops.derivatives import vmap_in_loop
 from torchfof._ops.library import native
 
 
@@ -48,7 +48,7 @@ class _Depth(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return looped(_Depth.apply, info, dims, *arguments)
+        return vmap_in_loop(_Depth.apply, info, dims, *arguments)
 
 
 class Gravity:

@@ -6,22 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfof._ops.derivatives import holds, live, refuse_derivative, routes
+from torchfof._ops.derivatives import active_transforms, all_true, refuse_derivative, tracked_tensor
 
 Number = float | Tensor
 
 
 def as_doubles(value: object, name: str, most: float = np.inf) -> Tensor:
     """Positive numbers in float64, on their own device; derivatives pass."""
-    if isinstance(value := live(value), Tensor):
+    if isinstance(value := tracked_tensor(value), Tensor):
         tensor = value.double()
     else:
         for entry in value if isinstance(value, list | tuple) else ():
             refuse_derivative(entry, f"an entry of the list {name}")
         tensor = torch.tensor(np.array(value, dtype=np.float64))
-    if not holds(valid := (tensor > 0) & (tensor <= most) & tensor.isfinite()):
+    if not all_true(valid := (tensor > 0) & (tensor <= most) & tensor.isfinite()):
         bound = "finite" if most == np.inf else f"at most {most:g}"
-        found = "" if "batch" in routes(tensor) else f", not {tensor[~valid][0].item()}"
+        found = "" if "batch" in active_transforms(tensor) else f", not {tensor[~valid][0].item()}"
         raise ValueError(f"{name} must be positive and {bound}{found}")
     return tensor
 

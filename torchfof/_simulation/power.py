@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Array
-from torchfof._ops.derivatives import holds
+from torchfof._ops.derivatives import all_true
 from torchfof._simulation.growth import Number, as_double, as_doubles
 
 THETA = 2.7255 / 2.7
@@ -82,7 +82,7 @@ def linear_power(
     hubble, tilt = as_double(h, "h", 2), as_double(n_s, "n_s")
     matter = as_double(omega_matter, "omega_matter", 1) * hubble**2
     baryon = as_double(omega_baryon, "omega_baryon") * hubble**2
-    if not holds(baryon < matter):
+    if not all_true(baryon < matter):
         raise ValueError("omega_baryon is part of omega_matter, so it must be smaller")
     transfer = _acoustic_transfer if wiggles else _smooth_transfer
 
@@ -99,10 +99,10 @@ def linear_power(
 def tabulated_power(k: Tensor, table: tuple[Array, Array], sigma8: Number | None) -> Tensor:
     """Interpolated in log-log; rescaled if `sigma8` is given."""
     known, power = (as_doubles(column, "each value in `power`").cpu() for column in table)
-    if known.dim() != 1 or known.shape != power.shape or not holds(known.diff() > 0):
+    if known.dim() != 1 or known.shape != power.shape or not all_true(known.diff() > 0):
         raise ValueError("power must be (k, P): two columns of one length, with k ascending")
     needs = [k.min().item(), k.max().item(), *([] if sigma8 is None else [0.01, 2.0])]
-    if len(known) < 2 or not holds((known[0] <= min(needs)) & (known[-1] >= max(needs))):
+    if len(known) < 2 or not all_true((known[0] <= min(needs)) & (known[-1] >= max(needs))):
         raise ValueError(
             f"the power table must cover k from {min(needs):.3g} to {max(needs):.3g} h/Mpc"
         )

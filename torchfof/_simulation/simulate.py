@@ -10,7 +10,13 @@ from torch import Tensor
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions
 from torchfof._data.inputs import Array, as_count, as_floats, as_positive
 from torchfof._data.snapshot import ParticleMesh, Snapshot, Units, first_step, particles_of
-from torchfof._ops.derivatives import carried, carries_derivative, holds, live, refuse_derivative
+from torchfof._ops.derivatives import (
+    all_true,
+    as_tracked_float,
+    carries_derivative,
+    refuse_derivative,
+    tracked_tensor,
+)
 from torchfof._ops.geometry import wrap
 from torchfof._simulation.fastpm import integrate, step_factors
 from torchfof._simulation.gravity import Gravity
@@ -76,17 +82,17 @@ def evolve(
         raise ValueError("evolve needs a snapshot with velocities, a cosmology and a scale factor")
     if len(particles.box) != 3 or not isinstance(snapshot.box_size, float) or not len(snapshot):
         raise ValueError("evolve needs particles in a periodic cube")
-    if snapshot.units != Units() or not holds(
+    if snapshot.units != Units() or not all_true(
         (particles.positions + particles.velocities).isfinite()
     ):
         raise ValueError(f"evolve needs finite positions and velocities, in {Units()}")
     refuse_extensions(cosmology, "evolve", "it simulates cold matter and a cosmological constant")
     omega, vacuum = as_double(cosmology.omega_matter, "omega_matter", 1), cosmology.omega_lambda
-    if vacuum is not None and not holds(abs(omega + live(vacuum) - 1) <= 1e-3):
+    if vacuum is not None and not all_true(abs(omega + tracked_tensor(vacuum) - 1) <= 1e-3):
         raise ValueError(f"evolve simulates flat universes only, not {cosmology}")
     if not carries_derivative(omega):  # flatness ties the two, and omega_matter leads
         refuse_derivative(vacuum, "omega_lambda without omega_matter")
-    if (masses := particles.masses) is not None and not holds(masses <= 1.0001 * masses.min()):
+    if (masses := particles.masses) is not None and not all_true(masses <= 1.0001 * masses.min()):
         raise ValueError("evolve needs particles of one mass; select one type")
     now = as_positive(snapshot.scale_factor, "the snapshot's scale_factor")
     if (end := as_positive(scale_factor, "scale_factor")) <= now:
@@ -135,7 +141,7 @@ def simulate(
     white = as_floats(noise, "noise")
     if white.dim() != 3 or len(set(white.shape)) != 1 or len(white) < 2:
         raise ValueError(f"noise must have shape [n, n, n] with n >= 2, not {list(white.shape)}")
-    if not holds(white.isfinite()):
+    if not all_true(white.isfinite()):
         raise ValueError("noise contains NaN or infinity; draw it with torch.randn")
     n, side, end = (
         len(white),
@@ -173,7 +179,7 @@ def simulate(
         torch.arange(1, n**3 + 1, device=white.device),
         side,
         start,
-        Cosmology(*map(carried, known)),
+        Cosmology(*map(as_tracked_float, known)),
         particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), start),
     )
     return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, is_host
 from torchfof._data.inputs import as_box, as_number, as_parameter
-from torchfof._ops.derivatives import carries_derivative, holds, refusal, refusing, routes
+from torchfof._ops.derivatives import (
+    active_transforms,
+    all_true,
+    carries_derivative,
+    raise_on_derivative,
+    unsupported,
+)
 from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.spectra import Edges, as_edges
 
@@ -94,16 +100,16 @@ def mass_function(
     limits = as_edges(edges, "edges", catalog.mass.device)
     masses, weight = _masses_and_weights(catalog, mass, hosts)
     _warn_if_frozen(catalog, mass)
-    if len(masses) and holds(limits < 30) and holds((masses > 1e6) | (weight == 0)):
+    if len(masses) and all_true(limits < 30) and all_true((masses > 1e6) | (weight == 0)):
         warnings.warn(
             "the edges lie far below every mass; give masses, not their logarithms", stacklevel=2
         )
     bounds = limits.log10()
-    if not routes(softness) and softness == 0:
+    if not active_transforms(softness) and softness == 0:
         above = (masses[:, None] >= limits).double()
         if catalog.settings.get("method") == "soft" and carries_derivative(masses):
-            error = refusal("differentiate soft haloes' counts in hard bins", "give a softness")
-            above = above + refusing(error, torch.zeros_like, masses[:, None])
+            error = unsupported("differentiate soft haloes' counts in hard bins", "give a softness")
+            above = above + raise_on_derivative(error, torch.zeros_like, masses[:, None])
     else:
         scale = as_number(as_parameter(softness, "softness"), masses.dtype, masses.device)
         # A mass or an edge of zero is infinitely far away, where a derivative would be NaN.

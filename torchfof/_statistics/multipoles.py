@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import Array, BoxSize, as_axis, as_floats, as_positions, beside
 from torchfof._data.snapshot import Snapshot
-from torchfof._ops.derivatives import holds
+from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import Box
 from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.painting import cloud_width, mesh_shape, paint, periodic_box
@@ -67,7 +67,7 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
         mark = beside(positions, as_floats(weights, name), name, mark.shape).double()
     weight = mark if row_weight is None else mark * row_weight
     total = weight.sum()
-    if not holds((total != 0) & total.isfinite()):
+    if not all_true((total != 0) & total.isfinite()):
         raise ValueError(f"a density contrast needs points, and {name} whose sum is not 0")
     # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
     own = mark if drawn else weight

@@ -16,7 +16,7 @@ from torchfof._data.inputs import (
     beside,
 )
 from torchfof._ops.clouds import Clouds
-from torchfof._ops.derivatives import holds
+from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import Box
 from torchfof._statistics.one_box import require_one_box
 
@@ -82,7 +82,7 @@ def paint(
     shape = mesh_shape(mesh, dims)
     per_length = [size / side for size, side in zip(shape, box, strict=True)]
     cells = positions.T.contiguous() * positions.new_tensor(per_length)[:, None]
-    if not holds(cells.detach().abs() < 2.0**62):
+    if not all_true(cells.detach().abs() < 2.0**62):
         raise ValueError(
             "positions contain NaN or infinity, or lie absurdly far outside the box; "
             "remove those particles"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.inputs import Array, BoxSize, as_floats, as_number, as_parameter
-from torchfof._ops.derivatives import detached, holds, refuse_batch, routes
+from torchfof._ops.derivatives import active_transforms, all_true, detached, refuse_batch
 from torchfof._ops.geometry import Box
 from torchfof._ops.sums import segment_sum
 from torchfof._statistics.painting import cloud_width, periodic_box
@@ -44,10 +44,10 @@ def squared_norm(parts: Sequence[Tensor]) -> Tensor:
 
 
 def as_edges(edges: Edges, name: str, device: torch.device) -> Tensor:
-    if isinstance(edges, list | tuple) and routes(*edges):  # as_tensor would detach them
+    if isinstance(edges, list | tuple) and active_transforms(*edges):  # as_tensor would detach them
         edges = torch.stack([as_number(edge, torch.float64, device) for edge in edges])
     values = torch.as_tensor(edges, dtype=torch.float64, device=device)
-    if values.dim() != 1 or len(values) < 2 or not holds((values.diff() > 0) & (values[0] >= 0)):
+    if values.dim() != 1 or len(values) < 2 or not all_true((values.diff() > 0) & (values[0] >= 0)):
         raise ValueError(f"{name} must be two or more ascending numbers, none of them negative")
     return values
 
@@ -125,7 +125,7 @@ def smooth(field: Array, scale: float | Tensor, *, box_size: BoxSize) -> Tensor:
     """
     values, box = _as_field(field, box_size)
     # The kernel is even in the scale, so zero needs no care.
-    width = scale if holds(scale == 0) else as_parameter(scale, "scale")
+    width = scale if all_true(scale == 0) else as_parameter(scale, "scale")
     k = wavenumbers(values.shape, box, values)
     kernel = (-0.5 * as_number(width, values.dtype, values.device) ** 2 * squared_norm(k)).exp()
     result: Tensor = torch.fft.irfftn(torch.fft.rfftn(values) * kernel, values.shape)
