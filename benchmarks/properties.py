@@ -23,7 +23,7 @@ from benchmarks.rockstar import rockstar_halos
 from benchmarks.subhalos import subfind_labels
 from torchfof import HaloCatalog, Snapshot
 from torchfof._data.snapshot import particles_of
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.ragged import relabel_by_smallest_member
 
 Columns = dict[str, NDArray[Any]]
@@ -34,7 +34,7 @@ RUNS = [("train", "000"), ("train", "001"), ("validation", "001"), ("test", "001
 
 def catalog_of(snapshot: Snapshot, labels: NDArray[np.int64]) -> HaloCatalog:
     groups = relabel_by_smallest_member(torch.as_tensor(labels, device=snapshot.positions.device))
-    return measure(particles_of(snapshot), groups, 1, {})
+    return catalog_from_groups(particles_of(snapshot), groups, 1, {})
 
 
 def measured(catalog: HaloCatalog, snapshot: Snapshot) -> Columns:

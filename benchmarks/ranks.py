@@ -13,7 +13,7 @@ import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
 from benchmarks.measure import Job, best_times, print_table
 from torchfof._domains.ranks import link_slabs
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 
 
 def _compare(snapshot: torchfof.Snapshot, alone: object) -> tuple[dict[str, float], float]:
@@ -35,7 +35,7 @@ def _compare(snapshot: torchfof.Snapshot, alone: object) -> tuple[dict[str, floa
     }
     # One round at a time, so that both ranks make the same calls.
     rounds = [best_times(jobs, 1) for _ in range(3)]
-    team = Team()
+    team = Communicator()
     groups = link_slabs(team, *share, length, (side,) * 3)
     if not torch.equal(
         groups.at_home(groups.label), torchfof.fof(x, length, box_size=side).chunk(2)[rank]

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import torchfof
 from torchfof._data.snapshot import particles_of
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.ragged import relabel_by_smallest_member
 
 GRAVITY, CRITICAL = 4.30091e-9, 2.77536627e11
@@ -56,7 +56,7 @@ def snapshot_of(positions, masses, velocities=None, a=1.0, device="cpu"):
 
 def catalog_of(snapshot, labels=0):
     labels = torch.as_tensor(labels).to(snapshot.positions.device).expand(len(snapshot))
-    return measure(particles_of(snapshot), relabel_by_smallest_member(labels), 1, {})
+    return catalog_from_groups(particles_of(snapshot), relabel_by_smallest_member(labels), 1, {})
 
 
 def measured(snapshot, labels=0):

@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def import_extra(module: str, extra: str, purpose: str) -> Any:
     """Imports `module`, or raises an ImportError that names the extra which installs it."""
     try:
         return importlib.import_module(module)

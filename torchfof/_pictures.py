@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box
-from torchfof._extras import require
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._extras import import_extra
+from torchfof._io.atomic import PathLike, atomic_path
 from torchfof._io.snapshots.contents import FILE_UNITS
 from torchfof._ops.geometry import minimum_image, wrap
 
@@ -27,7 +27,7 @@ METHODS = {
 
 def new_figure(width: float, height: float) -> Any:
     """Needs no display, and leaves the state of pyplot alone."""
-    figure = require("matplotlib.figure", "plot", "Drawing")
+    figure = import_extra("matplotlib.figure", "plot", "Drawing")
     made = figure.Figure(figsize=(width, height), layout="constrained")
     made.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # in inches; the default is a hair
     return made
@@ -65,7 +65,7 @@ def label_log_axes(figure: Any) -> None:
 
 def save_figure(figure: Any, path: PathLike) -> None:
     label_log_axes(figure)
-    with replacing(path) as temporary:
+    with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=130, format=temporary.suffix[1:])
 
 

@@ -18,22 +18,22 @@ from torchfof._data.inputs import (
     as_particles,
     as_positive,
     as_tensor,
-    beside,
+    check_per_particle,
 )
 from torchfof._domains.halos import halos_on_ranks, own_halos
 from torchfof._domains.ranks import link_slabs
-from torchfof._domains.team import CPU, Team
+from torchfof._domains.team import CPU, Communicator
 from torchfof._ops.derivatives import detached, refuse_batch
 
 __all__ = ["find_halos", "fof"]
 
 
-def _team(group: Any, positions: object) -> Team:
-    return Team(group, device=positions.device if isinstance(positions, Tensor) else CPU)
+def _team(group: Any, positions: object) -> Communicator:
+    return Communicator(group, device=positions.device if isinstance(positions, Tensor) else CPU)
 
 
 def _as_ids(ids: Array, positions: Tensor) -> Tensor:
-    numbers = beside(positions, as_tensor(ids, "ids"), "ids", positions.shape[:1])
+    numbers = check_per_particle(positions, as_tensor(ids, "ids"), "ids", positions.shape[:1])
     if numbers.is_floating_point() or numbers.is_complex() or numbers.dtype == torch.bool:
         raise TypeError(f"ids must be integers, not {numbers.dtype}")
     return numbers.long()

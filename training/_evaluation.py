@@ -11,7 +11,7 @@ import torch
 from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.pipeline import halos_of
 from torchfof._data.snapshot import Snapshot
-from torchfof._io.atomic import PathLike, check_target, replacing
+from torchfof._io.atomic import PathLike, atomic_path, check_output_path
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 
@@ -65,7 +65,7 @@ def evaluate_files(
     inputs = [path for source in (*sources, *labeled) for path in source.contents.inputs]
     folder.mkdir(parents=True, exist_ok=True)
     metrics, report = (
-        check_target(folder / name, inputs) for name in ("metrics.json", "report.pdf")
+        check_output_path(folder / name, inputs) for name in ("metrics.json", "report.pdf")
     )
 
     runs = []
@@ -93,7 +93,7 @@ def evaluate_files(
             for source, twin, name, scores in zip(sources, labeled, names, each, strict=True)
         ],
     }
-    with replacing(metrics) as temporary:
+    with atomic_path(metrics) as temporary:
         temporary.write_text(json.dumps(results, indent=2, allow_nan=False) + "\n")
     write_report(methods, results, report)
     return results

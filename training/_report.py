@@ -13,7 +13,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.lines import Line2D
 from sklearn import metrics
 
-from torchfof._io.atomic import replacing
+from torchfof._io.atomic import atomic_path
 from torchfof._pictures import label_log_axes, new_figure, redshift_label
 
 from ._labels import periodic_tree
@@ -332,7 +332,7 @@ def pages(methods: Methods, results: dict[str, Any]) -> Iterator[Any]:
 
 
 def write_report(methods: Methods, results: dict[str, Any], path: Path) -> None:
-    with replacing(path) as temporary, PdfPages(temporary) as report, warnings.catch_warnings():
+    with atomic_path(path) as temporary, PdfPages(temporary) as report, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No artists|Data has no positive")  # of empty panels
         for figure in pages(methods, results):
             report.savefig(figure, dpi=130)

@@ -18,7 +18,7 @@ from lightning.pytorch.callbacks import EarlyStopping, TQDMProgressBar
 from torchfof._classifier.classifier import Classifier, load_classifier
 from torchfof._classifier.network import Network
 from torchfof._classifier.validity import EXTENSIONS, runs_in
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.atomic import PathLike, atomic_path
 from torchfof._pictures import new_figure, save_figure
 
 from ._checkpoints import SafeCheckpoints
@@ -54,7 +54,7 @@ def _first_network(config: Config, headers: list[dict[str, Any]]) -> Network:
 
 
 def _write_log(history: list[dict[str, float]], folder: Path) -> None:
-    with replacing(folder / "log.csv") as temporary, temporary.open("w", newline="") as file:
+    with atomic_path(folder / "log.csv") as temporary, temporary.open("w", newline="") as file:
         writer = csv.DictWriter(file, list(history[0]))
         writer.writeheader()
         writer.writerows(history)
@@ -136,7 +136,7 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     files = prepare(settings)
     headers = [header_of(path) for path in files[0]]
     info: dict[str, Any] = {"config": settings.model_dump(mode="json")}
-    with replacing(folder / "config.yaml") as temporary:
+    with atomic_path(folder / "config.yaml") as temporary:
         temporary.write_text(yaml.safe_dump(info["config"], sort_keys=False))
     info["config"]["data"]["root"] = info["config"]["output"] = "."  # weights travel; paths do not
     info["halos"] = info["config"]["halos"]

@@ -16,7 +16,7 @@ import torch
 from torchfof._classifier.channels import channels_of
 from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.validity import run_of
-from torchfof._data.cosmology import extensions
+from torchfof._data.cosmology import beyond_lcdm
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.snapshots.noise import read_noise
@@ -120,7 +120,7 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
         "Counts": np.concatenate([np.full(part.shape[1], len(part)) for part in rows]),
         "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
         "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),
-        **(extensions(snapshot.cosmology) if snapshot.cosmology else {}),
+        **(beyond_lcdm(snapshot.cosmology) if snapshot.cosmology else {}),
     }
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(header)

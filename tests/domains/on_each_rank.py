@@ -15,7 +15,7 @@ from oracles import clumps
 
 import torchfof
 from torchfof._domains import ranks
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 
 
 def cases():
@@ -88,7 +88,7 @@ def check(group, device, positions, length, box_size):
     )
     names = ids[whole.member_index[whole.member_offset[:-1]]].tolist()
     rows = [names.index(name) for name in mine.member_ids[mine.member_offset[:-1]].tolist()]
-    everyone = Team(group, device=device).gather_values(rows)
+    everyone = Communicator(group, device=device).gather_values(rows)
     assert sorted(row for part in everyone for row in part) == list(range(len(whole)))
     assert len(whole) < 50 or size == 1 or len(mine) < 0.7 * len(whole)
     assert all(torch.equal(mine[name], whole[rows][name]) for name in whole.columns)
@@ -124,11 +124,14 @@ def check_no_memory(rank, good, ids):
         torchfof.distributed.fof(good, ids, 0.1)
     assert ("rank 1 failed" in str(caught.value)) == (rank != 1)
 
-    def exchange(team, rows, to_each, from_each, out=None, real=Team.exchange):
+    def exchange(team, rows, to_each, from_each, out=None, real=Communicator.exchange):
         huge = rank == 1 and rows.is_floating_point()
         return real(team, rows, to_each, *(([2**55] * team.size,) if huge else (from_each, out)))
 
-    with mock.patch.object(Team, "exchange", exchange), pytest.raises(torch.OutOfMemoryError):
+    with (
+        mock.patch.object(Communicator, "exchange", exchange),
+        pytest.raises(torch.OutOfMemoryError),
+    ):
         torchfof.distributed.fof(good, ids, 0.1)
 
 
@@ -152,7 +155,7 @@ def check_derivatives(good, ids, gather):
 
 def check_order_of_sums(rank, device):
     terms = torch.randn(dist.get_world_size(), 3, 101, generator=torch.Generator().manual_seed(0))
-    total = Team(device=device).total(terms[rank].to(device))
+    total = Communicator(device=device).total(terms[rank].to(device))
     assert torch.equal(total.cpu(), sum(terms))
 
 

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 import torchfof
 from torchfof._cli.main import main
 from torchfof._domains.plan import Slabs
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 from torchfof._io.snapshots.sample import SAMPLE
 
 
@@ -110,7 +110,7 @@ def test_ranks_send_from_the_device_of_their_particles(
 ):
     reported = str(dist.BackendConfig(backend))
     monkeypatch.setattr(dist, "get_backend_config", lambda _: reported)
-    assert Team(device=torch.device(particles)).wire == torch.device(wire)
+    assert Communicator(device=torch.device(particles)).wire == torch.device(wire)
 
 
 DYING = """

@@ -12,7 +12,7 @@ from torchfof._classifier.lattice import Lattice, displacements
 from torchfof._classifier.spheres import sphere_channels
 from torchfof._classifier.strain import strain_channels
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._finders.seeds import seeding_b
+from torchfof._finders.seeds import scaled_b
 from torchfof._finders.spheres import overdensity_of
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather
@@ -97,7 +97,7 @@ def channels_of(
     doubtful, details = order[:0], []
     if architecture.detail_channels:
         # In this unit, a halo of a given number of particles has one size under every definition.
-        unit = lattice.spacing * seeding_b(1.0, float(overdensity_of(snapshot, definition)))
+        unit = lattice.spacing * scaled_b(1.0, float(overdensity_of(snapshot, definition)))
     if "spheres" in inputs:
         _velocities(snapshot)
         length = architecture.group_b * unit

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfof._finders.profiles import exact_segment_sum
-from torchfof._finders.seeds import groups_of
+from torchfof._finders.seeds import fof_groups
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.moments import moments
@@ -70,7 +70,7 @@ class Search:
         self, rows: Tensor, b: float, least: int, reach: float
     ) -> tuple[RaggedLists, Tensor]:
         """Among these particles; and whether each group is a part of a larger one."""
-        found = groups_of(gather(self.positions, rows), b * self.spacing, self.box, least)
+        found = fof_groups(gather(self.positions, rows), b * self.spacing, self.box, least)
         found = RaggedLists(gather(rows, found.members), found.offsets)
         centers = moments(self.positions, None, found, self.box, "positions").mean
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)

@@ -9,7 +9,7 @@ from torchfof._classifier.grouping import MASSES, Search
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._finders.measure import catalog_of, group_moments, measure
+from torchfof._finders.measure import catalog_from_groups, catalog_from_moments, group_moments
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import detached
@@ -34,12 +34,14 @@ def halos_among(
     halo, linked = MASSES[masses](search, chance, b, least)
     settings: dict[str, Setting] = {"method": "cnn", "b": b, "definition": definition}
     at_rest = dataclasses.replace(particles, velocities=None)
-    whole = measure(at_rest, relabel_by_smallest_member(halo), least, settings | {"masses": masses})
+    whole = catalog_from_groups(
+        at_rest, relabel_by_smallest_member(halo), least, settings | {"masses": masses}
+    )
 
     # Leftovers may lie far away, so they count for the mass and not for the place or the shape.
     linked = linked.take(halo[whole._member_lists().first_members()])
     core = group_moments(particles, linked)
-    shape = vars(catalog_of(particles, linked.sizes, *core, {}))
+    shape = vars(catalog_from_moments(particles, linked.sizes, *core, {}))
     names = "position", "velocity", "rms_radius", "velocity_dispersion"
     return with_snapshot(
         dataclasses.replace(whole, **{name: shape[name] for name in names}), snapshot

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Particles
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._finders.peeling import Layer, peel
+from torchfof._finders.peeling import PeelingRound, peel
 from torchfof._finders.profiles import exact_segment_sum
-from torchfof._finders.seeds import groups_of
+from torchfof._finders.seeds import fof_groups
 from torchfof._finders.spheres import Spheres, Threshold, counting_threshold
 from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
@@ -97,7 +97,7 @@ def _details(seen: _Seen, threshold: Threshold) -> Tensor:
 
 
 def _view(
-    layers: Iterator[Layer], threshold: Threshold, index: Tensor, pruned: bool
+    layers: Iterator[PeelingRound], threshold: Threshold, index: Tensor, pruned: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `sphere_channels`. A particle is seen from the sphere that it lies deepest in."""
     nearest = torch.full_like(index, math.inf, dtype=torch.float64)
@@ -168,7 +168,7 @@ def sphere_channels(
     positions, velocities, box = snapshot.positions, snapshot.velocities, particles_of(snapshot).box
     assert velocities is not None
     threshold = _threshold(snapshot, definition, spacing)
-    groups = groups_of(positions, length, box, LEAST)
+    groups = fof_groups(positions, length, box, LEAST)
     found = [(groups.members[:0], groups.members[:0], positions.new_empty(0, DETAILS).float())]
     for chosen in in_stages("Growing spheres", _batches(groups, positions)):
         batch = groups.take(chosen)

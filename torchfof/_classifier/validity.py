@@ -5,7 +5,12 @@ import warnings
 from typing import Any
 
 from torchfof._data.cosmology import Cosmology
-from torchfof._data.snapshot import ParticleMeshWarning, Snapshot, first_step, warn_of_particle_mesh
+from torchfof._data.snapshot import (
+    ParticleMeshWarning,
+    Snapshot,
+    lpt_scale_factor,
+    warn_of_particle_mesh,
+)
 
 # Weights that give no range for one of these were trained at this value.
 EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neutrino")}
@@ -22,7 +27,7 @@ def run_of(snapshot: Snapshot) -> str:
     if (run := snapshot.particle_mesh) is None:
         return OTHER_CODE
     name = run_named(run.steps, run.mesh_factor)
-    usual_start = first_step(run.steps, float(snapshot.scale_factor or 1))
+    usual_start = lpt_scale_factor(run.steps, float(snapshot.scale_factor or 1))
     if not math.isclose(run.start, usual_start, rel_tol=1e-3):
         name += f" with steps from a = {run.start:.3g}"
     return f"{name} in uneven legs" if run.uneven else name

@@ -10,9 +10,9 @@ import torch
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import Cosmology
-from torchfof._io.atomic import check_target
+from torchfof._io.atomic import check_output_path
 from torchfof._io.snapshots.reader import SnapshotFile, Types
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 from torchfof._pictures import new_figure
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> Snaps
     if omega := options.omega_matter:
         cosmology = Cosmology(omega)
         if (own := contents.cosmology) is not None:
-            tell(f"{path} states Omega_m = {own.omega_matter:g}; using {omega:g} instead")
+            warn(f"{path} states Omega_m = {own.omega_matter:g}; using {omega:g} instead")
             # Dark energy takes up the difference, so the curvature stays.
             dark = own.omega_lambda and own.omega_lambda + own.omega_matter - omega
             cosmology = dataclasses.replace(own, omega_matter=omega, omega_lambda=dark)
@@ -71,7 +71,7 @@ def classifier_for(options: Namespace) -> "Classifier":
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:
     """Before the work starts, so that a mistake costs nothing."""
     sources = list(inputs)
-    targets = [check_target(path, sources) for path in outputs if path is not None]
+    targets = [check_output_path(path, sources) for path in outputs if path is not None]
     if len(set(targets)) < len(targets):
         raise ValueError("two outputs have the same name; give each its own")
 

@@ -12,7 +12,7 @@ from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
 from torchfof._domains.from_disk import find_from_disk
 from torchfof._domains.parallel_file import find_in_parallel
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 from torchfof._domains.whole_groups import Search
 from torchfof._domains.writer import Summary
 from torchfof._io.catalogs.catalog_file import read_catalog
@@ -61,7 +61,7 @@ def run_on_ranks(device: torch.device, options: Namespace) -> None:
         torch.cuda.set_device(device := device_named(f"cuda:{local}"))
     try:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-        team = Team(device=device)
+        team = Communicator(device=device)
         if team.rank > 0:
             warnings.simplefilter("ignore")
         with team.together():

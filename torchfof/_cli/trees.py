@@ -18,11 +18,11 @@ from torchfof._cli.branches import WorstStep, with_main_progenitors_heaviest
 from torchfof._cli.common import check_outputs, device_named
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.matching import ids_of, match_halos
-from torchfof._io.atomic import replacing
+from torchfof._io.atomic import atomic_path
 from torchfof._io.catalogs.load import load_catalog
 from torchfof._io.catalogs.rockstar_writer import NEEDED, write_list
 from torchfof._io.catalogs.virial import virial_columns
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 from torchfof._progress import progress_bar
 
 
@@ -99,13 +99,13 @@ def run(options: Namespace) -> None:
     device, steps = device_named(options.device), _in_order(options.catalogs)
     outputs = _outputs(options.output, steps)
     if lacking := [name for name in NEEDED if name not in {"rvir", *steps[0].columns}]:
-        tell(
+        warn(
             f"the catalogs have no {', '.join(lacking)}, so those columns of the trees "
             f"hold 0{', but Mvir is the mass of the members' * ('mvir' in lacking)}; "
             "`torchfof find --properties` measures them"
         )
     if any(step.weighted for step in steps):
-        tell(
+        warn(
             "the trees hold every soft halo without its weight; to count haloes, look the weight "
             "up in the catalog, whose row is the ID"
         )
@@ -129,12 +129,12 @@ def run(options: Namespace) -> None:
                 catalog, count = with_main_progenitors_heaviest(catalog, descendants)
                 replaced += count
                 worst.add(catalog, following, descendants)
-            write_list(catalog, files.enter_context(replacing(output)), descendants.cpu().numpy())
+            write_list(catalog, files.enter_context(atomic_path(output)), descendants.cpu().numpy())
             halos, trees = halos + len(catalog), trees + int((descendants < 0).sum())
             catalog = following
             bar.update()
     if replaced:
-        tell(
+        warn(
             f"Mvir is the mass of the members for {replaced} of the haloes, since the measured one "
             "would lead a main branch into a much smaller progenitor"
         )

@@ -294,7 +294,7 @@ def unit_of(catalog: HaloCatalog, name: str) -> str:
     return str(getattr(catalog.units, kind))
 
 
-def moved(catalog: HaloCatalog, step: Tensor) -> HaloCatalog:
+def translated(catalog: HaloCatalog, step: Tensor) -> HaloCatalog:
     """Adds `step` [H, D] to every column that is a position in the box."""
     box = as_box(catalog.box_size, step.shape[1])
     names = (name for name in catalog.columns if catalog._column(name).in_box)
@@ -396,7 +396,7 @@ def _linking(settings: dict[str, Setting], snapshot: Snapshot) -> dict[str, Sett
     return {"linking_length": float(settings["b"]) * spacing, **known} if "b" in settings else known
 
 
-def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+def with_snapshot_header(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """Adds the time, cosmology, units, spacing and file of a snapshot, or of any part of it."""
     settings = dict(catalog.settings)
     if "spacing" not in settings:
@@ -419,7 +419,7 @@ def described_by(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """Adds all that the snapshot in which the haloes were found knows, its IDs too."""
-    described = described_by(catalog, snapshot)
+    described = with_snapshot_header(catalog, snapshot)
     if catalog.member_index is None:
         return described
     members = catalog._member_lists(len(snapshot)).members
@@ -444,7 +444,7 @@ def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
     return all_true((catalog.mass.detach().double() - sums).abs() <= 1e-4 * sums.abs())
 
 
-def found_in(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
+def with_checked_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     """`with_snapshot` for a user's catalog, which may have been found with other masses."""
     unstated = catalog.units is None and not catalog._counted
     if unstated and not _has_masses_of(catalog, snapshot):

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfof._extras import require
+from torchfof._extras import import_extra
 
 AS_GIVEN, COUNTED = "as given", "particles"
 USER_PREFIX = "User_"
@@ -74,7 +74,7 @@ def astropy_spelling(unit: str) -> str | None:
 
 def astropy_table(columns: Iterable[FlatColumn], meta: dict[str, Any]) -> Any:
     tables, units, cosmological = (
-        require(f"astropy.{module}", "formats", "Making a table")
+        import_extra(f"astropy.{module}", "formats", "Making a table")
         for module in ("table", "units", "cosmology.units")
     )
     table = tables.Table(meta=meta)

@@ -76,7 +76,7 @@ def with_floats(cosmology: Cosmology) -> Cosmology:
     return Cosmology(**{name: float(detached(value)) for name, value in known.items()})
 
 
-def extensions(cosmology: Cosmology) -> dict[str, Any]:
+def beyond_lcdm(cosmology: Cosmology) -> dict[str, Any]:
     """The parameters in which it differs from matter with a cosmological constant."""
     return {
         field.name: value
@@ -86,10 +86,10 @@ def extensions(cosmology: Cosmology) -> dict[str, Any]:
     }
 
 
-def refuse_extensions(cosmology: Cosmology, what: str, cure: str) -> None:
+def require_lcdm(cosmology: Cosmology, what: str, cure: str) -> None:
     for field in dataclasses.fields(cosmology):
         if field.kw_only:
             refuse_derivative(getattr(cosmology, field.name), field.name)
-    if found := extensions(cosmology):
+    if found := beyond_lcdm(cosmology):
         names = ", ".join(f"{name} = {float(value):g}" for name, value in found.items())
         raise ValueError(f"{what} cannot use {names}; {cure}")

@@ -65,7 +65,9 @@ def as_positions(values: object) -> Tensor:
     return positions
 
 
-def beside(positions: Tensor, tensor: Tensor, name: str, shape: Sequence[int]) -> Tensor:
+def check_per_particle(
+    positions: Tensor, tensor: Tensor, name: str, shape: Sequence[int]
+) -> Tensor:
     """Checks a tensor that goes with the positions."""
     if tuple(tensor.shape) != tuple(shape):
         raise ValueError(
@@ -83,7 +85,7 @@ def as_flags(values: object, name: str, positions: Tensor) -> Tensor:
     flags = as_tensor(values, name)
     if flags.dtype != torch.bool:
         raise TypeError(f"{name} must be boolean, one for each particle, not {flags.dtype}")
-    return beside(positions, flags, name, positions.shape[:1])
+    return check_per_particle(positions, flags, name, positions.shape[:1])
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -183,12 +185,14 @@ def as_particles(
     count, dims = where.shape
     speeds = weights = kept = None
     if velocities is not None:
-        speeds = beside(where, as_floats(velocities, "velocities"), "velocities", where.shape)
+        speeds = check_per_particle(
+            where, as_floats(velocities, "velocities"), "velocities", where.shape
+        )
     if isinstance(masses, numbers.Real):
         masses = where.new_tensor(as_positive(masses, "masses"))
     if masses is not None:
         weights = as_floats(masses, "masses")
-        weights = beside(
+        weights = check_per_particle(
             where, weights if weights.dim() else weights.expand(count), "masses", [count]
         )
     if mask is not None:

@@ -15,8 +15,8 @@ from torchfof._data.inputs import (
     as_particles,
     as_positions,
     as_tensor,
-    beside,
     box_size_of,
+    check_per_particle,
 )
 from torchfof._data.record import Record
 
@@ -118,9 +118,9 @@ class Snapshot(Record):
         for name in ("velocities", "masses", "ids", "primary"):
             if (values := getattr(self, name)) is not None:
                 shape = [count, dims] if name == "velocities" else [count]
-                checked[name] = beside(positions, as_tensor(values, name), name, shape)
+                checked[name] = check_per_particle(positions, as_tensor(values, name), name, shape)
         if self.spacing is None and all(box) and count > 0:
-            checked["spacing"] = filling_spacing(count, box)
+            checked["spacing"] = mean_spacing(count, box)
         if self._origin is not None and self._origin.spacing is None:
             spacing = checked.get("spacing", self.spacing) or 0.0
             checked["_origin"] = dataclasses.replace(self._origin, spacing=spacing)
@@ -147,7 +147,7 @@ def particles_of(snapshot: Snapshot) -> Particles:
     return as_particles(snapshot.positions, snapshot.box_size, snapshot.velocities, snapshot.masses)
 
 
-def first_step(steps: int, end: float) -> float:
+def lpt_scale_factor(steps: int, end: float) -> float:
     """The scale factor up to which `simulate` trusts perturbation theory."""
     return end if steps == 0 else min(0.1, end / 2)
 
@@ -168,11 +168,11 @@ def spacing_source(snapshot: Snapshot) -> str:
     if snapshot._origin is not None and snapshot._origin.spacing == snapshot.spacing:
         return snapshot._origin.spacing_from
     box = as_box(snapshot.box_size, snapshot.positions.shape[1])
-    fills = len(snapshot) and snapshot.spacing == filling_spacing(len(snapshot), box)
+    fills = len(snapshot) and snapshot.spacing == mean_spacing(len(snapshot), box)
     return FILLING if fills else "the value given"
 
 
-def filling_spacing(count: int, box: tuple[float, ...]) -> float:
+def mean_spacing(count: int, box: tuple[float, ...]) -> float:
     """The mean spacing of particles that fill a box; exact for a full cubic lattice."""
     side: int = round(count ** (1 / len(box)))
     if side ** len(box) == count and len(set(box)) == 1:

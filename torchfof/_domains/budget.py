@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
-from torchfof._io.atomic import check_target, naming_full_disk
+from torchfof._io.atomic import check_output_path, naming_full_disk
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._progress import progress_bar
 
@@ -70,6 +70,8 @@ def within_budget(source: SnapshotFile, limit: int, output: Path) -> Iterator[Bu
             f"{source.path} can only be read whole; drop --memory, or convert it to .npy"
         )
     with naming_full_disk(f"scratch files beside {output}"):
-        scratch = tempfile.TemporaryDirectory(prefix=".torchfof-", dir=check_target(output).parent)
+        scratch = tempfile.TemporaryDirectory(
+            prefix=".torchfof-", dir=check_output_path(output).parent
+        )
     with scratch as folder:
         yield Budget(source, limit, Path(folder))

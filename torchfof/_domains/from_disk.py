@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import described_by
+from torchfof._data.catalog import with_snapshot_header
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._domains.budget import CHUNK_PARTICLE, Budget, within_budget
 from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
@@ -20,7 +20,7 @@ from torchfof._domains.plan import Slabs
 from torchfof._domains.sorting import order_of
 from torchfof._domains.spill import Spill
 from torchfof._domains.stores import OnDisk
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 from torchfof._domains.totals import Part, Totals
 from torchfof._domains.whole_groups import RegionFinder, Search
 from torchfof._domains.writer import Summary, in_order, writing
@@ -144,7 +144,11 @@ class _Run:
 
 def _in_slabs(budget: Budget, output: Path, search: Search) -> Summary:
     """Only the linking runs on the search's device."""
-    run, nothing, team = _Run(budget, search.device), budget.source.read(0, 0), Team(alone=True)
+    run, nothing, team = (
+        _Run(budget, search.device),
+        budget.source.read(0, 0),
+        Communicator(alone=True),
+    )
     rows, row_of, size = run.link(search.length, search.least)
 
     def as_part(start: int, part: Snapshot, labels: Tensor) -> Part:
@@ -173,7 +177,7 @@ def _in_slabs(budget: Budget, output: Path, search: Search) -> Summary:
             entries = windows.read(number)
             lists = in_order(entries[:, 0], begin, entries).T[1:]
             writer.write(begin, dict(zip(names, lists, strict=True)))
-    return Summary(described_by(catalog, nothing), len(catalog), 0)
+    return Summary(with_snapshot_header(catalog, nothing), len(catalog), 0)
 
 
 def _in_regions(budget: Budget, output: Path, search: Search) -> Summary:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
 from torchfof._domains.ranks import SlabGroups, link_slabs
-from torchfof._domains.team import Post, Team
+from torchfof._domains.team import Communicator, ExchangePlan
 from torchfof._domains.totals import Part, Totals, beyond_backward
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.derivatives import raise_on_derivative
 from torchfof._ops.lookup import lookup
 from torchfof._ops.ragged import gather
@@ -20,7 +20,9 @@ from torchfof._ops.ragged import gather
 COLUMNS = ("positions", "velocities", "masses")
 
 
-def _linked(team: Team, particles: Particles, ids: Tensor, length: float, least: int) -> SlabGroups:
+def _linked(
+    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
+) -> SlabGroups:
     given = {name: getattr(particles, name) for name in COLUMNS}
     particles.refuse_batch("haloes across ranks")
     if particles.masses is not None and (particles.masses < 0).any():
@@ -31,7 +33,7 @@ def _linked(team: Team, particles: Particles, ids: Tensor, length: float, least:
 
 
 def halos_on_ranks(
-    team: Team, particles: Particles, ids: Tensor, length: float, least: int
+    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
 ) -> HaloCatalog:
     """Every row on every rank, with the labels of this rank's particles."""
     groups = _linked(team, particles, ids, length, least)
@@ -49,7 +51,9 @@ class _Sent(torch.autograd.Function):
     """Columns in the order of a post's rows. All their gradients go back in one step."""
 
     @staticmethod
-    def forward(team: Team, to_each: list[int], from_each: list[int], *columns: Tensor) -> Any:
+    def forward(
+        team: Communicator, to_each: list[int], from_each: list[int], *columns: Tensor
+    ) -> Any:
         return tuple(team.exchange(column, to_each, from_each) for column in columns)
 
     @staticmethod
@@ -71,7 +75,7 @@ class _Sent(torch.autograd.Function):
 
 
 def own_halos(
-    team: Team, particles: Particles, ids: Tensor, length: float, least: int
+    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
 ) -> tuple[HaloCatalog, Callable[[Tensor], Tensor]]:
     """Each halo goes whole to one rank, where `member_ids` lists it.
 
@@ -83,7 +87,7 @@ def own_halos(
     team.agree(
         requires_grad=torch.is_grad_enabled() and any(x.requires_grad for x in given.values())
     )
-    post = Post.to(team, team.rank_for(labels))
+    post = ExchangePlan.to(team, team.rank_for(labels))
     rows = gather(rows, post.rows)
 
     def sent(*columns: Tensor) -> Any:
@@ -98,7 +102,7 @@ def own_halos(
         name: gather(x, order) for name, x in zip(given, sent(*given.values()), strict=True)
     }
     here = dataclasses.replace(particles, input_count=len(order), **moved)
-    catalog = measure(here, groups, least, {"method": "fof", "linking_length": length})
+    catalog = catalog_from_groups(here, groups, least, {"method": "fof", "linking_length": length})
     listed = catalog._member_lists().members
     catalog = catalog._with(
         {"labels": None, "member_index": None, "member_ids": gather(arrived, listed)}

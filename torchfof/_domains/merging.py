@@ -12,7 +12,7 @@ from torchfof._domains.budget import Budget
 from torchfof._domains.records import Layout, Table
 from torchfof._domains.sorting import order_of
 from torchfof._domains.spill import Shelf, Spill
-from torchfof._domains.team import Post, Team
+from torchfof._domains.team import Communicator, ExchangePlan
 from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._ops.ragged import gather, offsets_of
 from torchfof._progress import progress_bar
@@ -23,10 +23,10 @@ HALO = 130
 """A bound on the bytes that ordering takes for each."""
 
 
-def _places(team: Team, size: Tensor, first: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _places(team: Communicator, size: Tensor, first: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Each halo's row, and where its members begin: the largest first, ties by first member."""
     # Of haloes of one size, a lower rank then has the earlier ones.
-    post = Post.to(team, first // math.ceil(max(count, 1) / team.size))
+    post = ExchangePlan.to(team, first // math.ceil(max(count, 1) / team.size))
     size, first = post.send(size), post.send(first)
     sizes = torch.cat(team.gather(size.unique())).unique()
     kind, sizes = len(sizes) - 1 - torch.searchsorted(sizes, size), sizes.flip(0)
@@ -62,7 +62,7 @@ class _Stream:
         records = self.placed.pack(table | {"place": places})
         self.windows.scatter(records, (places // self.window).bincount())
 
-    def on_first_rank(self, team: Team, begin: int) -> Table:
+    def on_first_rank(self, team: Communicator, begin: int) -> Table:
         records = self.windows.read(begin // self.window)
         to_each = [len(records)] + [0] * (team.size - 1)
         records = team.exchange(records, to_each, team.counts_from(to_each))
@@ -76,7 +76,9 @@ class Merger:
     They wait in scratch files if there is a `budget`, and else in memory.
     """
 
-    def __init__(self, team: Team, blank: HaloCatalog, count: int, budget: Budget | None) -> None:
+    def __init__(
+        self, team: Communicator, blank: HaloCatalog, count: int, budget: Budget | None
+    ) -> None:
         self.team, self.blank, self.count, self.budget = team, blank, count, budget
         rows, members = self._tables(blank)
         self.rows = _Stream("rows", rows, budget)

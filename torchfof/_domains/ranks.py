@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
 from torchfof._domains.plan import Slabs
 from torchfof._domains.sorting import order_of
-from torchfof._domains.team import Post, Team
+from torchfof._domains.team import Communicator, ExchangePlan
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather
@@ -17,7 +17,7 @@ from torchfof._ops.ragged import gather
 SAMPLE_PER_RANK = 16384
 
 
-def sample_over_ranks(team: Team, positions: Tensor) -> Tensor:
+def sample_over_ranks(team: Communicator, positions: Tensor) -> Tensor:
     """Of all ranks' positions; the same on each."""
     total = int(team.reduce(torch.tensor(len(positions))))
     share = min(1 / 8, SAMPLE_PER_RANK * team.size / max(total, 1))
@@ -40,7 +40,7 @@ class SlabGroups:
     shared: Tensor
     """The roots of the groups that may go on in another slab."""
     stayed: Tensor
-    moved: Post
+    moved: ExchangePlan
 
     def at_home(self, per_root: Tensor) -> Tensor:
         values, kept = gather(per_root, self.root), len(self.stayed)
@@ -48,15 +48,15 @@ class SlabGroups:
         result.index_copy_(0, self.stayed, values[:kept])
         return result.index_copy_(0, self.moved.rows, self.moved.answer(values[kept:]))
 
-    def _parts(self, team: Team, least: int) -> tuple[Tensor, Post, Tensor]:
+    def _parts(self, team: Communicator, least: int) -> tuple[Tensor, ExchangePlan, Tensor]:
         """The roots that may be of haloes. A group's parts meet on one rank, as (label, size)."""
         sizes = self.root.bincount(minlength=len(self.label))
         roots = (sizes >= least).index_fill_(0, self.shared, True).nonzero()[:, 0]
         counted = torch.stack([self.label[roots], sizes[roots]], 1)
-        post = Post.to(team, team.rank_for(counted[:, 0]))
+        post = ExchangePlan.to(team, team.rank_for(counted[:, 0]))
         return roots, post, post.send(counted)
 
-    def halos(self, team: Team, least: int) -> tuple[Tensor, Mapping, Tensor]:
+    def halos(self, team: Communicator, least: int) -> tuple[Tensor, Mapping, Tensor]:
         """Each of this rank's particles' row or -1, each label's row, and each row's size."""
         roots, _, met = self._parts(team, least)
         row_of, size = halo_rows(torch.cat(team.gather(large_groups(met, least))))
@@ -64,7 +64,7 @@ class SlabGroups:
         rows.index_copy_(0, roots, row_of.get(self.label[roots], -1))
         return self.at_home(rows), row_of, size
 
-    def members(self, team: Team, least: int) -> tuple[Tensor, Tensor]:
+    def members(self, team: Communicator, least: int) -> tuple[Tensor, Tensor]:
         """Those of this rank's particles that are in haloes, and their labels."""
         roots, post, met = self._parts(team, least)
         size = Mapping(*large_groups(met, least).T.contiguous()).get(met[:, 0].contiguous(), 0)
@@ -74,7 +74,7 @@ class SlabGroups:
         return rows, gather(self.at_home(self.label), rows)
 
 
-def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:
+def _join(team: Communicator, ghosts: ExchangePlan, roots: Tensor, label: Tensor) -> None:
     """Gives one label to all groups that share a particle; `roots` are those of the ghosts."""
     particles, copy_of = ghosts.rows.unique(return_inverse=True)
 
@@ -94,7 +94,9 @@ def _join(team: Team, ghosts: Post, roots: Tensor, label: Tensor) -> None:
     label[roots] = joined.get(label[roots], label[roots])
 
 
-def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: Box) -> SlabGroups:
+def link_slabs(
+    team: Communicator, positions: Tensor, ids: Tensor, length: float, box: Box
+) -> SlabGroups:
     slabs = Slabs.balanced(sample_over_ranks(team, positions), team.size, box, length)
     routes = slabs.routes(positions)
     order, counts = (
@@ -105,9 +107,9 @@ def link_slabs(team: Team, positions: Tensor, ids: Tensor, length: float, box: B
         [sum(counts[: team.rank]), sum(counts[: team.rank + 1])]
     )
     counts[team.rank] = 0
-    moved = Post(team, torch.cat([before, after]), counts)
+    moved = ExchangePlan(team, torch.cat([before, after]), counts)
     # The owner gets a ghost too, which joins its original and so stands for that one's group.
-    ghosts = Post.to(
+    ghosts = ExchangePlan.to(
         team, torch.cat([routes.host, routes.owner[routes.ghost]]), routes.ghost.repeat(2)
     )
     del routes

@@ -15,7 +15,7 @@ from torchfof._domains.ranks import sample_over_ranks
 from torchfof._domains.records import Layout, Table
 from torchfof._domains.sorting import order_of
 from torchfof._domains.spill import Spill
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
@@ -42,7 +42,9 @@ class Store(ABC):
         linked: the number of those that are not attached.
     """
 
-    def __init__(self, team: Team, source: SnapshotFile, sample: Tensor, length: float) -> None:
+    def __init__(
+        self, team: Communicator, source: SnapshotFile, sample: Tensor, length: float
+    ) -> None:
         self.team, self.count, self._nothing = team, source.count, source.read(0, 0)
         self.grid = Grid(sample, source.count, source.box, length)
         self.layout = Layout(_table(self._nothing, 0, self.grid))
@@ -88,7 +90,7 @@ class OnRanks(Store):
     """Each rank keeps the particles from `start` on that it has read, and serves the others."""
 
     def __init__(
-        self, team: Team, source: SnapshotFile, own: Snapshot, start: int, length: float
+        self, team: Communicator, source: SnapshotFile, own: Snapshot, start: int, length: float
     ) -> None:
         super().__init__(team, source, sample_over_ranks(team, own.positions), length)
         self.records, cell = self._admit(own, start)
@@ -127,7 +129,7 @@ class OnDisk(Store):
     """A scratch file for each tile of cells."""
 
     def __init__(self, budget: Budget, length: float) -> None:
-        super().__init__(Team(alone=True), budget.source, budget.sample(), length)
+        super().__init__(Communicator(alone=True), budget.source, budget.sample(), length)
         self.budget, self.tiles = budget, self.grid.tiles()
         self.files = Spill(budget.folder, "tile", self.layout.empty())
         for start, part in budget.read("Sorting into cells"):

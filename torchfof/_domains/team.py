@@ -17,7 +17,7 @@ CPU = torch.device("cpu")
 MESSAGE_BYTES = 4096
 
 
-class Team:
+class Communicator:
     """A process group; or, with `alone`, this process by itself. All ranks make it together.
 
     Args:
@@ -178,19 +178,19 @@ class Team:
                 raise ValueError(f"the ranks differ in {name}: {' and '.join(sorted(differing))}")
 
 
-class Post:
+class ExchangePlan:
     """Sends some rows to other ranks, and answers back along the same way."""
 
-    def __init__(self, team: Team, rows: Tensor, to_each: list[int]) -> None:
+    def __init__(self, team: Communicator, rows: Tensor, to_each: list[int]) -> None:
         """`rows` are ordered by the rank that they go to."""
         self.team, self.rows, self.to_each = team, rows, to_each
         self.from_each = team.counts_from(to_each)
 
     @staticmethod
-    def to(team: Team, ranks: Tensor, rows: Tensor | None = None) -> "Post":
+    def to(team: Communicator, ranks: Tensor, rows: Tensor | None = None) -> "ExchangePlan":
         """Each of the rows, by default all, goes to its entry of `ranks`."""
         order, to_each = order_of(ranks, team.size), ranks.bincount(minlength=team.size).tolist()
-        return Post(team, order if rows is None else gather(rows, order), to_each)
+        return ExchangePlan(team, order if rows is None else gather(rows, order), to_each)
 
     def send(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         return self.team.exchange(gather(values, self.rows), self.to_each, self.from_each, out)

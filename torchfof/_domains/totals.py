@@ -10,8 +10,8 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
 from torchfof._domains.joining import Mapping
-from torchfof._domains.team import Team
-from torchfof._finders.measure import catalog_of
+from torchfof._domains.team import Communicator
+from torchfof._finders.measure import catalog_from_moments
 from torchfof._ops.derivatives import raise_on_derivative, unsupported
 from torchfof._ops.moments import Moments, moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
@@ -59,7 +59,7 @@ class _OverRanks(torch.autograd.Function):
     """The sum of all ranks' shares, whose gradient passes to this rank's."""
 
     @staticmethod
-    def forward(own: Tensor, team: Team) -> Tensor:
+    def forward(own: Tensor, team: Communicator) -> Tensor:
         return team.total(own)
 
     @staticmethod
@@ -78,7 +78,7 @@ class _OverRanks(torch.autograd.Function):
 class Totals:
     """Sums about an anchor in each halo, which `anchor` must have found before `add` needs it."""
 
-    def __init__(self, team: Team, size: Tensor, like: Particles) -> None:
+    def __init__(self, team: Communicator, size: Tensor, like: Particles) -> None:
         self.team, self.size, self.like = team, size, like
         self.periods = like.box + (() if like.velocities is None else (0.0,) * len(like.box))
         self.anchors = size.new_full(
@@ -175,4 +175,4 @@ class Totals:
             return Moments(mass, mean.T.contiguous(), variance)
 
         in_velocity = None if self.like.velocities is None else of_block(1)
-        return catalog_of(self.like, self.size, of_block(0), in_velocity, settings)
+        return catalog_from_moments(self.like, self.size, of_block(0), in_velocity, settings)

@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.cosmology import Cosmology, extensions
+from torchfof._data.cosmology import Cosmology, beyond_lcdm
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import as_box
 from torchfof._data.snapshot import Snapshot
 from torchfof._domains.regions import Region, settle
 from torchfof._domains.stores import Store
-from torchfof._finders.friends import _attached
+from torchfof._finders.friends import attached_groups
 from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.snapshots.reader import FIELDS
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists, gather
-from torchfof._properties.edges import MOST_GAIN
+from torchfof._properties.edges import MAX_MASS_RATIO
 from torchfof._properties.measure import MEASURED, measure_halos
 
 
@@ -133,7 +133,7 @@ class RegionFinder:
         box = as_box(region.snapshot.box_size, positions.shape[1])
         if self.search.attaches:
             primary = cast(Tensor, region.snapshot.primary).to(positions.device)
-            first = _attached(positions, box, primary, self.search.length).cpu()
+            first = attached_groups(positions, box, primary, self.search.length).cpu()
         else:
             first = native.fof(positions, self.search.length, box, "auto").cpu()
         home = gather(region.cell, first.clamp(min=0))
@@ -169,10 +169,12 @@ def _reach_of(catalog: HaloCatalog, region: Region) -> Tensor:
 
     A sphere that was found ends at its radius. One that was not was sought as far as any may reach.
     """
-    plain = not extensions(cast(Cosmology, catalog.cosmology))
+    plain = not beyond_lcdm(cast(Cosmology, catalog.cosmology))
     radii = []
     for name in (name for name in DEFINITIONS if plain or name != "mvir"):
-        farthest = cosmic_threshold(region.snapshot, name).radius(MOST_GAIN * catalog.mass.double())
+        farthest = cosmic_threshold(region.snapshot, name).radius(
+            MAX_MASS_RATIO * catalog.mass.double()
+        )
         radius = catalog[f"r{name[1:]}"]
         radii.append(torch.where(radius.isnan(), 1.01 * farthest, radius))
     reach = torch.stack(radii).amax(0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
 from torchfof._domains.records import Table
-from torchfof._domains.team import Team
+from torchfof._domains.team import Communicator
 from torchfof._io.atomic import temporary_name
 from torchfof._io.catalogs.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5
@@ -62,7 +62,7 @@ def in_order(places: Tensor, begin: int, rows: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def writing(
-    team: Team, path: Path, blank: HaloCatalog, count: int, halos: int, members: int
+    team: Communicator, path: Path, blank: HaloCatalog, count: int, halos: int, members: int
 ) -> Iterator[Writer | None]:
     """The first rank gets a writer. Only it needs to see the folder of `path`."""
     token = team.gather_values(secrets.token_hex(4))[0]

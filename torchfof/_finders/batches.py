@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfof._data.inputs import as_tensor, beside
+from torchfof._data.inputs import as_tensor, check_per_particle
 from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box
 from torchfof._ops.ragged import gather
@@ -23,7 +23,7 @@ def as_batch(values: object, positions: Tensor) -> Tensor:
     batch = as_tensor(values, "batch")
     if batch.is_floating_point() or batch.is_complex() or batch.dtype == torch.bool:
         raise TypeError(f"batch must hold each particle's cloud as an integer, not {batch.dtype}")
-    return beside(positions, batch, "batch", positions.shape[:1]).long()
+    return check_per_particle(positions, batch, "batch", positions.shape[:1]).long()
 
 
 def _gap(positions: Tensor, length: float) -> float | None:

@@ -10,7 +10,7 @@ from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of, warn_of_particle_mesh
 from torchfof._finders.arguments import DEFAULT_B
 from torchfof._finders.friends import _groups
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
 from torchfof._ops.derivatives import detached
@@ -86,7 +86,7 @@ def find_halos_bound(
 
     settings: dict[str, Setting] = {"method": "bound", "b": b, "linking_length": length}
     settings["softening"] = softening
-    catalog = measure(particles, binding.labels, wanted, settings)
+    catalog = catalog_from_groups(particles, binding.labels, wanted, settings)
     lists = catalog._member_lists()
     labels = lists.first_members()
     deepest = gather(particles.positions, gather(binding.deepest, labels).long())

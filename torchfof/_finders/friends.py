@@ -16,10 +16,10 @@ from torchfof._data.inputs import (
     as_positions,
     as_positive,
 )
-from torchfof._data.snapshot import Snapshot, filling_spacing
+from torchfof._data.snapshot import Snapshot, mean_spacing
 from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.batches import as_batch, in_each_cloud
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.derivatives import as_tracked_float, detached
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
@@ -77,7 +77,7 @@ def _linked(
     )
 
 
-def _attached(positions: Tensor, box: Box, primary: Tensor, length: float) -> Tensor:
+def attached_groups(positions: Tensor, box: Box, primary: Tensor, length: float) -> Tensor:
     """For each particle, the first primary one in the group that it joins; -1 if there is none."""
     groups = torch.full_like(primary, -1, dtype=torch.int64)
     linked, others = primary.nonzero()[:, 0], (~primary).nonzero()[:, 0]
@@ -95,10 +95,10 @@ def _groups(
     if primary is None:
         return _linked(positions, length, box, "auto", batch)
     if batch is None:
-        return relabel_by_smallest_member(_attached(positions, box, primary, length))
+        return relabel_by_smallest_member(attached_groups(positions, box, primary, length))
 
     def search(points: Tensor, space: Box, rows: Tensor) -> Tensor:
-        return _attached(points, space, gather(primary, rows), length)
+        return attached_groups(points, space, gather(primary, rows), length)
 
     return relabel_by_smallest_member(in_each_cloud(search, positions, box, batch, length))
 
@@ -152,7 +152,9 @@ def find_halos(
         x if x is None or particles.kept is None else x[particles.kept] for x in (flags, clouds)
     )
     groups = _groups(particles.positions.detach(), particles.box, length, *kept)
-    catalog = measure(particles, groups, least, {"method": "fof", "linking_length": length})
+    catalog = catalog_from_groups(
+        particles, groups, least, {"method": "fof", "linking_length": length}
+    )
     lists = catalog._member_lists()
     catalog = dataclasses.replace(
         catalog,
@@ -177,6 +179,6 @@ def linking_length_from_b(
     if not all(box):
         raise ValueError("a mean spacing needs a volume: give box_size a length on every axis")
     length: float = as_tracked_float(
-        as_parameter(b, "b") * filling_spacing(as_count(count, "count"), box)
+        as_parameter(b, "b") * mean_spacing(as_count(count, "count"), box)
     )
     return length

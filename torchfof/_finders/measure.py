@@ -23,7 +23,7 @@ def group_moments(particles: Particles, lists: RaggedLists) -> tuple[Moments, Mo
     return in_space, moments(particles.velocities, particles.masses, lists, no_box, "velocities")
 
 
-def catalog_of(
+def catalog_from_moments(
     particles: Particles,
     size: Tensor,
     in_space: Moments,
@@ -50,14 +50,14 @@ def catalog_of(
     )
 
 
-def measure(
+def catalog_from_groups(
     particles: Particles, groups: Tensor, min_members: int, settings: dict[str, Setting]
 ) -> HaloCatalog:
     """`groups` holds the smallest index in each particle's group, or -1 for no group."""
     stage("Listing members, and finding their centres of mass")
     labels, members, offsets = native._group(groups, min_members)
     settings = {**settings, "min_members": min_members}
-    catalog = catalog_of(
+    catalog = catalog_from_moments(
         particles,
         offsets.diff(),
         *group_moments(particles, RaggedLists(members, offsets)),

@@ -9,9 +9,9 @@ from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._finders.peeling import peel
-from torchfof._finders.seeds import groups_of, seeding_b
+from torchfof._finders.seeds import fof_groups, scaled_b
 from torchfof._finders.spheres import Threshold, threshold_of
 from torchfof._ops.geometry import wrap
 from torchfof._ops.moments import moments
@@ -28,7 +28,7 @@ def _search(
     """Each particle's halo or -1, and each halo's core."""
     halo = torch.full((len(particles.positions),), -1, device=particles.positions.device)
     stage("Linking friends")
-    groups = groups_of(particles.positions, length, particles.box, least)
+    groups = fof_groups(particles.positions, length, particles.box, least)
     cores = [groups.take(halo[:0])]
     stage(f"Growing spheres in {len(groups)} groups")
     for layer in peel(particles, threshold, groups, length, least):
@@ -71,11 +71,11 @@ def find_halos_so(
     warn_of_particle_mesh(snapshot, "find_halos_so")
     searched = particles if unbind else dataclasses.replace(particles, velocities=None)
     fixed = threshold.detach()
-    b = seeding_b(B_AT_200, fixed.overdensity)
+    b = scaled_b(B_AT_200, fixed.overdensity)
     halo, cores = _search(searched.detach(), fixed, b * float(fixed.spacing), least)
     settings: dict[str, Setting] = {"method": "so", "definition": definition, "unbind": unbind}
     settings |= {"b": b, "linking_length": b * float(fixed.spacing)}
-    catalog = measure(particles, relabel_by_smallest_member(halo), least, settings)
+    catalog = catalog_from_groups(particles, relabel_by_smallest_member(halo), least, settings)
     cores = cores.take(halo[catalog._member_lists().first_members()])
     peaks = moments(particles.positions, None, cores, particles.box, "positions").mean
     catalog = dataclasses.replace(

@@ -20,7 +20,7 @@ from torchfof._ops.ragged import RaggedLists, first_occurrence, gather, offsets_
 
 
 @dataclass(frozen=True)
-class Layer:
+class PeelingRound:
     """One round's seeds, with a sphere for each. The spheres list every particle still in play."""
 
     seeds: Seeds
@@ -73,7 +73,7 @@ def _territories(
 
 def peel(
     particles: Particles, threshold: Threshold, groups: RaggedLists, length: float, least: int
-) -> Iterator[Layer]:
+) -> Iterator[PeelingRound]:
     """The groups were linked at `length`, and a halo has `least` members."""
     positions, box = particles.positions, particles.box
     while len(groups):
@@ -83,7 +83,7 @@ def peel(
         spheres = bound_spheres(particles, around, centers, threshold)
         members = spheres.lists.where(spheres.member)
         found = members.sizes >= least
-        yield Layer(seeds, spheres, members, found)
+        yield PeelingRound(seeds, spheres, members, found)
 
         # A clump whose best peak makes no halo is given up whole, or it would go core by core.
         spent = torch.zeros(len(positions), dtype=torch.bool, device=positions.device)

@@ -27,12 +27,12 @@ class Seeds:
     """Per seed, the particles at its peak."""
 
 
-def seeding_b(at_200: float, overdensity: float | Tensor) -> float:
+def scaled_b(at_200: float, overdensity: float | Tensor) -> float:
     """The b that does for this overdensity what `at_200` does for 200 times the mean density."""
     return float(at_200 * (200 / overdensity) ** (1 / 3))
 
 
-def groups_of(positions: Tensor, length: float, box: Box, least: int) -> RaggedLists:
+def fof_groups(positions: Tensor, length: float, box: Box, least: int) -> RaggedLists:
     """The FoF groups of `least` or more, the largest first."""
     return lists_by_label(native.fof(positions, length, box, "auto"), least)
 
@@ -44,7 +44,7 @@ def friends(
 
     No friendship at this length may lead from one list to another.
     """
-    found = groups_of(gather(positions, among.members), length, box, least)
+    found = fof_groups(gather(positions, among.members), length, box, least)
     parent = torch.searchsorted(among.offsets, found.first_members(), right=True) - 1
     return RaggedLists(gather(among.members, found.members), found.offsets), parent
 

@@ -10,8 +10,8 @@ from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._finders.measure import catalog_of
-from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, friends, groups_of, seeding_b
+from torchfof._finders.measure import catalog_from_moments
+from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, fof_groups, friends, scaled_b
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
@@ -49,7 +49,7 @@ def _seeds(particles: Particles, length: float, least: int, due: float, spare: f
         found = moments(positions, particles.masses, groups, box, "positions")
         return torch.cat([found.mean, ((found.mass[:, None] + spare) / due) ** (1 / 3)], 1)
 
-    groups = groups_of(positions, length, box, least)
+    groups = fof_groups(positions, length, box, least)
     parts, parent = friends(positions, groups, SHRINK * length, box, least)
     outer, inner = windows(groups), windows(parts)
     # The core of a group would settle where the group does.
@@ -128,7 +128,7 @@ def find_halos_soft(
     particles.refuse_batch("soft haloes")
 
     plain, fixed = particles.detach(), threshold.detach()
-    spacing, b = float(fixed.spacing), seeding_b(B_AT_200, fixed.overdensity)
+    spacing, b = float(fixed.spacing), scaled_b(B_AT_200, fixed.overdensity)
     density = torch.as_tensor(threshold.density, dtype=torch.float64, device="cpu")
     due = 4 / 3 * math.pi * density / REACH**3
     spare = SPARE * density / threshold.overdensity * threshold.spacing**3
@@ -161,7 +161,7 @@ def find_halos_soft(
     settings: dict[str, Setting] = {"method": "soft", "definition": definition, "b": b}
     settings["min_members"] = least
     catalog = dataclasses.replace(
-        catalog_of(particles, offsets.diff(), in_space, in_velocity, settings),
+        catalog_from_moments(particles, offsets.diff(), in_space, in_velocity, settings),
         radius=radius[rows].to(positions.dtype),
         weight=weight[rows].to(positions.dtype),
         labels=labels,

@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions, with_tensors
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, require_lcdm, with_tensors
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, Units
@@ -91,7 +91,7 @@ def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
     if definition != "mvir":
         return {"m200c": 200, "m500c": 500}[definition] / matter
     cosmology = cast(Cosmology, snapshot.cosmology)
-    refuse_extensions(cosmology, "Bryan & Norman's fit for mvir", "use m200b, m200c or m500c")
+    require_lcdm(cosmology, "Bryan & Norman's fit for mvir", "use m200b, m200c or m500c")
     # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
     linear, quadratic = (60, 32) if all_true(cosmology.omega_lambda == 0) else (82, 39)
     return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.columns import AS_GIVEN, COUNTED
 from torchfof._data.inputs import Array, Particles, as_count, as_particles, as_positive
-from torchfof._finders.measure import group_moments, measure
+from torchfof._finders.measure import catalog_from_groups, group_moments
 from torchfof._ops.derivatives import detached
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
@@ -121,5 +121,6 @@ def find_subhalos(
     first = halos.members[_phase_space_groups(particles.detach(), halos, lengths)]
     groups = first.new_full((count,), -1).index_copy(0, halos.members, first)
     return _inside(
-        measure(particles, groups, as_count(min_members, "min_members"), settings), hosts
+        catalog_from_groups(particles, groups, as_count(min_members, "min_members"), settings),
+        hosts,
     )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import Setting
-from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, beside
+from torchfof._data.inputs import Particles, as_count, as_floats, as_positive, check_per_particle
 from torchfof._finders.arguments import FofArguments
 from torchfof._ops.derivatives import (
     active_transforms,
@@ -98,7 +98,7 @@ def draw_links(
     logits = None
     if keep_logits is not None:
         logits = as_floats(keep_logits, "keep_logits")
-        logits = beside(positions, logits, "keep_logits", [particles.input_count])
+        logits = check_per_particle(positions, logits, "keep_logits", [particles.input_count])
         logits = _some(logits, particles.kept).double()
         if logits.isnan().any():
             raise ValueError("keep_logits contain NaN; use -inf to leave a particle out")

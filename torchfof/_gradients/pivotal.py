@@ -16,7 +16,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import Array, BoxSize, Particles, as_count
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.arguments import fof_arguments
-from torchfof._finders.measure import catalog_of, group_moments, measure
+from torchfof._finders.measure import catalog_from_groups, catalog_from_moments, group_moments
 from torchfof._gradients.links import Draws, draw_links, estimated, through_links
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.geometry import Box
@@ -117,7 +117,7 @@ def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float)
         # A loss of masses alone then gets its zero gradient without a pass over all members.
         mass = in_space.mass.detach() + particles.positions[:0].sum()
         in_space = dataclasses.replace(in_space, mass=mass)
-    catalog = catalog_of(
+    catalog = catalog_from_moments(
         particles,
         gather(size, order),
         in_space,
@@ -139,7 +139,7 @@ def _exact_rows_first(
         gather(positions, kept), draws.settings["linking_length"], particles.box, "auto"
     )
     groups = kept.new_full((len(positions),), -1).index_copy_(0, kept, gather(kept, labels))
-    exact = measure(particles, groups, least, {})
+    exact = catalog_from_groups(particles, groups, least, {})
     exact = dataclasses.replace(exact, sample=torch.full_like(exact.size, -1))
     columns = {
         name: torch.cat([getattr(exact, name), column if name == "weight" else column.detach()])

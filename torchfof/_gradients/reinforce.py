@@ -10,7 +10,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import Array, BoxSize, as_count, as_positive
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.arguments import fof_arguments
-from torchfof._finders.measure import measure
+from torchfof._finders.measure import catalog_from_groups
 from torchfof._gradients.links import draw_links, estimated, through_links
 from torchfof._ops.derivatives import carries_derivative, refuse_batch
 from torchfof._ops.library import native
@@ -73,7 +73,9 @@ def reinforce(
     values = []
     for sample in range(samples):
         labels = (groups[:, sample] // samples).long()
-        catalog = measure(particles, labels, least, {"method": "reinforce", **draws.settings})
+        catalog = catalog_from_groups(
+            particles, labels, least, {"method": "reinforce", **draws.settings}
+        )
         value = loss(given.describe(catalog))
         values.append(torch.as_tensor(value, device=groups.device))
         if values[-1].numel() != 1:

@@ -19,7 +19,7 @@ def _behind_links(path: PathLike) -> Path:
     return Path(os.path.realpath(Path(path).expanduser()))
 
 
-def check_target(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
+def check_output_path(path: PathLike, inputs: Iterable[Path] = ()) -> Path:
     """Raises now what writing to `path` would raise after the work is done.
 
     Returns the file that is written, which for a symbolic link is the one that it points to.
@@ -71,12 +71,12 @@ def _copy_access(old: Path, new: Path) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike, token: str | None = None) -> Iterator[Path]:
+def atomic_path(path: PathLike, token: str | None = None) -> Iterator[Path]:
     """Yields a temporary name, and renames that file to `path` if the block succeeds.
 
     A file that is replaced hands on its mode and group.
     """
-    target = check_target(path)
+    target = check_output_path(path)
     temporary = temporary_name(path, token or secrets.token_hex(4))
     try:
         with naming_full_disk(path):

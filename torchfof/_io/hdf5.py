@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.atomic import PathLike, atomic_path
 
 
 def _open_to_read(path: Path) -> Any:
@@ -72,10 +72,10 @@ class _ShieldedFile(io.FileIO):
 
 @contextmanager
 def create_hdf5(path: PathLike, token: str | None = None) -> Iterator[Any]:
-    """An h5py file that becomes `path` if the block succeeds; see `replacing`."""
+    """An h5py file that becomes `path` if the block succeeds; see `atomic_path`."""
     import h5py
 
-    with replacing(path, token) as temporary, _ShieldedFile(temporary, "w+") as shielded:
+    with atomic_path(path, token) as temporary, _ShieldedFile(temporary, "w+") as shielded:
         try:
             with h5py.File(shielded, "w") as file:
                 yield file

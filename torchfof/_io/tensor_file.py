@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._io.atomic import PathLike, atomic_path
 from torchfof._io.hdf5 import check_version
 
 
@@ -22,7 +22,7 @@ def write_tensors(
         "Record": json.dumps(record),
     }
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    with replacing(path) as temporary:
+    with atomic_path(path) as temporary:
         temporary.write_bytes(save(copies, header))
 
 

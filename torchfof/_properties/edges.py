@@ -14,7 +14,7 @@ from torchfof._ops.soft import points_within
 
 FEWEST = 7
 """Nothing is measured on fewer particles. SUBFIND looks for Vmax from the seventh, too."""
-MOST_GAIN = 30.0
+MAX_MASS_RATIO = 30.0
 """A sphere with more than this times the mass of its halo's members is some larger halo's."""
 # Most spheres end within this many radii of one that their members would fill.
 FIRST_REACH = 1.3
@@ -54,7 +54,7 @@ def overdensity_masses(
     spacing = float(widest.spacing)
     masses = own_mass.new_full((len(centers), len(thresholds)), math.nan)
     rows = torch.arange(len(centers), device=centers.device)
-    for factor in (FIRST_REACH, 1.001 * MOST_GAIN ** (1 / 3)):
+    for factor in (FIRST_REACH, 1.001 * MAX_MASS_RATIO ** (1 / 3)):
         if not len(rows):
             break
         reach = factor * widest.radius(own_mass[rows])
@@ -66,7 +66,7 @@ def overdensity_masses(
         empty, rows, reach = rows[~filled], rows[filled], reach[filled]
         near = RaggedLists(near.members, torch.cat([near.offsets[:1], near.offsets[1:][filled]]))
         profiles = profiles_of(plain, near, centers[rows])
-        most = MOST_GAIN * own_mass[rows]
+        most = MAX_MASS_RATIO * own_mass[rows]
         columns, open_ended = [], torch.zeros_like(rows, dtype=torch.bool)
         for last, ended, found in edges_of(profiles, reach, densities):
             mass = profiles.mass_up_to(last, particles.masses)

@@ -7,8 +7,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import COLUMNS, HaloCatalog, check_rows, found_in, is_host, moved
-from torchfof._data.cosmology import Cosmology, extensions
+from torchfof._data.catalog import (
+    COLUMNS,
+    HaloCatalog,
+    check_rows,
+    is_host,
+    translated,
+    with_checked_snapshot,
+)
+from torchfof._data.cosmology import Cosmology, beyond_lcdm
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import Particles, as_box, as_parameter, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of, warn_of_particle_mesh
@@ -156,7 +163,7 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     catalog = catalog.to(particles.positions.device)
     lists = _members_in(catalog, snapshot, particles)
     warn_of_particle_mesh(snapshot, "measure_halos", UNRESOLVED)
-    if extensions(cast(Cosmology, snapshot.cosmology)):
+    if beyond_lcdm(cast(Cosmology, snapshot.cosmology)):
         warnings.warn(
             "Bryan & Norman's fit was not made for w0, wa or neutrinos, so mvir and rvir are NaN, "
             "and concentrations, spins and shapes are those within r200c",
@@ -170,10 +177,10 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     a = as_parameter(snapshot.scale_factor, "scale_factor")
     stage(f"Measuring the properties of {len(catalog)} haloes")
     step = catalog.displacement
-    in_real_space = catalog if step is None else moved(catalog, -step)
+    in_real_space = catalog if step is None else translated(catalog, -step)
     found = _columns(in_real_space, particles, lists, thresholds, a) if len(catalog) else {}
     if step is not None and found:
-        found["center"] = moved(catalog._with({"center": found["center"]}), step)["center"]
+        found["center"] = translated(catalog._with({"center": found["center"]}), step)["center"]
     sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
     columns: dict[str, Tensor | None] = {}
     for name in MEASURED:
@@ -184,4 +191,4 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
         columns[name] = found.get(name, unknown).to(dtype)
     if particles.velocities is None:
         columns |= {"angular_momentum": None, "spin": None}
-    return found_in(catalog, snapshot)._with(columns)
+    return with_checked_snapshot(catalog, snapshot)._with(columns)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, refuse_extensions
+from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, require_lcdm
 from torchfof._data.inputs import Array, as_count, as_floats, as_positive
-from torchfof._data.snapshot import ParticleMesh, Snapshot, Units, first_step, particles_of
+from torchfof._data.snapshot import ParticleMesh, Snapshot, Units, lpt_scale_factor, particles_of
 from torchfof._ops.derivatives import (
     all_true,
     as_tracked_float,
@@ -86,7 +86,7 @@ def evolve(
         (particles.positions + particles.velocities).isfinite()
     ):
         raise ValueError(f"evolve needs finite positions and velocities, in {Units()}")
-    refuse_extensions(cosmology, "evolve", "it simulates cold matter and a cosmological constant")
+    require_lcdm(cosmology, "evolve", "it simulates cold matter and a cosmological constant")
     omega, vacuum = as_double(cosmology.omega_matter, "omega_matter", 1), cosmology.omega_lambda
     if vacuum is not None and not all_true(abs(omega + tracked_tensor(vacuum) - 1) <= 1e-3):
         raise ValueError(f"evolve simulates flat universes only, not {cosmology}")
@@ -166,7 +166,7 @@ def simulate(
     squares = torch.minimum(index, n - index) ** 2
     shells = squares[:, None, None] + squares[:, None] + squares
 
-    start = first_step(steps, end)
+    start = lpt_scale_factor(steps, end)
     modes = torch.fft.fftn(white) * amplitude[shells]
     displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
     line = index.to(white.dtype) * (side / n)

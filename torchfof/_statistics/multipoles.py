@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._data.inputs import Array, BoxSize, as_axis, as_floats, as_positions, beside
+from torchfof._data.inputs import (
+    Array,
+    BoxSize,
+    as_axis,
+    as_floats,
+    as_positions,
+    check_per_particle,
+)
 from torchfof._data.snapshot import Snapshot
 from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import Box
@@ -64,7 +71,7 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
         raise ValueError("multipoles need three dimensions; use paint and power_spectrum")
     mark = positions.new_ones(len(positions), dtype=torch.float64)
     if weights is not None:
-        mark = beside(positions, as_floats(weights, name), name, mark.shape).double()
+        mark = check_per_particle(positions, as_floats(weights, name), name, mark.shape).double()
     weight = mark if row_weight is None else mark * row_weight
     total = weight.sum()
     if not all_true((total != 0) & total.isfinite()):

@@ -13,7 +13,7 @@ from torchfof._data.inputs import (
     as_count,
     as_floats,
     as_positions,
-    beside,
+    check_per_particle,
 )
 from torchfof._ops.clouds import Clouds
 from torchfof._ops.derivatives import all_true
@@ -88,7 +88,7 @@ def paint(
             "remove those particles"
         )
     if weights is not None:
-        given = beside(positions, as_floats(weights, "weights"), "weights", [count])
+        given = check_per_particle(positions, as_floats(weights, "weights"), "weights", [count])
         scale = given if scale is None else scale * given
     if scale is None:
         scale = torch.ones(count, dtype=cells.dtype, device=cells.device)

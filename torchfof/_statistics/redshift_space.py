@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog, moved
+from torchfof._data.catalog import HaloCatalog, translated
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import as_axis, as_box, as_number, as_parameter
 from torchfof._data.snapshot import Snapshot, Units
@@ -61,7 +61,7 @@ def redshift_space(
         step = torch.nn.functional.pad(along, (axis, dims - 1 - axis))
         total = step if points.displacement is None else points.displacement + step
         settings = {**points.settings, "line_of_sight": axis}
-        return moved(points, step)._with(
+        return translated(points, step)._with(
             {"displacement": total.to(position.dtype), "settings": settings}
         )
     columns = list(position.split(1, 1))

@@ -13,14 +13,14 @@ from torchfof._data.catalog import (
     HaloCatalog,
     check_members,
     check_rows,
-    found_in,
     unit_of,
+    with_checked_snapshot,
 )
 from torchfof._data.columns import COUNTED, USER_PREFIX
-from torchfof._data.cosmology import extensions
+from torchfof._data.cosmology import beyond_lcdm
 from torchfof._data.inputs import as_box, box_size_of
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._io.atomic import PathLike, check_target
+from torchfof._io.atomic import PathLike, check_output_path
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.header import cosmology_header, cosmology_in, write_settings
 from torchfof._io.pieces import files_beside
@@ -38,7 +38,7 @@ REQUIRED = {
 
 def _version_for(catalog: HaloCatalog) -> int:
     """The oldest whose readers would miss nothing."""
-    extended = catalog.cosmology is not None and extensions(catalog.cosmology)
+    extended = catalog.cosmology is not None and beyond_lcdm(catalog.cosmology)
     only_ids = catalog.member_ids is not None and catalog.member_index is None
     return max(
         3 if catalog.member_primary is not None else 1,
@@ -115,8 +115,8 @@ def for_writing(
     if members:
         check_members(catalog)
     if snapshot is not None:
-        catalog = found_in(catalog, snapshot)
-    check_target(path, _snapshot_files(catalog))
+        catalog = with_checked_snapshot(catalog, snapshot)
+    check_output_path(path, _snapshot_files(catalog))
     return catalog
 
 

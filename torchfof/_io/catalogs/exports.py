@@ -11,8 +11,8 @@ import numpy as np
 from torchfof._data.catalog import COLUMNS, HaloCatalog, flat_columns
 from torchfof._data.columns import astropy_spelling
 from torchfof._data.snapshot import Snapshot, Units
-from torchfof._extras import require
-from torchfof._io.atomic import PathLike, replacing
+from torchfof._extras import import_extra
+from torchfof._io.atomic import PathLike, atomic_path
 from torchfof._io.catalogs.catalog_file import for_writing, write_column
 from torchfof._io.catalogs.rockstar_writer import write_binary, write_list
 from torchfof._io.hdf5 import create_hdf5
@@ -85,7 +85,7 @@ def _write_grp(catalog: HaloCatalog, path: Path) -> None:
 
 
 def _write_csv(catalog: HaloCatalog, path: Path) -> None:
-    table = require("astropy.table", "formats", "Writing a table").Table
+    table = import_extra("astropy.table", "formats", "Writing a table").Table
     named = {
         f"{column.name} [{column.unit}]" if column.unit else column.name: column.values
         for column in flat_columns(catalog)
@@ -110,7 +110,7 @@ def _fits_cards(known: dict[str, Any]) -> dict[str, Any]:
 
 
 def _write_fits(catalog: HaloCatalog, path: Path) -> None:
-    fits = require("astropy.io.fits", "formats", "Writing a table")
+    fits = import_extra("astropy.io.fits", "formats", "Writing a table")
     columns = [
         fits.Column(
             column.name,
@@ -164,7 +164,7 @@ def export_catalog(
     if ending == ".hdf5":
         _write_yt(catalog, target)
         return
-    with replacing(path) as temporary:
+    with atomic_path(path) as temporary:
         if ending == ".bin":
             write_binary(catalog, temporary, int(name[1]))
         else:

@@ -16,7 +16,7 @@ from torchfof._io.catalogs.virial import (
     sphere_radius,
     virial_columns,
 )
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 
 NEEDED = ("velocity", "mvir", "rvir", "scale_radius")
 OPTIONAL = {"vmax": "vmax", "rs": "scale_radius", "spin": "spin"}
@@ -56,7 +56,7 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     definition = rockstar_definition(plain)
     if definition not in (None, "mvir") and "mvir" not in plain and "scale_radius" in plain:
         check_cosmological(plain, "halotools")
-        tell(
+        warn(
             f"halotools needs a virial mass, but ROCKSTAR gave only {definition}; halo_mvir, "
             "halo_rvir and halo_nfw_conc are those of the NFW profile with its mass, radius and Rs"
         )
@@ -74,7 +74,7 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     kept = (np.isfinite(measured) & np.isfinite(columns["concentration"]))[host]
     kept &= above[host] < 0  # a selection may have dropped the central
     if not kept.all():
-        tell(
+        warn(
             f"leaving out {(~kept).sum()} of {len(rows)} haloes: hosts of up to "
             f"{columns['size'][~kept].max()} members whose mvir or concentration is NaN, and their "
             "satellites, or satellites without their host"

@@ -23,7 +23,7 @@ from torchfof._io.catalogs.snapshot_check import (
 from torchfof._io.pieces import all_pieces, files_beside
 from torchfof._io.snapshots.contents import FILE_UNITS, Scales
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
-from torchfof._io.snapshots.units import named_length, tell
+from torchfof._io.snapshots.units import named_length, warn
 from torchfof._ops.ragged import offsets_of
 
 NAME = re.compile(r"group_(?:tab|ids)_\d+\.\d+")
@@ -155,7 +155,7 @@ def _check_snapshot(path: Path, catalog: HaloCatalog, table: Columns, source: Sn
     check_box_and_time(source, catalog)
     numbers = [re.search(r"_(\d+)(\.|$)", file.name) for file in (path, source.contents.inputs[0])]
     if len({int(number[1]) for number in numbers if number}) > 1:
-        tell(
+        warn(
             f"{path} and {source.path} are numbered as different outputs; if their times differ, "
             "the catalog's scale factor and velocities are wrong"
         )
@@ -175,7 +175,7 @@ def _with_members(
     path: Path, catalog: HaloCatalog, table: Columns, source: SnapshotFile | None
 ) -> HaloCatalog:
     if (ids := _read_ids(path, table)) is None:
-        tell(
+        warn(
             f"there are no group_ids files beside {path}, so it has no members; Quijote has them "
             "in its folder FoF_id, and members=False does without"
         )
@@ -187,7 +187,7 @@ def _with_members(
         catalog = looked_up(catalog, source)
         check_centers_of_mass(source, catalog)
     elif table["type_sizes"].any(0).sum() > 1:
-        tell(
+        warn(
             f"{path} does not say which of its members are dark matter, so all will count in "
             "matching; give its snapshot as `snapshot`"
         )

@@ -15,7 +15,7 @@ from torchfof._data.snapshot import Units
 from torchfof._io.catalogs.foreign import Columns, catalog_from, or_nan
 from torchfof._io.catalogs.rockstar_hosts import find_parents, parents_by_id, top_hosts
 from torchfof._io.snapshots.formats.background import cosmology_of
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 
 KPC = 1000.0
 # Our column for each field of its `struct halo`, and how many of its unit make ours.
@@ -55,14 +55,14 @@ def _hosts(path: Path, fields: Columns, position: NDArray[Any], box: float) -> N
     if "pid" in fields:
         return top_hosts(path, parents_by_id(path, ids, fields["pid"]))
     if "r" not in fields:
-        tell(
+        warn(
             f"{path} has neither PID nor the haloes' radii, so its subhaloes cannot be told from "
             "hosts; keep the columns that ROCKSTAR wrote"
         )
         return None
     # ROCKSTAR numbers the haloes of an output from 0, without gaps.
     if ids.max(initial=-1) >= len(ids):
-        tell(
+        warn(
             f"{path} has no PID, and its IDs show that haloes were cut from it, so a subhalo whose "
             "host is among those will pass for a host; run ROCKSTAR's find_parents before the cut"
         )
@@ -70,7 +70,9 @@ def _hosts(path: Path, fields: Columns, position: NDArray[Any], box: float) -> N
     return top_hosts(path, find_parents(position, radius, fields.get("vmax", radius), box))
 
 
-def catalog_of(path: Path, fields: Columns, header: dict[str, Any], **more: Any) -> HaloCatalog:
+def catalog_from_moments(
+    path: Path, fields: Columns, header: dict[str, Any], **more: Any
+) -> HaloCatalog:
     """`header` has `a`, `box`, the cosmology under GADGET's names, and any of `SETTINGS`.
 
     `more` are columns.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._io.catalogs.foreign import Columns, looked_up
-from torchfof._io.catalogs.rockstar import catalog_of, check_chunks, chunks_of
+from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
 from torchfof._io.catalogs.virial import with_definition
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.ragged import offsets_of
@@ -145,7 +145,7 @@ def read_catalog(
     fields = {"mgrav": halos.fields["m"]} | halos.fields
     if "shifted_pid" in fields and fields["shifted_pid"].all():
         fields["pid"] = fields["shifted_pid"] - 2
-    catalog = with_definition(catalog_of(path, fields, halos.header))
+    catalog = with_definition(catalog_from_moments(path, fields, halos.header))
     if not members:
         return catalog
     catalog = dataclasses.replace(

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._io.catalogs.foreign import Columns
-from torchfof._io.catalogs.rockstar import catalog_of, check_chunks, chunks_of
+from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
 from torchfof._io.snapshots.formats.text import encoding_of
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 
 FIRST_LINE = re.compile(r"\s*#\s*id\s+(descid|num_p)\s", re.IGNORECASE)
 # The entries of a header, and what precedes each in the comments.
@@ -105,7 +105,7 @@ def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
             file.seek(0)
             raise _name_bad_row(path, file, len(names)) from None
     if not end[-1:].isspace():
-        tell(f"{path} ends within a line, which ROCKSTAR's files do not; it may be truncated")
+        warn(f"{path} ends within a line, which ROCKSTAR's files do not; it may be truncated")
     return names, "\n".join(comments), rows
 
 
@@ -178,4 +178,4 @@ def read_catalog(path: Path) -> HaloCatalog:
             found = [table[name] for name in text.split()]
             fields[field] = found[0] if len(found) == 1 else np.stack(found, 1)
     masses = {name: table[column] for name, column in spheres.items() if column in table}
-    return catalog_of(path, fields, headers[0] | {"definition": mass}, **masses)
+    return catalog_from_moments(path, fields, headers[0] | {"definition": mass}, **masses)

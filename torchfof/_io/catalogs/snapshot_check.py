@@ -12,7 +12,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import BoxSize, as_box
 from torchfof._io.snapshots.formats.detect import read_contents
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.ragged import offsets_of
 
@@ -81,7 +81,7 @@ def stray_share(source: SnapshotFile, catalog: HaloCatalog, index: Tensor) -> fl
     if not len(index):
         return 0.0
     if (spacing := _spacing(source)) is None:
-        tell(f"{source.path} has no box or mean spacing, so its positions cannot vouch for members")
+        warn(f"{source.path} has no box or mean spacing, so its positions cannot vouch for members")
         return 0.0
     offsets, worst = offsets_of(catalog.size), 0.0
     for rows in type_ranges(source).values():

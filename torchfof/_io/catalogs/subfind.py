@@ -26,7 +26,7 @@ from torchfof._io.snapshots.contents import FILE_UNITS, Contents, Scales
 from torchfof._io.snapshots.formats.background import parameters_in
 from torchfof._io.snapshots.formats.gadget_header import gadget_contents
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
-from torchfof._io.snapshots.units import named_length, tell
+from torchfof._io.snapshots.units import named_length, warn
 
 SPHERES = {"200b": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
 
@@ -147,7 +147,7 @@ def _stated(
     elif length_unit is not None:
         length = named_length(path, length_unit, cosmology)
         if scales.length and not math.isclose(scales.length, length, rel_tol=1e-3):
-            tell(f"{path} states a unit of {scales.length:g} Mpc/h; using {length_unit} instead")
+            warn(f"{path} states a unit of {scales.length:g} Mpc/h; using {length_unit} instead")
         scales = dataclasses.replace(scales, length=length)
     elif scales.length is None:
         raise ValueError(
@@ -193,6 +193,6 @@ def read_subfind(
     if source is not None:
         check_box_and_time(source, catalog)
     if members and snapshot is None and len(catalog) and not sum(tables.counts["IDs"]):
-        tell(f"there is no snapshot beside {path}, so it has no members; give one as `snapshot`")
+        warn(f"there is no snapshot beside {path}, so it has no members; give one as `snapshot`")
         return catalog
     return with_members(catalog, tables, subhalos, snapshot, length_unit) if members else catalog

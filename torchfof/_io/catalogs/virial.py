@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog, check_rows
-from torchfof._data.cosmology import CRITICAL_DENSITY, extensions
+from torchfof._data.cosmology import CRITICAL_DENSITY, beyond_lcdm
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.snapshot import Units
 from torchfof._finders.spheres import overdensity_of
@@ -94,7 +94,7 @@ def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()
     measured = columns["mass"] if is_virial else columns.get("mvir", np.array(math.nan))
     columns["mvir"] = np.where(np.isnan(measured), columns["mass"], measured)
     columns.pop("rvir", None)
-    if not extensions(catalog.cosmology):
+    if not beyond_lcdm(catalog.cosmology):
         columns["rvir"] = sphere_radius(catalog, "mvir", columns["mvir"])
         if is_virial:
             columns["rvir"] = np.where(columns["radius"] > 0, columns["radius"], columns["rvir"])

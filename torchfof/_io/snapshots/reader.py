@@ -18,7 +18,7 @@ from torchfof._io.atomic import PathLike
 from torchfof._io.snapshots.contents import FILE_UNITS, Scales, Segment
 from torchfof._io.snapshots.formats.detect import read_contents
 from torchfof._io.snapshots.spacing import OVERRIDE, Spacing, Survey
-from torchfof._io.snapshots.units import inferred_length, named_length, tell
+from torchfof._io.snapshots.units import inferred_length, named_length, warn
 
 DARK_MATTER = 1
 FIELDS = ("positions", "velocities", "masses", "ids")
@@ -48,7 +48,7 @@ class SnapshotFile:
             box = as_box(box_size, len(contents.box))
             sides = zip(box, contents.box, strict=True)
             if any(new and old and not isclose(new, old, rel_tol=1e-6) for new, old in sides):
-                tell(
+                warn(
                     f"{self.path} states a box of {contents.box[0]:g}; using the given one instead"
                 )
             spacing = contents.spacing if np.allclose(box, contents.box, 1e-6, 0) else None
@@ -63,9 +63,9 @@ class SnapshotFile:
             self.length = named_length(self.path, length_unit, contents.cosmology)
             own = contents.scales and contents.scales.length
             if own and not isclose(own, self.length, rel_tol=1e-3):
-                tell(f"{self.path} states a unit of {own:g} Mpc/h; using {length_unit} instead")
+                warn(f"{self.path} states a unit of {own:g} Mpc/h; using {length_unit} instead")
             elif not own and self.units.length in ("Mpc", "kpc") and length_unit.endswith("/h"):
-                tell(
+                warn(
                     f"{self.path} states a unit of {self.units.length}; using {length_unit} instead"
                 )
             self.units = Units("Mpc/h", self.units.velocity, self.units.mass)
@@ -84,7 +84,7 @@ class SnapshotFile:
         if not present:
             raise ValueError(f"{self.path} holds no particles; check that it was written in full")
         if types is None and len(present) == 1 and present != [DARK_MATTER]:
-            tell(
+            warn(
                 f"{self.path} has no dark matter; reading its only particles, of type {present[0]}"
             )
             types = present
@@ -102,11 +102,11 @@ class SnapshotFile:
         self.count = sum(segment.count for segment in self.segments)
         for field in FIELDS:
             if self.dtype(field) is None and any(field in part.columns for part in self.segments):
-                tell(f"{self.path} has {field} for only some of these particles, so none are read")
+                warn(f"{self.path} has {field} for only some of these particles, so none are read")
         first = self.segments[0]
         stored = first.typical_mass() if first.type == DARK_MATTER and first.mass else first.mass
         if not isclose(stored, first.mass, rel_tol=0.01):
-            tell(
+            warn(
                 f"{self.path} has a particle mass of {first.mass:g} in its header but {stored:g} "
                 "with its particles; using the second"
             )
@@ -136,10 +136,10 @@ class SnapshotFile:
         survey = Survey(self.contents, self.length, self.scales.mass if comparable else None)
         with np.errstate(all="ignore"):  # the finders name values that are not finite
             if self.count and any(self.box) and (overhang := survey.overhang(self.types)):
-                tell(f"{self.path} {overhang}")
+                warn(f"{self.path} {overhang}")
             found = survey.spacing(self.types)
         if found.note and found.value and self.spacing_matters:
-            tell(f"{self.path} {found.note}. That makes it {found.value:.4g}; {OVERRIDE}")
+            warn(f"{self.path} {found.note}. That makes it {found.value:.4g}; {OVERRIDE}")
         return found
 
     @property

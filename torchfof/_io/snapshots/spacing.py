@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
-from torchfof._data.snapshot import FILLING, filling_spacing
+from torchfof._data.snapshot import FILLING, mean_spacing
 from torchfof._io.snapshots.census import (
     LEVEL_STEP,
     Level,
@@ -58,7 +58,7 @@ class Survey:
 
     def _filling(self, count: int, note: str = "") -> Spacing:
         box = tuple(side * self.length for side in self.box)
-        return Spacing(filling_spacing(count, box) if self.volume else None, note=note)
+        return Spacing(mean_spacing(count, box) if self.volume else None, note=note)
 
     def _mass_of(self, types: Collection[int], typical: bool = False) -> float:
         """Of types that were not asked for, so 0 if they cannot be read."""

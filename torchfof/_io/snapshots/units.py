@@ -13,7 +13,7 @@ SOLAR_MASS_G = 1.98841e33
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
 
 
-def tell(message: str) -> None:
+def warn(message: str) -> None:
     """Says what was assumed or worked out about a file."""
     warnings.warn(message, stacklevel=2)
 
@@ -71,7 +71,7 @@ def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
     for unit in ("Mpc/h", "kpc/h"):
         critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
         if critical > 0 and least <= total_mass / critical <= 1.5:
-            tell(
+            warn(
                 f"{path} does not state its length unit; reading it as {unit}, in which its "
                 f"particles give the box {total_mass / critical:.4f} of the critical density"
             )

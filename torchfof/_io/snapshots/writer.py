@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torchfof._data.cosmology import Cosmology, with_floats
 from torchfof._data.inputs import as_box, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of
-from torchfof._io.atomic import PathLike, check_target
+from torchfof._io.atomic import PathLike, check_output_path
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._io.header import cosmology_header, write_settings
 from torchfof._io.pieces import files_beside
@@ -160,5 +160,5 @@ def save_snapshot(snapshot: Snapshot, path: PathLike) -> None:
     if not len(snapshot):
         raise ValueError("this snapshot holds no particles, so there is nothing to save")
     origin = snapshot._origin
-    check_target(path, [] if origin is None else files_beside(Path(origin.path)))
+    check_output_path(path, [] if origin is None else files_beside(Path(origin.path)))
     write_snapshot(snapshot, path, {})

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchfof._data.cosmology import Cosmology
 from torchfof._io.snapshots.contents import Contents
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 
 # As GADGET, GIZMO and SWIFT spell them.
 NAMES = {
@@ -37,10 +37,10 @@ def cosmology_of(path: Path, header: Mapping[str, Any]) -> Cosmology | None:
     if not known.get("h"):
         known.pop("h", None)
     elif known["h"] > 10:
-        tell(f"{path} states h = {known['h']:g}; reading that as H0 in km/s/Mpc")
+        warn(f"{path} states h = {known['h']:g}; reading that as H0 in km/s/Mpc")
         known["h"] /= 100
     if "omega_baryon" in known and known["omega_baryon"] > known["omega_matter"]:
-        tell(f"{path} states more baryons than matter; ignoring its Omega_b")
+        warn(f"{path} states more baryons than matter; ignoring its Omega_b")
         del known["omega_baryon"]
     try:
         return Cosmology(**known)
@@ -55,7 +55,7 @@ def with_fluid(
     if not fluid:
         return {}
     if constant:
-        tell(
+        warn(
             f"{path} has both a cosmological constant and a dark fluid; H(z) is approximated by "
             "one fluid with their mean equation of state"
         )
@@ -70,7 +70,7 @@ def check_expansion(contents: Contents, rate: float) -> None:
     implied = contents.cosmology.expansion_rate(contents.scale_factor)
     # The second term allows for radiation, which Cosmology leaves out.
     if abs(rate / implied - 1) > 0.005 + 3e-4 / contents.scale_factor:
-        tell(
+        warn(
             f"{contents.inputs[0]} states H/H0 = {rate:.4g}, but its cosmological parameters give "
             f"{implied:.4g}; using those, which bears on overdensity masses and unbinding"
         )

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._data.cosmology import CRITICAL_DENSITY
-from torchfof._extras import require
+from torchfof._extras import import_extra
 from torchfof._io.hdf5 import plain
 from torchfof._io.snapshots.contents import Column, Contents, Segment
 from torchfof._io.snapshots.formats.background import check_expansion, with_fluid
 from torchfof._io.snapshots.formats.gadget_header import gadget_contents, short_types, without
-from torchfof._io.snapshots.units import MEGAPARSEC_CM, SOLAR_MASS_G, tell
+from torchfof._io.snapshots.units import MEGAPARSEC_CM, SOLAR_MASS_G, warn
 
 BLOCKS = {"positions": "Position", "velocities": "Velocity", "masses": "Mass", "ids": "ID"}
 
@@ -114,12 +114,12 @@ def _to_peculiar(folder: Path, header: dict[str, Any], contents: Contents) -> fl
     # RSDFactor is 1 / (a H) for peculiar velocities, with H in either length unit.
     rate = 100 * a * contents.cosmology.expansion_rate(a) if contents.cosmology else math.nan
     peculiar = any(abs(header.get("RSDFactor", 0) * rate * unit - 1) < 0.02 for unit in (1, 1e-3))
-    tell(f"{folder} does not state its velocity convention; reading {'v' if peculiar else 'a v'}")
+    warn(f"{folder} does not state its velocity convention; reading {'v' if peculiar else 'a v'}")
     return float(1 if peculiar else 1 / a)
 
 
 def read_contents(folder: Path) -> Contents:
-    bigfile = require("bigfile", "formats", f"{folder} is a bigfile, and reading it")
+    bigfile = import_extra("bigfile", "formats", f"{folder} is a bigfile, and reading it")
     try:
         file = bigfile.File(str(folder))
         with file[header_block(folder)] as block:

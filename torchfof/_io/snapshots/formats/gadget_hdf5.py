@@ -20,7 +20,7 @@ from torchfof._io.snapshots.formats.gadget_header import (
 )
 from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
 from torchfof._io.snapshots.formats.text import NUMBER
-from torchfof._io.snapshots.units import tell
+from torchfof._io.snapshots.units import warn
 
 DATASETS = {
     "positions": ("Coordinates", "IntCoordinates", "IntegerCoordinates"),
@@ -60,7 +60,7 @@ def whole_header(path: Path, file: Any) -> dict[str, Any]:
         first, second = own.get(name), others.get(name)
         numbers = isinstance(first, int | float) and isinstance(second, int | float)
         if numbers and not math.isclose(own[name], others[name], rel_tol=1e-3):
-            tell(f"{path} states {name} as {first:g} in /Header, which is used, and as {second:g}")
+            warn(f"{path} states {name} as {first:g} in /Header, which is used, and as {second:g}")
     header = _stated_by_datasets(file) | others | _values(file, "Cosmology") | own
     in_swift_units = swift_header.UNIT_NAMES[0] in header and UNIT_NAMES[0] not in header
     return header | {

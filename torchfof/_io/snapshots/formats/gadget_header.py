@@ -13,7 +13,7 @@ from torchfof._io.snapshots.units import (
     cgs_units,
     round_factor,
     scales_from_cgs,
-    tell,
+    warn,
 )
 
 UNIT_NAMES = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
@@ -61,7 +61,7 @@ def scale_factor_of(path: Path, header: dict[str, Any], name: str = "Time") -> f
     if not 0 < a < math.inf:
         raise ValueError(f"{path} is damaged: its header gives a scale factor of {a}")
     if abs(a * (1 + redshift) - 1) > 1e-3:
-        tell(f"{path} states a = {a:g} but a redshift of {redshift:g}; using the first")
+        warn(f"{path} states a = {a:g} but a redshift of {redshift:g}; using the first")
     return a
 
 
@@ -76,7 +76,7 @@ def _is_cosmological(path: Path, header: dict[str, Any]) -> bool:
         return True
     if redshift > 0 or (math.isnan(redshift) and "omega_matter" in parameters_in(header)):
         stated = "no redshift" if math.isnan(redshift) else f"a redshift of {redshift:g}"
-        tell(
+        warn(
             f"{path} states a time of {time:g} and {stated}, so it is not read as cosmological and "
             "keeps its own units; mend its header if it is"
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._extras import require
+from torchfof._extras import import_extra
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._io.snapshots.contents import Column
 
@@ -19,7 +19,9 @@ def _load_filters(path: Path, dataset: Any) -> None:
     for number in range(properties.get_nfilters()):
         code, _, _, name = properties.get_filter(number)
         if not h5py.h5z.filter_avail(code):
-            require("hdf5plugin", "formats", f"{path} is compressed with a plug-in, and reading it")
+            import_extra(
+                "hdf5plugin", "formats", f"{path} is compressed with a plug-in, and reading it"
+            )
             if not h5py.h5z.filter_avail(code):
                 raise ValueError(f"{path} needs HDF5 filter {code} ({name!r}); install its plug-in")
 

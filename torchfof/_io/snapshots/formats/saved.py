@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfof._data.snapshot import ParticleMesh, Units, first_step
+from torchfof._data.snapshot import ParticleMesh, Units, lpt_scale_factor
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.header import cosmology_in
 from torchfof._io.snapshots.contents import Column, Contents, Segment
@@ -24,7 +24,7 @@ def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
     if not {"steps", "mesh_factor"} <= stated.keys():
         return None
     # Version 1 does not state the start.
-    start = stated.get("start", first_step(stated["steps"], stated.get("Time", 1.0)))
+    start = stated.get("start", lpt_scale_factor(stated["steps"], stated.get("Time", 1.0)))
     return ParticleMesh(stated["steps"], stated["mesh_factor"], start, bool(stated.get("uneven")))
 
 

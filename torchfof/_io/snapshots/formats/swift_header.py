@@ -7,7 +7,7 @@ from typing import Any
 from torchfof._io.snapshots.contents import Contents, Segment
 from torchfof._io.snapshots.formats.background import check_expansion, cosmology_of
 from torchfof._io.snapshots.formats.gadget_header import box_of, scale_factor_of
-from torchfof._io.snapshots.units import cgs_units, named_units, scales_from_cgs, tell
+from torchfof._io.snapshots.units import cgs_units, named_units, scales_from_cgs, warn
 
 UNIT_NAMES = ("Unit length in cgs (U_L)", "Unit mass in cgs (U_M)", "Unit time in cgs (U_t)")
 
@@ -22,7 +22,7 @@ def _box(path: Path, header: dict[str, Any]) -> tuple[float, ...]:
 def swift_contents(header: dict[str, Any], segments: list[Segment], inputs: list[Path]) -> Contents:
     path = inputs[0]
     if header.get("OutputType") == "SubSampled":
-        tell(f"{path} is a thinned sample, so its haloes are not those of the full run")
+        warn(f"{path} is a thinned sample, so its haloes are not those of the full run")
     length, mass, time = (float(header.get(name, 1)) for name in UNIT_NAMES)
     cgs = length, length / time, mass
     contents = Contents(segments, inputs, _box(path, header), units=cgs_units(*cgs))
@@ -37,7 +37,7 @@ def swift_contents(header: dict[str, Any], segments: list[Segment], inputs: list
     contents = dataclasses.replace(contents, scale_factor=a, cosmology=cosmology)
     if cosmology is None or cosmology.h is None:
         units = named_units(*cgs)
-        tell(f"{path} does not state its cosmology, so it stays in {units.length}, without h")
+        warn(f"{path} does not state its cosmology, so it stays in {units.length}, without h")
         return dataclasses.replace(contents, units=units)
     if header.get("H [internal units]") and header.get("H0 [internal units]"):
         check_expansion(contents, header["H [internal units]"] / header["H0 [internal units]"])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._data.snapshot import Units
-from torchfof._extras import require
+from torchfof._extras import import_extra
 from torchfof._io.snapshots.contents import FILE_UNITS, Column, Contents, Scales, Segment
 from torchfof._io.snapshots.formats.column_names import (
     NAMES,
@@ -22,7 +22,7 @@ from torchfof._io.snapshots.formats.column_names import (
 from torchfof._io.snapshots.formats.other_kinds import refuse_halo_list
 from torchfof._io.snapshots.formats.raw import held_column, raw_column
 from torchfof._io.snapshots.formats.text import NUMBER, read_text_table
-from torchfof._io.snapshots.units import LENGTH_UNITS, tell
+from torchfof._io.snapshots.units import LENGTH_UNITS, warn
 
 VECTORS = {"positions": "pos|positions?|coordinates", "velocities": "vel|velocity|velocities"}
 SPELLINGS = {unit.lower(): unit for unit in (*LENGTH_UNITS, Units.velocity, Units.mass)}
@@ -82,7 +82,7 @@ def _from_named(
             "z, and if you have them vx, vy, vz, mass and id, in a line above the numbers"
         )
     if axes == "xy" and len(named) > 2:
-        tell(f"{path} has no column named z, so it is read as two-dimensional")
+        warn(f"{path} has no column named z, so it is read as two-dimensional")
     columns = {}
     for field, found in parts.items():
         if len(units[field] - {""}) > 1:
@@ -129,7 +129,7 @@ def read_npy(path: Path) -> Contents:
 
 
 def read_fits(path: Path) -> Contents:
-    fits = require("astropy.io.fits", "formats", f"{path} is a FITS file, and reading it")
+    fits = import_extra("astropy.io.fits", "formats", f"{path} is a FITS file, and reading it")
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", ".*truncated")
@@ -155,6 +155,6 @@ def read_text(path: Path) -> Contents:
                 "or x y z, in a line above the numbers"
             )
         if "names" in table.meta:
-            tell(f"{path} names no column x; reading {', '.join(names)} as the coordinates")
+            warn(f"{path} names no column x; reading {', '.join(names)} as the coordinates")
         names = list("xyz")[: len(names)]
     return _from_named(path, list(zip(names, table.itercols(), strict=True)), lines)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from torchfof._extras import require
+from torchfof._extras import import_extra
 from torchfof._io.snapshots.formats.column_names import LABEL, NAME, bare_name, column_names
 from torchfof._io.snapshots.formats.other_kinds import refuse_halo_list
 from torchfof._io.yaml_limits import check_yaml
@@ -175,7 +175,9 @@ def read_text_table(
 
     Its `meta` holds a header's "names", if there is one, and the lines "above" the numbers.
     """
-    ascii_tables = require("astropy.io.ascii", "formats", f"{path} is a text table, and reading it")
+    ascii_tables = import_extra(
+        "astropy.io.ascii", "formats", f"{path} is a text table, and reading it"
+    )
     data = path.read_bytes()
     # Only digits and plain names matter, so a legacy code page can do no harm.
     text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._extras import require
+from torchfof._extras import import_extra
 from torchfof._io.snapshots.contents import FILE_UNITS, Column, Contents, Scales, Segment
 from torchfof._io.snapshots.formats.background import cosmology_of, with_fluid
 from torchfof._io.snapshots.units import (
@@ -21,7 +21,7 @@ from torchfof._io.snapshots.units import (
     SOLAR_MASS_G,
     named_units,
     scales_from_cgs,
-    tell,
+    warn,
 )
 
 TYPES = {"gas": 0, "dm": 1, "star": 4, "bh": 5, "neutrino": 6}
@@ -133,7 +133,7 @@ def _with_properties(contents: Contents, snapshot: Any) -> Contents:
 
 
 def read_contents(path: Path, is_tipsy: bool) -> Contents:
-    pynbody = require(
+    pynbody = import_extra(
         "pynbody", "formats", f"{path} is in none of the built-in formats; reading it"
     )
     with _reading(path):
@@ -163,9 +163,9 @@ def read_contents(path: Path, is_tipsy: bool) -> Contents:
         time = getattr(snapshot, "_header_t", snapshot.properties.get("a", 0))
         contents = _with_settings(contents, settings, float(time))
         stated = "" if contents.units != FILE_UNITS or contents.scales else ", which has no units"
-        tell(f"reading the units and cosmology of {path} from {settings['filename']}{stated}")
+        warn(f"reading the units and cosmology of {path} from {settings['filename']}{stated}")
     elif contents.scales is None:
-        tell(
+        warn(
             f"{path} comes with no cosmology, units or box (for Tipsy, a .param file), so it keeps "
             "its own units; give a periodic box with box_size (--box-size)"
         )
