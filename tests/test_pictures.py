@@ -9,7 +9,7 @@ import torch
 from matplotlib.colors import to_rgba
 
 import torchfof
-from torchfof._io import picture
+from torchfof import _pictures as picture
 
 
 def readable_text(figure):
