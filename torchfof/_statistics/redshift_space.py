@@ -1,7 +1,7 @@
 """Positions as a distant observer infers them from redshifts."""
 
 import dataclasses
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -61,9 +61,9 @@ def redshift_space(
         step = torch.nn.functional.pad(along, (axis, dims - 1 - axis))
         total = step if points.displacement is None else points.displacement + step
         settings = {**points.settings, "line_of_sight": axis}
-        return translated(points, step)._with(
-            {"displacement": total.to(position.dtype), "settings": settings}
-        )
+        seen = translated(points, step)
+        seen = seen._with({"displacement": total.to(position.dtype), "settings": settings})
+        return cast(Points, seen)
     columns = list(position.split(1, 1))
     side = as_box(points.box_size, dims)[axis]
     columns[axis] = wrap(columns[axis] + along, (side,), position.dtype)
