@@ -1,6 +1,8 @@
 """Every operator passes PyTorch's checks of its schema and shape function, and `torchfof check`."""
 
 import functools
+import inspect
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +10,7 @@ import torch
 from torchfof._cli import check
 from torchfof._cli.main import main
 from torchfof._cli.workload import operator_calls
+from torchfof._ops import shapes
 from torchfof._ops.library import native, operator_names
 
 
@@ -30,6 +33,18 @@ def test_opcheck(arguments, name, monkeypatch):
     monkeypatch.setattr(torch.testing, "assert_close", close)
     results = torch.library.opcheck(getattr(native, name).default, arguments[name])
     assert set(results.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("name", operator_names())
+def test_a_shape_function_names_each_argument_of_its_schema(name):
+    parameters = inspect.signature(getattr(shapes, name)).parameters.values()
+    assert {parameter.kind for parameter in parameters} == {inspect.Parameter.POSITIONAL_OR_KEYWORD}
+    assert len(parameters) == len(getattr(native, name).default._schema.arguments)
+
+
+def test_shape_functions_are_registered_in_one_place():
+    sources = Path(shapes.__file__).parents[1].rglob("*.py")
+    assert [path.name for path in sources if "register_fake" in path.read_text()] == ["library.py"]
 
 
 def test_member_lists_are_checked_before_they_are_used(arguments):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,14 +91,3 @@ def profiles_of(particles: Particles, around: RaggedLists, centers: Tensor) -> P
     )
     lists = RaggedLists(members, around.offsets)
     return Profiles(lists, rows, offset, distance, mass, segment_cumsum(mass, lists, rows))
-
-
-def _outwards_shape(
-    _positions: Tensor, _masses: Tensor, members: Tensor, *_: Any
-) -> tuple[Tensor, ...]:
-    count = members.shape[0]
-    floats = (members.new_empty(shape, dtype=torch.float64) for shape in ((count, 3), count, count))
-    return torch.empty_like(members), torch.empty_like(members), *floats
-
-
-torch.library.register_fake("torchfof::_outwards", _outwards_shape)

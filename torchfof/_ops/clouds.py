@@ -127,22 +127,3 @@ class _Read(_Transfer):
             if motion is not None:
                 moved = (ctx.clouds.jacobian(cells, field) * motion[:, None]).sum(0)
             return _sum(moved, None if change is None else ctx.clouds.read(cells, change))
-
-
-def _painted(cells: Tensor, weights: Tensor, shape: list[int], *_: Any) -> Tensor:
-    return cells.new_empty(shape)
-
-
-def _readings(
-    cells: Tensor, field: Tensor, shape: list[int], width: int, order: int, slopes: bool
-) -> Tensor:
-    return cells.new_empty(len(shape) ** order * (3 if slopes else 1), cells.shape[1])
-
-
-def _packed_modes(modes: Tensor, *_: Any) -> Tensor:
-    return modes.new_empty(modes.shape)
-
-
-torch.library.register_fake("torchfof::_paint", _painted)
-torch.library.register_fake("torchfof::_read", _readings)
-torch.library.register_fake("torchfof::_packed_poisson", _packed_modes)

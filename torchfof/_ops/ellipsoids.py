@@ -130,8 +130,3 @@ def ellipsoids(
     found = native._ellipsoids(points.detach(), masses.detach(), *where, radii.detach(), fewest)
     shapes: Tensor = _Ellipsoids.apply(found, points, masses, *where)
     return shapes
-
-
-torch.library.register_fake(
-    "torchfof::_ellipsoids", lambda *at: at[0].new_empty(at[4].shape[0], 7, 3)
-)

@@ -1,4 +1,4 @@
-"""Loads the native libraries."""
+"""Loads the native libraries, and registers each operator's shape function and CUDA kernel."""
 
 import functools
 import json
@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from torchfof._ops import compiler, toolkits
-from torchfof._ops.shapes import register_shapes
+from torchfof._ops import compiler, shapes, toolkits
+from torchfof._ops.derivatives import unsupported, vmap_in_loop
 from torchfof._version import __version__
 
 try:
@@ -87,10 +87,16 @@ def operator_names() -> list[str]:
     return sorted(name for space, _, name in names if space == "torchfof")
 
 
-register_shapes()
+def _refuse_vmap(*_: Any) -> Any:
+    raise unsupported("vmap over a search for haloes, whose number varies", "call it in a loop")
+
+
 native = torch.ops.torchfof
 for _name in operator_names():
+    torch.library.register_fake(f"torchfof::{_name}", getattr(shapes, _name))
     torch.library.impl(f"torchfof::{_name}", "CUDA", functools.partial(_on_cuda, _name))
+torch.library.register_vmap("torchfof::fof", functools.partial(vmap_in_loop, native.fof))
+torch.library.register_vmap("torchfof::_group", _refuse_vmap)
 
 
 @dataclass(frozen=True)

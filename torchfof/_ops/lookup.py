@@ -1,6 +1,5 @@
 """Looking up int64 keys in a hash table."""
 
-import torch
 from torch import Tensor
 
 from torchfof._ops.library import native
@@ -10,6 +9,3 @@ def lookup(sought: Tensor, keys: Tensor) -> Tensor:
     """int64 like `sought`: the first place of each in `keys`, or -1. The time is linear."""
     places: Tensor = native._places(sought, keys)
     return places
-
-
-torch.library.register_fake("torchfof::_places", lambda sought, _: sought.new_empty(sought.shape))

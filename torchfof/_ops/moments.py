@@ -6,14 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfof._ops.batching import register_batching
 from torchfof._ops.derivatives import active_transforms, detached, vmap_in_loop
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
 from torchfof._ops.sums import segment_sum
-
-register_batching()
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,3 @@ def orbit_sums(
         twin = _by_tensor_operations(*given, lists, last)
         sums = sums + (twin - twin.detach())
     return _named(sums[:, 0]), _named(sums.sum(1))
-
-
-torch.library.register_fake(
-    "torchfof::_orbit_sums", lambda *at: at[0].new_empty(at[5].shape[0], 2, 11)
-)

@@ -5,7 +5,6 @@ All of it is a search, without derivatives.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -100,20 +99,3 @@ def bound_parts(
         least,
     )
     return Binding(*found)
-
-
-def _per_row(like: Tensor, dtype: torch.dtype, *columns: int) -> Tensor:
-    return like.new_empty((like.shape[0], *columns), dtype=dtype)
-
-
-_SHAPES: dict[str, Any] = {
-    "_bodies": lambda *at: (_per_row(at[2], torch.float32, 4), _per_row(at[2], torch.int64)),
-    "_depths": lambda rows, _: _per_row(rows, torch.float32),
-    "_ascents": lambda rows, _: (_per_row(rows, torch.int32), _per_row(rows, torch.int32, 2)),
-    "_candidates": lambda order, *_: order.new_empty((3, order.shape[0])),
-    "_unbind": lambda *at: tuple(
-        _per_row(at[1], kind) for kind in (torch.long, torch.int, torch.int)
-    ),
-}
-for _name, _shape in _SHAPES.items():
-    torch.library.register_fake(f"torchfof::{_name}", _shape)

@@ -12,8 +12,8 @@ from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
 
 WHAT = "soft haloes"
-# The columns of csrc/soft's Ball, of each field of its Contents, and of its Balance.
-BALL, CONTENTS, BALANCE = 4, (1, 1, 3, 1, 1), 14
+# The columns of each field of csrc/soft's WindowMoments.
+MOMENT_WIDTHS = (1, 1, 3, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def soft_spheres(
     # To first order, more spare mass is the same to a sphere as a smaller due.
     log_due = due.log().to(settled) - (spare / due.detach()).to(settled) / settled[:, 3] ** 3
     spheres, contents, _ = _Spheres.apply(log_due, float(spare.detach()), *at)
-    mass, spread, momentum, energy, count = contents.split(CONTENTS, 1)
+    mass, spread, momentum, energy, count = contents.split(MOMENT_WIDTHS, 1)
     reach, velocity = spheres[:, 3], momentum / mass
     return SoftSpheres(
         center=spheres[:, :3],
@@ -105,40 +105,3 @@ def points_within(
     """For each center, the points within its radius. `cell` is about their spacing."""
     balls = torch.cat([centers.double(), radii[:, None]], 1).detach()
     return RaggedLists(*native._within(points.detach(), balls, box, cell)[:2])
-
-
-def _doubles(like: Tensor, *shape: Any) -> Tensor:
-    return like.new_empty(shape, dtype=torch.float64)
-
-
-def _within_shapes(points: Tensor, balls: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    found = torch.library.get_ctx().new_dynamic_size()
-    lists = (points.new_empty(size, dtype=torch.int64) for size in (found, balls.shape[0] + 1))
-    return *lists, _doubles(points, found)
-
-
-def _spheres_shapes(positions: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    spheres = _doubles(positions, torch.library.get_ctx().new_dynamic_size(), BALL)
-    return spheres, *_within_shapes(positions, spheres)
-
-
-def _row_shapes(spheres: Tensor, *widths: int) -> tuple[Tensor, ...]:
-    return tuple(_doubles(spheres, spheres.shape[0], width) for width in widths)
-
-
-def _backward_shapes(
-    positions: Tensor, masses: Tensor, velocities: Tensor | None, spheres: Tensor, *_: Any
-) -> tuple[Tensor, ...]:
-    given = positions, masses, positions[:0].float() if velocities is None else velocities
-    return *(like.new_empty(like.shape) for like in given), _doubles(spheres, spheres.shape[0])
-
-
-SHAPES: dict[str, Any] = {
-    "_within": _within_shapes,
-    "_soft_spheres": _spheres_shapes,
-    "_soft_sums": lambda *at: _row_shapes(at[3], sum(CONTENTS), BALANCE),
-    "_soft_tangent": lambda *at: _row_shapes(at[3], BALL, sum(CONTENTS)),
-    "_soft_backward": _backward_shapes,
-}
-for _name, _shapes in SHAPES.items():
-    torch.library.register_fake(f"torchfof::{_name}", _shapes)
