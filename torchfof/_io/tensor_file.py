@@ -37,7 +37,7 @@ def read_tensors(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor],
             return {name: file.get_tensor(name).clone() for name in names}, json.loads(
                 header["Record"]
             )
-    except (SafetensorError, KeyError, json.JSONDecodeError) as error:
+    except (SafetensorError, KeyError, json.JSONDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path} is truncated, or not the safetensors file of torchfof {kind} ({error}); "
             "copy it again"
