@@ -56,7 +56,7 @@ class _Crops(Dataset[Crop]):
         counted = torch.zeros(member.shape, dtype=torch.bool)
         counted[(slice(margin, size - margin),) * 3] = True
         return (
-            torch.from_numpy(turned(channels, symmetry, self.config.model.vectors)),
+            torch.from_numpy(turned(channels, symmetry, len(self.config.model.vectors))),
             torch.from_numpy(turned(in_doubt, symmetry)),
             torch.from_numpy(turned(member, symmetry)),
             counted,

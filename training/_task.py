@@ -56,7 +56,7 @@ class Task(lightning.LightningModule):
 
     def _logits_and_labels(self, batch: Crop) -> tuple[Tensor, Tensor]:
         dense, in_doubt, member, counted = batch
-        logits = self.network(as_channels(dense, in_doubt, self.config.model.site_channels))
+        logits = self.network(as_channels(dense, in_doubt, len(self.config.model.site_names)))
         return logits.float().masked_select(counted), member.masked_select(counted).float()
 
     def training_step(self, batch: Crop) -> Tensor:

@@ -46,7 +46,7 @@ def _first_network(config: Config, headers: list[dict[str, Any]]) -> Network:
     )
     mean, square = sums / counts.clip(1), squares / counts.clip(1)
     # The axes of a vector share one scale and no offset, or the symmetries would not hold.
-    for first in range(0, 3 * config.model.vectors, 3):
+    for first in range(0, 3 * len(config.model.vectors), 3):
         mean[first : first + 3], square[first : first + 3] = 0, square[first : first + 3].mean()
     network.mean.copy_(torch.tensor(mean))
     network.scale.copy_(torch.tensor(square - mean**2).clamp(min=1e-12).sqrt())

@@ -105,7 +105,8 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
     labels = labels_for(snapshot, twin, box.labels, config.definition)
     member = labels.member[lattice.order.numpy()]
     channels = channels_of(snapshot, lattice, config.model, config.definition)
-    sites, details, slots = channels.sites.numpy(), channels.details.numpy(), channels.slots.numpy()
+    sites, details = channels.sites.numpy(), channels.details.numpy()
+    index = channels.detail_index.numpy()
     rows = sites.reshape(-1, sites.shape[-1]), details
     linked = np.asarray(fof_halos(snapshot).labels) >= 0
     header = {
@@ -124,24 +125,20 @@ def _write_box(box: _Box, config: Config, path: Path) -> None:
     }
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(header)
-        file["member"], file["in_doubt"] = member.reshape(slots.shape), slots >= 0
-        shape = (*slots.shape, sites.shape[-1] + details.shape[-1])
+        file["member"], file["in_doubt"] = member.reshape(index.shape), index >= 0
+        shape = (*index.shape, sites.shape[-1] + details.shape[-1])
         dense = file.create_dataset("channels", shape, np.float32)
         padded = np.concatenate([details, np.zeros((1, details.shape[1]), np.float32)])
         for plane in range(lattice.side):
-            dense[plane] = np.concatenate([sites[plane], padded[slots[plane]]], -1)
+            dense[plane] = np.concatenate([sites[plane], padded[index[plane]]], -1)
 
 
 def prepare(config: Config) -> tuple[list[Path], list[Path]]:
     """Writes the files that are not there yet, and returns those for training and validation."""
     root, folder = Path(config.data.root).expanduser(), Path(config.output).expanduser() / "data"
-    recipe = [
-        config.definition,
-        config.model.inputs,
-        config.model.radii,
-        config.model.uphill_radius,
-        *([config.model.group_b, config.model.pruned] if "spheres" in config.model.inputs else []),
-    ]
+    model = config.model
+    recipe = [config.definition, model.inputs, model.radii, model.uphill_radius]
+    recipe += [getattr(model, key) for entry in model.entries for key in entry.cache_keys]
 
     def path_of(box: _Box) -> Path:
         digest = hashlib.sha256(json.dumps([recipe, box.origin]).encode()).hexdigest()

@@ -10,32 +10,48 @@ from oracles import array, separation
 
 import torchfof
 from torchfof._classifier import spheres
-from torchfof._classifier.architecture import Architecture
+from torchfof._classifier.architecture import INPUTS, Architecture
 from torchfof._classifier.channels import Channels
+from torchfof._classifier.interface import InputContext
+from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.network import Network
-from torchfof._classifier.strain import strain_channels
+from torchfof._classifier.strain import DETAIL_NAMES, VECTORS, strain_of
 
 
 def channels(snapshot):
-    return spheres.sphere_channels(
-        snapshot, "m200b", snapshot.spacing, 0.28 * snapshot.spacing, True
-    )
+    lattice, architecture = find_lattice(snapshot), Architecture(inputs=("spheres",), pruned=True)
+    found = spheres.sphere_channels(InputContext(snapshot, lattice, architecture, "m200b"))
+    details = torch.stack([found[name] for name in spheres.DETAIL_NAMES], 1)
+    return lattice.order[found["region"] == 1], lattice.order[found["selected"]], details
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_an_input_returns_the_channels_that_it_names(simulated, name):
+    snapshot, entry, architecture = simulated(8), INPUTS[name], Architecture(inputs=tuple(INPUTS))
+    lattice = find_lattice(snapshot)
+    found = entry.compute(InputContext(snapshot, lattice, architecture, "m200b", lattice.site[:5]))
+    selected = found.pop("selected") if entry.selection_priority else lattice.site[:5]
+    expected = dict.fromkeys(entry.vectors, (512, 3)) | dict.fromkeys(entry.scalars, (512,))
+    expected |= dict.fromkeys(entry.details(architecture), selected.shape)
+    assert {key: values.shape for key, values in found.items()} == expected
+    names = architecture.site_names + architecture.detail_names
+    assert len(set(names)) == len(names) == 14 + 15 + 21 + 12
 
 
 def test_only_the_members_of_groups_get_any_work(sample):
-    cores, doubtful, details = channels(sample)
+    cores, selected, details = channels(sample)
     grouped = torchfof.find_halos(sample, b=0.28, min_members=20).labels >= 0
-    assert sorted(cores.tolist() + doubtful.tolist()) == grouped.nonzero()[:, 0].tolist()
-    assert details.shape == (len(doubtful), spheres.DETAILS)
+    assert sorted(cores.tolist() + selected.tolist()) == grouped.nonzero()[:, 0].tolist()
+    assert details.shape == (len(selected), len(spheres.DETAIL_NAMES))
     assert details.isfinite().all()
     assert (torchfof.find_halos_so(sample).labels[cores] >= 0).all()
 
 
 def test_a_particle_sees_its_place_in_the_sphere(sample):
-    _, doubtful, details = channels(sample)
+    _, selected, details = channels(sample)
     halos = torchfof.find_halos_so(sample)
-    own = (halos.labels[doubtful] == 0).nonzero()[:, 0]
-    offset = separation(array(sample.positions[doubtful[own]]), array(halos.position[0]), 33.5)
+    own = (halos.labels[selected] == 0).nonzero()[:, 0]
+    offset = separation(array(sample.positions[selected[own]]), array(halos.position[0]), 33.5)
     expected = np.log(np.linalg.norm(offset, axis=1) / halos.radius[0].item() + 0.02)
     assert len(own) > 100
     assert np.quantile(abs(array(details[own, 10]) - expected), 0.9) < 0.005
@@ -43,8 +59,8 @@ def test_a_particle_sees_its_place_in_the_sphere(sample):
 
 def test_batches_change_nothing(sample, monkeypatch):
     def in_order():
-        cores, doubtful, details = channels(sample)
-        return cores.sort().values, doubtful.sort().values, details[doubtful.argsort()]
+        cores, selected, details = channels(sample)
+        return cores.sort().values, selected.sort().values, details[selected.argsort()]
 
     whole = in_order()
     monkeypatch.setitem(spheres.BATCH, sample.positions.device.type, 5000)
@@ -70,8 +86,10 @@ def test_a_snapshot_without_a_cosmology_is_told_what_is_assumed(sample):
 
 def test_strain_against_loops_over_the_neighbors(device):
     motion, site = np.random.default_rng(0).normal(size=(10, 10, 10, 6)), np.array([0, 9, 3])
-    doubtful = torch.tensor([93], device=device)
-    relative, details = strain_channels(torch.tensor(motion, device=device), doubtful)
+    selected = torch.tensor([93], device=device)
+    found = strain_of(torch.tensor(motion, device=device), selected)
+    relative = torch.cat([found[name] for name in VECTORS], 1)
+    details = torch.stack([found[name] for name in DETAIL_NAMES], 1)
 
     binomial = np.array([1, 8, 28, 56, 70, 56, 28, 8, 1]) / 256
     flow = sum(
@@ -90,13 +108,13 @@ def test_strain_against_loops_over_the_neighbors(device):
 def test_a_pruned_network_consults_its_vnet_for_particles_in_doubt_alone():
     shape = Architecture(4, 2, 1, 2, False, ("spheres",), pruned=True)
     network, doubt = Network(shape).double(), torch.rand(1, 32, 4, 8) < 0.5
-    slots = torch.where(doubt, torch.arange(doubt.numel()).view_as(doubt), -1)
+    index = torch.where(doubt, torch.arange(doubt.numel()).view_as(doubt), -1)
     sites = torch.randn(*doubt.shape, 1, dtype=torch.float64, requires_grad=True)
-    details = torch.randn(doubt.numel(), spheres.DETAILS, dtype=torch.float64)
-    logits = network(Channels(sites, slots, details))
+    details = torch.randn(doubt.numel(), len(spheres.DETAIL_NAMES), dtype=torch.float64)
+    logits = network(Channels(sites, index, details))
     torch.testing.assert_close(logits[~doubt], network.output(sites)[~doubt][:, 0])
 
-    moved = Channels(*(part.roll((4, 4), (1, 3)) for part in (sites, slots)), details)
+    moved = Channels(*(part.roll((4, 4), (1, 3)) for part in (sites, index)), details)
     torch.testing.assert_close(network(moved), logits.roll((4, 4), (1, 3)))
     for middle in range(14, 18):
         (slope,) = torch.autograd.grad(logits[:, middle].sum(), sites, retain_graph=True)

@@ -21,7 +21,7 @@ from torchfof._ops.library import native
 def test_the_paper_has_8_4_million_parameters():
     config = load_config("paper")
     assert round(sum(p.numel() for p in Network(config.model).parameters()) / 1e6, 1) == 8.4
-    assert (config.model.site_channels, config.training.learning_rate) == (6, 1e-3)
+    assert (len(config.model.site_names), config.training.learning_rate) == (6, 1e-3)
 
 
 @pytest.mark.parametrize("step_kernel", [2, 3])
@@ -46,7 +46,7 @@ def test_kernels_of_two_are_a_transposed_convolution():
     "shape",
     [
         {"levels": 2},
-        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": INPUTS},
+        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": tuple(INPUTS)},
         {"convolutions": 1, "levels": 1, "inputs": ("spheres",), "pruned": True},
     ],
 )

@@ -2,18 +2,34 @@
 
 from dataclasses import dataclass
 
-from torchfof._classifier import spheres, strain
+from torchfof._classifier import motion, spheres, strain, surroundings
+from torchfof._classifier.interface import Input
 
-# The vectors that each input gives every site, in the order of the channels.
-VECTORS = {"displacement": 1, "velocity": 1, "strain": 2}
-# These tell which particles are in doubt, and give every site a number.
-JUDGES = ("surroundings", "spheres")
-INPUTS = (*VECTORS, *JUDGES)
+# Stored weights and training sets depend on this order, and on that of each input's names.
+INPUTS = {
+    "displacement": Input(motion.displacement_channels, vectors=("displacement",)),
+    "velocity": Input(motion.velocity_channels, vectors=("velocity",)),
+    "surroundings": Input(
+        surroundings.surroundings_channels,
+        scalars=("log_density",),
+        details=surroundings.detail_names,
+        selection_priority=1,
+    ),
+    "spheres": Input(
+        spheres.sphere_channels,
+        scalars=("region",),
+        details=lambda _: spheres.DETAIL_NAMES,
+        selection_priority=2,
+        max_embedding=8,
+        cache_keys=("group_b", "pruned"),
+    ),
+    "strain": Input(strain.strain_channels, strain.VECTORS, details=lambda _: strain.DETAIL_NAMES),
+}
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The defaults are the paper's.
+    """A network's shape and inputs. The defaults are those of Maiti et al.
 
     Attributes:
         width: channels at full resolution; each level below has twice as many.
@@ -22,10 +38,10 @@ class Architecture:
         step_kernel: the size of the kernels between levels, 3 or 2.
         inputs: among displacement, velocity, strain, surroundings and spheres.
         radii: for surroundings, of the kernels around a particle, in spacings.
-        uphill_radius: of the kernel at a point up the first one's slope.
+        uphill_radius: of the kernel at a point up the density gradient.
         hidden: the width of the layers that see one particle's details at a time.
-        group_b: for spheres, the linking length beyond which a particle is alone, in spacings.
-        pruned: the V-Net runs on patches of 2^3 sites, and only particles in doubt consult it.
+        group_b: for spheres, the linking length of the FoF groups that are searched, in spacings.
+        pruned: the V-Net runs on patches of 2^3 sites, and only selected particles use it.
     """
 
     __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
@@ -55,21 +71,26 @@ class Architecture:
             raise ValueError("radii and uphill_radius must lie between 0.2 and 100 spacings")
         if not 0.1 <= self.group_b <= 0.6:
             raise ValueError(f"group_b must lie between 0.1 and 0.6, not {self.group_b}")
-        if (self.pruned or "strain" in self.inputs) and not set(JUDGES) & set(self.inputs):
+        needs_selection = self.pruned or self.detail_names
+        if needs_selection and not any(entry.selection_priority for entry in self.entries):
             raise ValueError("pruned and strain need surroundings or spheres among the inputs")
 
     @property
-    def vectors(self) -> int:
-        return sum(VECTORS.get(name, 0) for name in set(self.inputs))
+    def entries(self) -> list[Input]:
+        """The records of `inputs`, in the order of the table."""
+        return [entry for name, entry in INPUTS.items() if name in self.inputs]
 
     @property
-    def site_channels(self) -> int:
-        """The vectors; the density; and -1, 0 or 1 for alone, in doubt or in a core."""
-        return 3 * self.vectors + sum(name in self.inputs for name in JUDGES)
+    def vectors(self) -> list[str]:
+        return [name for entry in self.entries for name in entry.vectors]
 
     @property
-    def detail_channels(self) -> int:
-        """Those that only the particles in doubt have."""
-        counts = {"surroundings": 4 * len(self.radii) + 3, "spheres": spheres.DETAILS}
-        counts["strain"] = strain.DETAILS
-        return sum(counts.get(name, 0) for name in set(self.inputs))
+    def site_names(self) -> list[str]:
+        """The channels that every site has: the vectors' components, and then the scalars."""
+        components = [f"{name}_{axis}" for name in self.vectors for axis in "xyz"]
+        return components + [name for entry in self.entries for name in entry.scalars]
+
+    @property
+    def detail_names(self) -> list[str]:
+        """The channels that only the selected sites have."""
+        return [name for entry in self.entries for name in entry.details(self)]

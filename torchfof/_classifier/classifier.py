@@ -37,26 +37,26 @@ SHIPPED = ("m200b", "mvir", "pm-m200b")
 
 @contextlib.contextmanager
 def _outside_transforms() -> Iterator[None]:
-    """A module that is made or moved inside torch.func keeps its wrappers, and later crashes."""
+    """Suspends torch.func, whose wrappers would stay on a module made or moved inside it."""
     with torch._C._DisableFuncTorch():
         yield
 
 
-def _guard(snapshot: Snapshot) -> Tensor | int:
-    """Zero, which raises when a derivative by anything in the snapshot passes through it."""
+def _derivative_guard(snapshot: Snapshot) -> Tensor | int:
+    """Returns a zero that raises when it is differentiated by anything in the snapshot."""
     given = vars(snapshot) | (vars(snapshot.cosmology) if snapshot.cosmology else {})
     for name, value in given.items():
         refuse_batch(value, name)
-    followed = {
+    tracked = {
         name: tracked_tensor(value) for name, value in given.items() if carries_derivative(value)
     }
-    if not followed:
+    if not tracked:
         return 0
     error = unsupported(
-        f"differentiate a classifier by the snapshot's {', '.join(followed)}",
+        f"differentiate a classifier by the snapshot's {', '.join(tracked)}",
         "give it snapshot.detach()",
     )
-    zero: Tensor = raise_on_derivative(error, lambda *_: torch.zeros(()), *followed.values())
+    zero: Tensor = raise_on_derivative(error, lambda *_: torch.zeros(()), *tracked.values())
     return zero
 
 
@@ -92,7 +92,7 @@ class Classifier(nn.Module):
             NotImplementedError: later, if a derivative by the snapshot is asked for.
         """
         device = particles_of(snapshot).positions.device
-        zero, snapshot = _guard(snapshot), snapshot.detach()
+        zero, snapshot = _derivative_guard(snapshot), snapshot.detach()
         lattice = find_lattice(snapshot)
         warn_outside_training(self.info, snapshot, lattice.spacing)
         channels = channels_of(snapshot, lattice, self.network.architecture, self.definition)
@@ -106,10 +106,10 @@ class Classifier(nn.Module):
         """[N], probabilities, with members above 0.5; as `logits`, but without gradients."""
         with torch.no_grad():
             logits = self.logits(snapshot, tile=tile)
-        return logits.sigmoid() + _guard(snapshot)
+        return logits.sigmoid() + _derivative_guard(snapshot)
 
     def save(self, path: PathLike) -> None:
-        """As safetensors, which `load_classifier` reads."""
+        """Writes a safetensors file, which `load_classifier` reads."""
         architecture = dataclasses.asdict(self.network.architecture)
         record = {"architecture": architecture, "definition": self.definition, "info": self.info}
         write_tensors(path, "weights", FORMAT_VERSION, self.network.state_dict(), record)

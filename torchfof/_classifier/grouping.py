@@ -13,21 +13,21 @@ from torchfof._ops.library import native
 from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
-# A group of this share of `min_members` is a halo if leftovers this many spacings away fill it up.
-SEED_SHARE, FILL_REACH = 0.8, 0.4
-# A group centered within this many radii of a larger one is a part of that.
-PART_REACH = 1.1
-# For sums of probabilities, as fitted to the training boxes of pm-m200b: the members of a seed, the
-# reach of a part, the least probability that counts, and how many spacings from a seed it may lie.
-SEED_MEMBERS, DIFFUSE_PART_REACH, FAINT, SUM_REACH = 8, 1.4, 0.02, 0.4
+# A group of this fraction of `min_members` is a halo if candidates within so many spacings fill it.
+SEED_FRACTION, FILL_DISTANCE = 0.8, 0.4
+# A group centered within this many radii of a larger one is a fragment of that one.
+FRAGMENT_RADII = 1.1
+# For sums of probabilities, as fitted to the training boxes of pm-m200b: the size of a seed, the
+# radii for fragments, the lowest probability that counts, and its spacings from a seed at most.
+SEED_MEMBERS, DIFFUSE_FRAGMENT_RADII, MIN_PROBABILITY, SUM_DISTANCE = 8, 1.4, 0.02, 0.4
 # The labels have no halo below 25 members, so sums fall short near that size. This many members,
 # added in the fourth power, make up for it.
-FLOOR = 24
+SIZE_FLOOR = 24
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """The defaults hold for weights that say nothing.
+    """The settings that turn candidates into haloes. The defaults serve weights that store none.
 
     Attributes:
         b: the linking length of the candidates, in the whole box's spacings.
@@ -43,90 +43,99 @@ class Grouping:
     def __post_init__(self) -> None:
         if not 0 < self.b <= 1:
             raise ValueError(f"b must lie between 0 and 1, not {self.b}")
-        if self.masses not in MASSES:
+        if self.masses not in MASS_METHODS:
             raise ValueError(f"masses must be members or probabilities, not {self.masses}")
 
 
-def _are_parts(centers: Tensor, radii: Tensor, reach: float, box: Box) -> Tensor:
-    """Groups come largest first. Those within a factor of two in mass search as one class."""
-    is_part, begin = torch.zeros_like(radii, dtype=torch.bool), 0
+def _find_fragments(centers: Tensor, radii: Tensor, reach: float, box: Box) -> Tensor:
+    """Flags the groups inside larger ones. They come largest first, and search in mass octaves."""
+    is_fragment, begin = torch.zeros_like(radii, dtype=torch.bool), 0
     for count in (3 * radii.log2()).floor().unique_consecutive(return_counts=True)[1].tolist():
         larger, rest = centers[begin : begin + count], centers[begin + count :]
         nearest = native._nearest(larger, rest, box, reach * radii[begin].item())
         distance = minimum_image(rest - larger[nearest], box).norm(dim=1)
-        is_part[begin + count :] |= distance < reach * radii[begin : begin + count][nearest]
+        is_fragment[begin + count :] |= distance < reach * radii[begin : begin + count][nearest]
         begin += count
-    return is_part
+    return is_fragment
 
 
 @dataclass(frozen=True)
-class Search:
+class GroupFinder:
+    """Links and assigns subsets of the particles. `spacing` is in the units of `positions`."""
+
     positions: Tensor
     box: Box
     spacing: float
     overdensity: float
 
     def groups(
-        self, rows: Tensor, b: float, least: int, reach: float
+        self, indices: Tensor, b: float, min_members: int, reach: float
     ) -> tuple[RaggedLists, Tensor]:
-        """Among these particles; and whether each group is a part of a larger one."""
-        found = fof_groups(gather(self.positions, rows), b * self.spacing, self.box, least)
-        found = RaggedLists(gather(rows, found.members), found.offsets)
+        """The FoF groups among these particles, and whether each is a fragment of a larger one."""
+        found = fof_groups(gather(self.positions, indices), b * self.spacing, self.box, min_members)
+        found = RaggedLists(gather(indices, found.members), found.offsets)
         centers = moments(self.positions, None, found, self.box, "positions").mean
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
-        return found, _are_parts(centers, radii, reach, self.box)
+        return found, _find_fragments(centers, radii, reach, self.box)
 
-    def nearest(self, groups: RaggedLists, rows: Tensor, reach: float = math.inf) -> Tensor:
+    def nearest(self, groups: RaggedLists, indices: Tensor, reach: float = math.inf) -> Tensor:
         """For each of these particles, the group of the nearest member within `reach`, or -1."""
-        points = gather(self.positions, groups.members), gather(self.positions, rows)
+        points = gather(self.positions, groups.members), gather(self.positions, indices)
         nearest = native._nearest(*points, self.box, reach * self.spacing)
         return torch.where(nearest < 0, -1, groups.segment_ids()[nearest])
 
 
-def _outside(groups: RaggedLists, flags: Tensor) -> Tensor:
+def _ungrouped(groups: RaggedLists, flags: Tensor) -> Tensor:
     return flags.index_fill(0, groups.members, False).nonzero()[:, 0]
 
 
-def _by_members(search: Search, chance: Tensor, b: float, least: int) -> tuple[Tensor, RaggedLists]:
-    """Each particle's halo or -1, and each halo's linked particles. Every candidate gets one."""
-    candidate = chance > 0.5
-    seeds, is_part = search.groups(
-        candidate.nonzero()[:, 0], b, math.ceil(SEED_SHARE * least), PART_REACH
+def _by_members(
+    finder: GroupFinder, probability: Tensor, b: float, min_members: int
+) -> tuple[Tensor, RaggedLists]:
+    """Assigns all candidates. Returns each particle's halo or -1, and the linked particles."""
+    candidate = probability > 0.5
+    seeds, is_fragment = finder.groups(
+        candidate.nonzero()[:, 0], b, math.ceil(SEED_FRACTION * min_members), FRAGMENT_RADII
     )
-    sizes, short = seeds.sizes, (seeds.sizes < least).nonzero()[:, 0]
+    sizes, short = seeds.sizes, (seeds.sizes < min_members).nonzero()[:, 0]
     if len(short):
-        group = search.nearest(seeds.take(short), _outside(seeds, candidate), FILL_REACH)
+        group = finder.nearest(seeds.take(short), _ungrouped(seeds, candidate), FILL_DISTANCE)
         sizes[short] += group[group >= 0].bincount(minlength=len(short))
-    linked = seeds.take(((sizes >= least) & ~is_part).nonzero()[:, 0])
-    halo, left = linked.labels(len(chance)), _outside(linked, candidate)
+    linked = seeds.take(((sizes >= min_members) & ~is_fragment).nonzero()[:, 0])
+    halo, unlinked = linked.labels(len(probability)), _ungrouped(linked, candidate)
     if len(linked):
-        halo[left] = search.nearest(linked, left)
+        halo[unlinked] = finder.nearest(linked, unlinked)
     return halo, linked
 
 
 def _by_probabilities(
-    search: Search, chance: Tensor, b: float, least: int
+    finder: GroupFinder, probability: Tensor, b: float, min_members: int
 ) -> tuple[Tensor, RaggedLists]:
-    """As `_by_members`. A halo takes as many of the likeliest particles near it as it expects."""
-    seeds, is_part = search.groups(
-        (chance > 0.5).nonzero()[:, 0], b, min(SEED_MEMBERS, least), DIFFUSE_PART_REACH
+    """Gives each halo as many of its likeliest particles as their probabilities add up to."""
+    seeds, is_fragment = finder.groups(
+        (probability > 0.5).nonzero()[:, 0],
+        b,
+        min(SEED_MEMBERS, min_members),
+        DIFFUSE_FRAGMENT_RADII,
     )
-    linked = seeds.take((~is_part).nonzero()[:, 0])
-    halo, left = linked.labels(len(chance)), _outside(linked, chance > FAINT)
+    linked = seeds.take((~is_fragment).nonzero()[:, 0])
+    halo, unlinked = (
+        linked.labels(len(probability)),
+        _ungrouped(linked, probability > MIN_PROBABILITY),
+    )
     if not len(linked):
         return halo, linked
-    halo[left] = search.nearest(linked, left, SUM_REACH)
-    rows = (halo >= 0).nonzero()[:, 0]
-    rows = gather(rows, gather(chance, rows).argsort(descending=True, stable=True))
-    group, order = gather(halo, rows).sort(stable=True)
-    around = RaggedLists(gather(rows, order), offsets_of(group.bincount()))
-    # A sum is a mean over worlds with and without the halo, which exists if its best member does.
-    sums = (
-        exact_segment_sum(gather(chance, around.members), around) / chance[around.first_members()]
-    )
-    ends = around.offsets[:-1] + ((sums**4 + FLOOR**4) ** 0.25).round().long()
+    halo[unlinked] = finder.nearest(linked, unlinked, SUM_DISTANCE)
+    indices = (halo >= 0).nonzero()[:, 0]
+    indices = gather(indices, gather(probability, indices).argsort(descending=True, stable=True))
+    group, order = gather(halo, indices).sort(stable=True)
+    nearby = RaggedLists(gather(indices, order), offsets_of(group.bincount()))
+    # Condition the expected size on the halo's existence, which is that of its likeliest member.
+    sums = exact_segment_sum(gather(probability, nearby.members), nearby)
+    sums = sums / probability[nearby.first_members()]
+    ends = nearby.offsets[:-1] + ((sums**4 + SIZE_FLOOR**4) ** 0.25).round().long()
     taken = torch.arange(len(group), device=group.device) < gather(ends, group)
-    return around.where(taken).labels(len(chance)), linked
+    return nearby.where(taken).labels(len(probability)), linked
 
 
-MASSES = {"members": _by_members, "probabilities": _by_probabilities}
+MASS_METHODS = {"members": _by_members, "probabilities": _by_probabilities}

@@ -16,7 +16,7 @@ def _per_channel(rows: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
 
 
 def _patches(lattice: torch.Size, device: torch.device) -> Tensor:
-    """[B X Y Z], the patch of 2^3 sites that each site lies in."""
+    """[B X Y Z], the index of the patch of 2^3 sites that each site lies in."""
     batch, x, y, z = lattice
     numbers = torch.arange(lattice.numel() // 8, dtype=torch.int32, device=device)
     return (
@@ -25,7 +25,7 @@ def _patches(lattice: torch.Size, device: torch.device) -> Tensor:
 
 
 def _pooled(sites: Tensor, lattice: torch.Size) -> Tensor:
-    """The sum over each patch."""
+    """Sums the channels, [B X Y Z, C], over each patch of 2^3 sites."""
     for run in (lattice[2] * lattice[3], lattice[3], 1):
         first, second = sites.view(-1, 2, run * sites.shape[1]).unbind(1)
         sites = (first + second).view(-1, sites.shape[1])
@@ -38,6 +38,7 @@ class Network(nn.Module):
     Attributes:
         mean, scale: of each site channel, and then of each detail channel.
         stride, reach: as the V-Net's, in sites.
+        cost_per_site: the V-Net's memory for one site, in channels at full resolution.
     """
 
     mean: Tensor
@@ -46,16 +47,18 @@ class Network(nn.Module):
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = shape = architecture
-        sites, details, hidden = shape.site_channels, shape.detail_channels, shape.hidden
+        sites, details, hidden = len(shape.site_names), len(shape.detail_names), shape.hidden
         self.register_buffer("mean", torch.zeros(sites + details))
         self.register_buffer("scale", torch.ones(sites + details))
         # The channels through which details enter the V-Net, which runs fastest on 4 or 16 in all.
-        embedding = 3 if shape.pruned else 8 if "spheres" in shape.inputs else 9
+        embedding = 3 if shape.pruned else min(entry.max_embedding for entry in shape.entries)
         self.vnet = VNet(sites + (embedding if details else 0), shape)
         self.output = nn.Linear(sites if shape.pruned else shape.width, 1)
-        if shape.pruned:  # plain cases start out plain, which would take a thousand steps to learn
-            nn.init.constant_(self.output.weight[:, -1], 5)
+        if shape.pruned:  # Start out trusting the selection, which takes a thousand steps to learn.
+            (name,) = max(shape.entries, key=lambda entry: entry.selection_priority).scalars
+            nn.init.constant_(self.output.weight[:, shape.site_names.index(name)], 5)
         patch = 2 if shape.pruned else 1
+        self.cost_per_site = shape.width / patch
         self.stride, self.reach = patch * self.vnet.stride, patch * (self.vnet.reach + 1) - 1
         if details:
             self.describe = nn.Sequential(
@@ -72,28 +75,27 @@ class Network(nn.Module):
         return context
 
     def forward(self, channels: Channels) -> Tensor:
-        lattice, split = channels.slots.shape, self.architecture.site_channels
+        lattice, split = channels.detail_index.shape, channels.sites.shape[-1]
         shift, gain = -self.mean / self.scale, 1 / self.scale
         sites = channels.sites.flatten(0, -2)
         sites = _per_channel(sites, shift[:split], gain[:split])
-        if not self.architecture.detail_channels:
+        if not self.architecture.detail_names:
             logits: Tensor = self.output(self._context(sites, lattice))
             return logits.view(lattice)
-        slots = channels.slots.flatten()
-        places = (slots >= 0).nonzero()[:, 0]
-        details = gather(channels.details, gather(slots, places))
-        own = self.describe(_per_channel(details, shift[split:], gain[split:]))
-        rest = sites.new_zeros(len(sites), self.embed.out_features)
-        rest.index_copy_(0, places, self.embed(own).to(rest.dtype))
+        index = channels.detail_index.flatten()
+        selected = (index >= 0).nonzero()[:, 0]
+        details = gather(channels.details, gather(index, selected))
+        features = self.describe(_per_channel(details, shift[split:], gain[split:]))
+        embedded = sites.new_zeros(len(sites), self.embed.out_features)
+        embedded.index_copy_(0, selected, self.embed(features).to(embedded.dtype))
         if self.architecture.pruned:
             halved = torch.Size([lattice[0], *(side // 2 for side in lattice[1:])])
-            pooled = torch.cat([_pooled(part, lattice) for part in (sites, rest)], 1)
+            pooled = torch.cat([_pooled(part, lattice) for part in (sites, embedded)], 1)
             context = self._context(pooled / 4, halved)
-            plain, rows = self.output(sites), gather(_patches(lattice, places.device), places)
+            base, voxels = self.output(sites), gather(_patches(lattice, selected.device), selected)
         else:
-            context = self._context(torch.cat([sites, rest], 1), lattice)
-            plain, rows = self.output(context), places
-        mixed = self.from_own(own).add_(self.from_context(gather(context, rows)))
-        return torch.index_add(plain[:, 0], 0, places, self.refine(mixed.relu_())[:, 0]).view(
-            lattice
-        )
+            context = self._context(torch.cat([sites, embedded], 1), lattice)
+            base, voxels = self.output(context), selected
+        mixed = self.from_own(features).add_(self.from_context(gather(context, voxels)))
+        correction = self.refine(mixed.relu_())[:, 0]
+        return torch.index_add(base[:, 0], 0, selected, correction).view(lattice)

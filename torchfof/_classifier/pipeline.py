@@ -5,7 +5,7 @@ import dataclasses
 from torch import Tensor
 
 from torchfof._classifier.classifier import Classifier, load_classifier
-from torchfof._classifier.grouping import MASSES, Search
+from torchfof._classifier.grouping import MASS_METHODS, GroupFinder
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
@@ -19,26 +19,26 @@ from torchfof._progress import stage
 
 def halos_among(
     snapshot: Snapshot,
-    chance: Tensor,
+    probability: Tensor,
     b: float,
-    least: int,
+    min_members: int,
     definition: str,
     masses: str = "members",
 ) -> HaloCatalog:
-    """From each particle's probability of being in a halo."""
+    """Builds a catalog from each particle's probability of being in a halo."""
     assert snapshot.spacing is not None
     particles = particles_of(snapshot)
     overdensity = float(overdensity_of(snapshot.detach(), definition))
     spacing = float(detached(snapshot.spacing))
-    search = Search(detached(particles.positions), particles.box, spacing, overdensity)
-    halo, linked = MASSES[masses](search, chance, b, least)
+    finder = GroupFinder(detached(particles.positions), particles.box, spacing, overdensity)
+    halo, linked = MASS_METHODS[masses](finder, probability, b, min_members)
     settings: dict[str, Setting] = {"method": "cnn", "b": b, "definition": definition}
     at_rest = dataclasses.replace(particles, velocities=None)
     whole = catalog_from_groups(
-        at_rest, relabel_by_smallest_member(halo), least, settings | {"masses": masses}
+        at_rest, relabel_by_smallest_member(halo), min_members, settings | {"masses": masses}
     )
 
-    # Leftovers may lie far away, so they count for the mass and not for the place or the shape.
+    # Unlinked members may lie far away, so they count for the mass, not the position or shape.
     linked = linked.take(halo[whole._member_lists().first_members()])
     core = group_moments(particles, linked)
     shape = vars(catalog_from_moments(particles, linked.sizes, *core, {}))
@@ -49,11 +49,17 @@ def halos_among(
 
 
 def halos_of(
-    snapshot: Snapshot, classifier: Classifier, chance: Tensor, b: float | None, least: int
+    snapshot: Snapshot,
+    classifier: Classifier,
+    probability: Tensor,
+    b: float | None,
+    min_members: int,
 ) -> HaloCatalog:
-    """From the classifier's prediction, in the way that its weights carry."""
-    own = classifier._grouping()
-    catalog = halos_among(snapshot, chance, b or own.b, least, classifier.definition, own.masses)
+    """Builds a catalog from a classifier's prediction, with the grouping stored in its weights."""
+    grouping = classifier._grouping()
+    catalog = halos_among(
+        snapshot, probability, b or grouping.b, min_members, classifier.definition, grouping.masses
+    )
     settings = {**catalog.settings, "weights": classifier.info.get("name", "")}
     return dataclasses.replace(catalog, settings=settings)
 
@@ -86,10 +92,10 @@ def find_halos_cnn(
         ParticleMeshWarning: the weights were trained on another kind of run.
     """
     b = None if b is None else as_positive(detached(b), "b")
-    least = as_count(min_members, "min_members")
+    min_members = as_count(min_members, "min_members")
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
     particles_of(snapshot)  # names a wrong type
     stage("Classifying particles")
-    chance = model.predict(snapshot.detach())
+    probability = model.predict(snapshot.detach())
     stage("Linking the halo particles")
-    return halos_of(snapshot, model, chance, b, least)
+    return halos_of(snapshot, model, probability, b, min_members)

@@ -1,18 +1,20 @@
 """The `spheres` input: where a particle lies, and how fast it moves, in the nearest bound sphere.
 
-Only the members of large enough FoF groups are looked at; the others are plainly alone.
+Only members of FoF groups are selected. The channel `region` is -1 for the other particles, 0 for
+selected ones, and 1 for those that a pruned network leaves out because they lie in a halo's core.
 """
 
 import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfof._classifier.interface import InputContext
+from torchfof._classifier.motion import checked_velocities
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Particles
 from torchfof._data.snapshot import Snapshot, particles_of
@@ -24,122 +26,141 @@ from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._progress import in_stages
 
-DETAILS = 21
-# The labels' haloes have 25 members or more. Spheres a little short of that are still in doubt.
-LIMIT, LEAST = 25, 20
-# A particle is plainly in a core within this share of the radius and of the escape energy, in a
-# sphere of more than so many members.
-CORE, CORE_ENERGY, CORE_MEMBERS = 0.7, 0.7, 60
+_COUNTS = ("members", "inner_count", "recentered_count")
+_BOUNDARIES = ("radius", "recentered_radius", "overdensity", "energy")
+DETAIL_NAMES = (
+    *(f"{form}_{name}" for form in ("log", "step") for name in _COUNTS),
+    *("overdensity_at_12", "overdensity_at_35", "log_candidates", "center_shift"),
+    *(f"{form}_{name}" for form in ("log", "step") for name in _BOUNDARIES),
+    *("is_member", "radial_velocity", "speed"),
+)
+# The labels' haloes have 25 members or more. Groups a little short of that are searched too.
+LABEL_MIN_MEMBERS, GROUP_MIN_MEMBERS = 25, 20
+# A core lies within these fractions of the radius and escape energy, in a sphere above this size.
+CORE_RADIUS, CORE_ENERGY, CORE_MEMBERS = 0.7, 0.7, 60
 # Groups are worked through in batches of about so many particles, which fit a CPU's cache.
 BATCH = {"cpu": 200_000, "cuda": 50_000_000}
 ASSUMED: dict[str, Any] = {"cosmology": Cosmology(0.31865, 0.68135), "scale_factor": 1.0}
 
 
-@dataclass(frozen=True)
-class _Seen:
-    """Spheres, and those of their particles that are in doubt."""
+class _Selection(NamedTuple):
+    """S spheres (the first four fields), and their selected particles, sphere after sphere."""
 
-    members: Tensor
-    """Per sphere, as are the next three."""
-    around: Tensor
-    """The particles that it was chosen from."""
-    depths: Tensor
-    """[S, 2], `_depth` at the 12th and the 35th particle."""
-    doubtful: Tensor
+    sizes: Tensor
+    candidate_counts: Tensor
+    inner_overdensity: Tensor
+    """[S, 2], `_log_overdensity` at the 12th and the 35th particle from the center."""
+    selected_counts: Tensor
     offset: Tensor
-    """Per particle, as is the rest."""
     velocity: Tensor
-    depth: Tensor
+    log_overdensity: Tensor
     energy: Tensor
-    member: Tensor
+    is_member: Tensor
 
 
-def _depth(spheres: Spheres, threshold: Threshold, places: Tensor) -> Tensor:
-    """Above 0 where the bound matter within a particle's distance is dense enough."""
-    radius = threshold.radius(gather(spheres.held, places).float() + 0.5)
-    return (radius / (gather(spheres.profiles.distance, places).float() + 0.05 * radius)).log()
+def _log_overdensity(spheres: Spheres, threshold: Threshold, indices: Tensor) -> Tensor:
+    """About a third of the log of the bound density inside a particle, over the threshold."""
+    radius = threshold.radius(gather(spheres.held, indices).float() + 0.5)
+    return (radius / (gather(spheres.profiles.distance, indices).float() + 0.05 * radius)).log()
 
 
-def _details(seen: _Seen, threshold: Threshold) -> Tensor:
-    """[M, DETAILS]. Each step that decides a label also comes as a sharp ramp."""
-    lists = RaggedLists(
-        torch.arange(len(seen.depth), device=seen.depth.device), offsets_of(seen.doubtful)
-    )
-    rows, small = lists.segment_ids(), seen.members <= CORE_MEMBERS
-    radii = threshold.radius(seen.members.float() + 1)
-    radius, distance = gather(radii, rows), seen.offset.norm(dim=1)
+def _details(selection: _Selection, threshold: Threshold) -> dict[str, Tensor]:
+    """The detail channels. Each quantity that decides a label also comes as a smoothed step."""
+    sizes, offset, velocity = selection.sizes, selection.offset, selection.velocity
+    indices = torch.arange(len(offset), device=offset.device)
+    lists = RaggedLists(indices, offsets_of(selection.selected_counts))
+    sphere, small = lists.segment_ids(), sizes <= CORE_MEMBERS
+    radii = threshold.radius(sizes.float() + 1)
+    radius, distance = gather(radii, sphere), offset.norm(dim=1)
 
-    # A small sphere's members depend on its center, so a second one shows how firm they are.
+    # A small sphere's members depend on its center, so a second center shows how robust they are.
     weights = (1 - (distance / radius / 0.8).square()).clamp(min=1e-20)
-    filled = RaggedLists(lists.members, lists.offsets.unique_consecutive())
+    filled = RaggedLists(indices, lists.offsets.unique_consecutive())
     shift = radii.new_zeros(len(lists), 3)
-    shift[seen.doubtful > 0] = moments(seen.offset, weights, filled, (0.0,) * 3, "x").mean.float()
+    shift[lists.sizes > 0] = moments(offset, weights, filled, (0.0,) * 3, "x").mean.float()
     shift *= small[:, None]
-    distances = distance, (seen.offset - gather(shift, rows)).norm(dim=1)
-    edge, bound = threshold.radius(radii.new_tensor(LIMIT)), seen.energy < 1
-    counts = (
-        exact_segment_sum(bound * ((1 - d / edge) / 0.08).sigmoid(), lists) for d in distances
-    )
-    sizes = [
-        (count / (LIMIT - 0.5) + 0.04).log()
-        for count in (seen.members, *(count.where(small, CORE_MEMBERS) for count in counts))
-    ]
-    of_sphere = [*sizes, *((size / 0.15).tanh() for size in sizes), *seen.depths.T]
-    of_sphere += [(seen.around / (seen.members + 1)).log(), shift.norm(dim=1) / radii]
-    own = [(d / radius + 0.02).log() for d in distances]
-    own += [2.5 * seen.depth, (seen.energy.nan_to_num(50).clamp(max=50) + 0.02).log() / 3]
-    own += [*((values / 0.1).tanh() for values in own), seen.member.float()]
-    orbit = (threshold.gravity * (seen.members + 10) / threshold.radius(seen.members + 10)).sqrt()
-    outward = (seen.velocity * seen.offset).sum(1) / (distance + 1e-6 * radius)
-    own += [(speed / gather(orbit, rows)).asinh() for speed in (outward, seen.velocity.norm(dim=1))]
-    shared = gather(torch.stack([values.float() for values in of_sphere], 1), rows)
-    return torch.cat([shared, torch.stack(own).T], 1)
+    distances = distance, (offset - gather(shift, sphere)).norm(dim=1)
+    edge, bound = threshold.radius(radii.new_tensor(LABEL_MIN_MEMBERS)), selection.energy < 1
+    inside = (bound * ((1 - d / edge) / 0.08).sigmoid() for d in distances)
+    counts = [exact_segment_sum(part, lists).where(small, CORE_MEMBERS) for part in inside]
+    per_sphere = {
+        "overdensity_at_12": selection.inner_overdensity[:, 0],
+        "overdensity_at_35": selection.inner_overdensity[:, 1],
+        "log_candidates": (selection.candidate_counts / (sizes + 1)).log(),
+        "center_shift": shift.norm(dim=1) / radii,
+    }
+    for name, count in zip(_COUNTS, (sizes, *counts), strict=True):
+        log_count = (count / (LABEL_MIN_MEMBERS - 0.5) + 0.04).log()
+        per_sphere |= {f"log_{name}": log_count, f"step_{name}": (log_count / 0.15).tanh()}
+
+    orbital_speed = (threshold.gravity * (sizes + 10) / threshold.radius(sizes + 10)).sqrt()
+    radial_velocity = (velocity * offset).sum(1) / (distance + 1e-6 * radius)
+    channels = {
+        "log_radius": (distance / radius + 0.02).log(),
+        "log_recentered_radius": (distances[1] / radius + 0.02).log(),
+        "log_overdensity": 2.5 * selection.log_overdensity,
+        "log_energy": (selection.energy.nan_to_num(50).clamp(max=50) + 0.02).log() / 3,
+        "is_member": selection.is_member.float(),
+        "radial_velocity": (radial_velocity / gather(orbital_speed, sphere)).asinh(),
+        "speed": (velocity.norm(dim=1) / gather(orbital_speed, sphere)).asinh(),
+    }
+    channels |= {f"step_{name}": (channels[f"log_{name}"] / 0.1).tanh() for name in _BOUNDARIES}
+    return channels | {name: gather(values.float(), sphere) for name, values in per_sphere.items()}
 
 
-def _view(
-    layers: Iterator[PeelingRound], threshold: Threshold, index: Tensor, pruned: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """As `sphere_channels`. A particle is seen from the sphere that it lies deepest in."""
-    nearest = torch.full_like(index, math.inf, dtype=torch.float64)
-    row, cores = torch.full_like(index, -1), []
-    parts: list[tuple[Tensor, ...]] = []
-    for layer in layers:
-        spheres, sizes, lists = layer.spheres, layer.members.sizes, layer.spheres.lists
+def _batch_channels(
+    rounds: Iterator[PeelingRound], threshold: Threshold, sites: Tensor, pruned: bool
+) -> dict[str, Tensor]:
+    """The "cores" and "selected" among `sites`, with details from the sphere of smallest r / R."""
+    min_scaled_radius = torch.full_like(sites, math.inf, dtype=torch.float64)
+    detail_row, cores = torch.full_like(sites, -1), []
+    parts: list[_Selection] = []
+    for peeled in rounds:
+        spheres, sizes, lists = peeled.spheres, peeled.members.sizes, peeled.spheres.lists
         assert spheres.energy is not None
         assert spheres.velocity is not None
-        rows = spheres.profiles.rows
-        reach = spheres.profiles.distance / gather(threshold.radius(sizes.double() + 1), rows)
-        large = (sizes > CORE_MEMBERS) & pruned
-        core = (reach < CORE) & (spheres.energy < CORE_ENERGY) & gather(large, rows)
-        places = ((reach < gather(nearest, lists.members)) & ~core).nonzero()[:, 0]
-        seen, before = gather(lists.members, places), sum(len(part[-1]) for part in parts)
-        nearest.index_copy_(0, seen, gather(reach, places))
-        row.index_copy_(0, seen, torch.arange(before, before + len(seen), device=seen.device))
-        cores.append(gather(lists.members, core.nonzero()[:, 0]))
-        row.index_fill_(0, cores[-1], -1)
-        marks = (
-            lists.offsets[:-1, None] + lists.sizes[:, None].minimum(row.new_tensor([12, 35])) - 1
+        sphere = spheres.profiles.rows
+        scaled_radius = spheres.profiles.distance / gather(
+            threshold.radius(sizes.double() + 1), sphere
         )
+        large = (sizes > CORE_MEMBERS) & pruned
+        core = (
+            (scaled_radius < CORE_RADIUS) & (spheres.energy < CORE_ENERGY) & gather(large, sphere)
+        )
+        indices = ((scaled_radius < gather(min_scaled_radius, lists.members)) & ~core).nonzero()[
+            :, 0
+        ]
+        particles, before = gather(lists.members, indices), sum(len(part[-1]) for part in parts)
+        min_scaled_radius.index_copy_(0, particles, gather(scaled_radius, indices))
+        detail_row.index_copy_(
+            0, particles, torch.arange(before, before + len(particles), device=particles.device)
+        )
+        cores.append(gather(lists.members, core.nonzero()[:, 0]))
+        detail_row.index_fill_(0, cores[-1], -1)
+        ranks = lists.sizes[:, None].minimum(detail_row.new_tensor([12, 35]))
+        ranked = lists.offsets[:-1, None] + ranks - 1
         parts.append(
-            (
+            _Selection(
                 sizes,
                 lists.sizes,
-                _depth(spheres, threshold, marks.flatten()).view(-1, 2),
-                torch.searchsorted(places, lists.offsets).diff(),
-                gather(spheres.profiles.offset, places).float(),
-                gather(spheres.velocity, places).float(),
-                _depth(spheres, threshold, places),
-                gather(spheres.energy, places).float(),
-                gather(spheres.member, places),
+                _log_overdensity(spheres, threshold, ranked.flatten()).view(-1, 2),
+                torch.searchsorted(indices, lists.offsets).diff(),
+                gather(spheres.profiles.offset, indices).float(),
+                gather(spheres.velocity, indices).float(),
+                _log_overdensity(spheres, threshold, indices),
+                gather(spheres.energy, indices).float(),
+                gather(spheres.member, indices),
             )
         )
-    doubtful = (row >= 0).nonzero()[:, 0]
-    details = _details(_Seen(*map(torch.cat, zip(*parts, strict=True))), threshold)
-    return torch.cat(cores), doubtful, gather(details, gather(row, doubtful))
+    selected = (detail_row >= 0).nonzero()[:, 0]
+    details = _details(_Selection(*map(torch.cat, zip(*parts, strict=True))), threshold)
+    detail_row = gather(detail_row, selected)
+    details = {name: gather(values, detail_row) for name, values in details.items()}
+    return details | {"cores": gather(sites, torch.cat(cores)), "selected": gather(sites, selected)}
 
 
 def _batches(groups: RaggedLists, positions: Tensor) -> list[Tensor]:
-    """The groups of each slab."""
+    """Splits the groups into slabs along x, and returns the group indices of each."""
     order = gather(positions, groups.first_members())[:, 0].argsort(stable=True)
     batch = groups.sizes[order].cumsum(0) // BATCH[positions.device.type]
     counts = batch.unique_consecutive(return_counts=True)[1].tolist()
@@ -147,37 +168,32 @@ def _batches(groups: RaggedLists, positions: Tensor) -> list[Tensor]:
 
 
 def _threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
-    lacking = {name: value for name, value in ASSUMED.items() if getattr(snapshot, name) is None}
-    if lacking:
+    missing = {name: value for name, value in ASSUMED.items() if getattr(snapshot, name) is None}
+    if missing:
         warnings.warn(
-            f"the snapshot has no {' and no '.join(lacking)}, so the classifier assumes "
-            f"{', '.join(map(str, lacking.values()))}; add your own with dataclasses.replace",
+            f"the snapshot has no {' and no '.join(missing)}, so the classifier assumes "
+            f"{', '.join(map(str, missing.values()))}; add your own with dataclasses.replace",
             stacklevel=5,
         )
-    return counting_threshold(dataclasses.replace(snapshot, **lacking), definition, spacing)
+    return counting_threshold(dataclasses.replace(snapshot, **missing), definition, spacing)
 
 
-def sphere_channels(
-    snapshot: Snapshot, definition: str, spacing: float, length: float, pruned: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows of the particles that are plainly in a core, of those in doubt, and their details.
-
-    Links of `length` tell groups from particles that are alone. Unless `pruned`, cores are in
-    doubt too.
-    """
-    positions, velocities, box = snapshot.positions, snapshot.velocities, particles_of(snapshot).box
-    assert velocities is not None
-    threshold = _threshold(snapshot, definition, spacing)
-    groups = fof_groups(positions, length, box, LEAST)
-    found = [(groups.members[:0], groups.members[:0], positions.new_empty(0, DETAILS).float())]
-    for chosen in in_stages("Growing spheres", _batches(groups, positions)):
-        batch = groups.take(chosen)
-        rows = batch.members
-        own = [gather(positions, rows).float(), gather(velocities, rows).float()]
-        particles = Particles(own[0], own[1], torch.ones_like(own[0][:, 0]), box, None, len(rows))
-        inner = RaggedLists(torch.arange(len(rows), device=rows.device), batch.offsets)
-        layers = peel(particles, threshold, inner, length, LEAST)
-        cores, doubtful, details = _view(layers, threshold, inner.members, pruned)
-        found.append((gather(rows, cores), gather(rows, doubtful), details))
-    cores, doubtful, details = map(torch.cat, zip(*found, strict=True))
-    return cores, doubtful, details
+def sphere_channels(context: InputContext) -> dict[str, Tensor]:
+    snapshot, site, pruned = context.snapshot, context.lattice.site, context.architecture.pruned
+    linking_length = context.architecture.group_b * context.length_unit
+    positions, velocities = snapshot.positions, checked_velocities(snapshot)
+    box = particles_of(snapshot).box
+    threshold = _threshold(snapshot, context.definition, context.lattice.spacing)
+    groups = fof_groups(positions, linking_length, box, GROUP_MIN_MEMBERS)
+    empty = dict.fromkeys(DETAIL_NAMES, positions[:0, 0].float())
+    parts = [empty | {"cores": site[:0], "selected": site[:0]}]
+    for group_indices in in_stages("Growing spheres", _batches(groups, positions)):
+        batch = groups.take(group_indices)
+        x, v = (gather(values, batch.members).float() for values in (positions, velocities))
+        particles = Particles(x, v, torch.ones_like(x[:, 0]), box, None, len(x))
+        lists = RaggedLists(torch.arange(len(x), device=x.device), batch.offsets)
+        rounds = peel(particles, threshold, lists, linking_length, GROUP_MIN_MEMBERS)
+        parts.append(_batch_channels(rounds, threshold, gather(site, batch.members), pruned))
+    channels = {name: torch.cat([part.pop(name) for part in parts]) for name in list(parts[0])}
+    region = torch.full_like(site, -1, dtype=torch.float32).index_fill_(0, channels["selected"], 0)
+    return channels | {"region": region.index_fill_(0, channels.pop("cores"), 1)}

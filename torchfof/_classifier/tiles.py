@@ -14,12 +14,12 @@ from torchfof._classifier.network import Network
 from torchfof._progress import in_stages
 
 # Voxels times width in one pass, which takes some 60 bytes for each, or half that if pruned.
-BUDGET = 15_000_000
+TILE_BUDGET = 15_000_000
 
 
 @contextmanager
 def _in_full_precision() -> Iterator[None]:
-    """TF32, the default of convolutions on a GPU, keeps 10 bits, and only for some shapes."""
+    """Turns off TF32, which a GPU uses for some shapes only, so that tiles would disagree."""
     backends: Any = torch.backends
     switches = (
         backends.cudnn.conv,
@@ -37,7 +37,7 @@ def _in_full_precision() -> Iterator[None]:
             switch.fp32_precision = before
 
 
-def _stretches(side: int, stride: int, margin: int, tile: int) -> list[tuple[int, int, int]]:
+def _tile_ranges(side: int, stride: int, margin: int, tile: int) -> list[tuple[int, int, int]]:
     """Along one axis: where each tile's own sites begin and end, and the margin that it needs."""
     if side % stride == 0 and side <= tile + 2 * margin:
         return [(0, side, 0)]
@@ -47,31 +47,30 @@ def _stretches(side: int, stride: int, margin: int, tile: int) -> list[tuple[int
 
 @_in_full_precision()
 def logits_on_lattice(network: Network, channels: Channels, tile: int | None = None) -> Tensor:
-    """[n, n, n], the same for any `tile`.
+    """Returns the logit of each site, [n, n, n], which does not depend on `tile`.
 
     The margins cover the network's reach, and tiles begin on its coarsest grid. Where that grid
     does not divide the lattice, the result is that of the endless periodic lattice.
     """
-    side, stride = len(channels.slots), network.stride
+    side, stride = len(channels.detail_index), network.stride
     margin = stride * math.ceil(network.reach / stride)
     if tile is None:
-        width = network.architecture.width / (2 if network.architecture.pruned else 1)
-        tile = max(int((BUDGET / width) ** (1 / 3)) - 2 * margin, margin)
+        tile = max(int((TILE_BUDGET / network.cost_per_site) ** (1 / 3)) - 2 * margin, margin)
     logits = network.mean.new_empty(side, side, side)
-    corners = list(itertools.product(_stretches(side, stride, margin, tile), repeat=3))
+    corners = list(itertools.product(_tile_ranges(side, stride, margin, tile), repeat=3))
     for corner in in_stages("Running the network", corners):
-        part = channels.sites, channels.slots
+        part = channels.sites, channels.detail_index
         if any(pad for _, _, pad in corner):
             i, j, k = (
                 torch.arange(begin - pad, stride * math.ceil(end / stride) + pad).to(logits.device)
                 % side
                 for begin, end, pad in corner
             )
-            places = ((i[:, None, None] * side + j[:, None]) * side + k).flatten()
+            indices = ((i[:, None, None] * side + j[:, None]) * side + k).flatten()
             shape = len(i), len(j), len(k)
-            first, second = (whole.flatten(0, 2).index_select(0, places) for whole in part)
-            part = first.view(*shape, -1), second.view(shape)
+            sites, detail_index = (whole.flatten(0, 2).index_select(0, indices) for whole in part)
+            part = sites.view(*shape, -1), detail_index.view(shape)
         result = network(Channels(part[0][None], part[1][None], channels.details))[0]
-        own = tuple(slice(pad, pad + end - begin) for begin, end, pad in corner)
-        logits[tuple(slice(begin, end) for begin, end, _ in corner)] = result[own]
+        interior = tuple(slice(pad, pad + end - begin) for begin, end, pad in corner)
+        logits[tuple(slice(begin, end) for begin, end, _ in corner)] = result[interior]
     return logits

@@ -15,7 +15,7 @@ from torchfof._data.snapshot import (
 # Weights that give no range for one of these were trained at this value.
 EXTENSIONS = {name: getattr(Cosmology, name) for name in ("w0", "wa", "omega_neutrino")}
 OTHER_CODE = "another code"
-CURE = "rely on it only if it scores well in `torchfof evaluate`, or train one for this snapshot"
+ADVICE = "rely on it only if it scores well in `torchfof evaluate`, or train one for this snapshot"
 
 
 def run_named(steps: int, mesh_factor: int) -> str:
@@ -34,7 +34,7 @@ def run_of(snapshot: Snapshot) -> str:
 
 
 def runs_in(config: dict[str, Any]) -> list[str]:
-    """As far as a config tells them, for weights and training sets that hold no record."""
+    """Names the runs in a config, for weights and training sets that hold no record."""
     runs = (source["simulate"] for source in config["data"]["train"])
     return [run_named(run["steps"], run["mesh_factor"]) if run else OTHER_CODE for run in runs]
 
@@ -49,7 +49,7 @@ def _warn_of_run(info: dict[str, Any], snapshot: Snapshot) -> None:
     advice = "run it in that way" if snapshot.particle_mesh else 'for an N-body run, use "m200b"'
     warnings.warn(
         f"this snapshot is from {run_of(snapshot)}, and the classifier was trained on the output "
-        f"of {' and '.join(sorted(set(known)))}; {advice}; otherwise {CURE}",
+        f"of {' and '.join(sorted(set(known)))}; {advice}; otherwise {ADVICE}",
         ParticleMeshWarning,
         stacklevel=4,
     )
@@ -59,15 +59,17 @@ def warn_outside_training(info: dict[str, Any], snapshot: Snapshot, spacing: flo
     _warn_of_run(info, snapshot)
     values = {"spacing": spacing, "scale_factor": snapshot.scale_factor}
     values |= {name: getattr(snapshot.cosmology, name, None) for name in EXTENSIONS}
-    ranges = {name: (usual, usual) for name, usual in EXTENSIONS.items()} | info
+    ranges = {name: (default, default) for name, default in EXTENSIONS.items()} | info
     for name, value in values.items():
         low, high = ranges.get(name, (0, math.inf))
-        slack = 1e-6 if name in EXTENSIONS else 0.05
-        if value is not None and not low - slack * abs(low) <= value <= high + slack * abs(high):
+        tolerance = 1e-6 if name in EXTENSIONS else 0.05
+        if value is not None and not low - tolerance * abs(low) <= value <= high + tolerance * abs(
+            high
+        ):
             as_z = f" (redshift {1 / value - 1:.3g})" if name == "scale_factor" else ""
             known = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
             warnings.warn(
                 f"this snapshot's {name} of {value:.3g}{as_z} is outside the {known} that the "
-                f"classifier was trained on; {CURE}",
+                f"classifier was trained on; {ADVICE}",
                 stacklevel=3,
             )

@@ -17,8 +17,8 @@ def _pad_periodically(x: Tensor, before: int, after: int) -> Tensor:
 
 def _convolve(layer: nn.Conv3d, x: Tensor) -> Tensor:
     # For a single small volume, PyTorch would choose a kernel ten times slower than oneDNN's.
-    plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    if plain and torch.backends.mkldnn.is_available():
+    is_cpu_float32 = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    if is_cpu_float32 and torch.backends.mkldnn.is_available():
         return torch.mkldnn_convolution(
             x, layer.weight, layer.bias, (0,) * 3, layer.stride, (1,) * 3, 1
         )
@@ -26,15 +26,15 @@ def _convolve(layer: nn.Conv3d, x: Tensor) -> Tensor:
     return result
 
 
-def _double(layer: nn.ConvTranspose3d, x: Tensor) -> Tensor:
+def _upsample(layer: nn.ConvTranspose3d, x: Tensor) -> Tensor:
     if layer.kernel_size[0] == 3:
-        wide: Tensor = layer(_pad_periodically(x, 0, 1))
-        return wide[..., 1:-2, 1:-2, 1:-2]
+        padded: Tensor = layer(_pad_periodically(x, 0, 1))
+        return padded[..., 1:-2, 1:-2, 1:-2]
     # Kernels of two do not overlap, so this is one product of matrices.
     assert layer.bias is not None
     weight = layer.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
-    eights = nn.functional.linear(x.movedim(1, -1), weight, layer.bias.repeat(8))
-    interleaved: Tensor = eights.unflatten(-1, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
+    octants = nn.functional.linear(x.movedim(1, -1), weight, layer.bias.repeat(8))
+    interleaved: Tensor = octants.unflatten(-1, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
     return interleaved.reshape(len(x), *(2 * size for size in x.shape[2:]), -1).movedim(-1, 1)
 
 
@@ -47,7 +47,7 @@ class _Layer(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         layer = self.convolution
         if isinstance(layer, nn.ConvTranspose3d):
-            x = _double(layer, x)
+            x = _upsample(layer, x)
         elif layer.kernel_size[0] == 3:
             x = _convolve(layer, _pad_periodically(x, 1, 2 - layer.stride[0]))
         else:
@@ -66,8 +66,8 @@ class VNet(nn.Module):
         super().__init__()
         width, levels, convolutions = shape.width, shape.levels, shape.convolutions
         self.stride: int = 2 ** (levels - 1)
-        each = 2 * convolutions + shape.step_kernel - 1
-        self.reach = each * (self.stride - 1) + convolutions * self.stride
+        per_level = 2 * convolutions + shape.step_kernel - 1
+        self.reach = per_level * (self.stride - 1) + convolutions * self.stride
 
         def block(first: int, channels: int) -> list[nn.Module]:
             sources = [first] + [channels] * (convolutions - 1)
