@@ -1,42 +1,38 @@
 """Exact, fast, differentiable friends-of-friends halo finding for PyTorch."""
 
-from torchfof import _startup
+from torchfof import distributed
+from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.pipeline import find_halos_cnn
+from torchfof._data.catalog import HaloCatalog
+from torchfof._data.cosmology import Cosmology
+from torchfof._data.snapshot import ParticleMesh, ParticleMeshWarning, Snapshot, Units
+from torchfof._finders.bound import find_halos_bound
+from torchfof._finders.friends import find_halos, fof, linking_length_from_b
+from torchfof._finders.matching import match_halos
+from torchfof._finders.overdensity import find_halos_so
+from torchfof._finders.soft import find_halos_soft
+from torchfof._finders.subhalos import find_subhalos
+from torchfof._gradients.decorated import decorate_masses
+from torchfof._gradients.pivotal import sample_halos
+from torchfof._gradients.reinforce import reinforce
+from torchfof._io.catalogs.catalog_file import save_catalog
+from torchfof._io.catalogs.exports import export_catalog
+from torchfof._io.catalogs.halotools import halotools_columns
+from torchfof._io.catalogs.load import load_catalog
+from torchfof._io.snapshots.reader import read_snapshot
+from torchfof._io.snapshots.sample import sample_snapshot
+from torchfof._io.snapshots.writer import save_snapshot
+from torchfof._ops.library import build_info
+from torchfof._properties.measure import measure_halos
+from torchfof._simulation.growth import growth_factor
+from torchfof._simulation.power import linear_power
+from torchfof._simulation.simulate import evolve, simulate
+from torchfof._statistics.mass_function import MassFunction, mass_function
+from torchfof._statistics.multipoles import Multipoles, power_multipoles
+from torchfof._statistics.painting import paint
+from torchfof._statistics.redshift_space import redshift_space
+from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
 from torchfof._version import __version__
-
-# The command imports what it needs once its arguments are parsed, so that --help answers at once.
-if not _startup.running_as_command():
-    from torchfof import distributed
-    from torchfof._classifier.classifier import Classifier, load_classifier
-    from torchfof._classifier.pipeline import find_halos_cnn
-    from torchfof._data.catalog import HaloCatalog
-    from torchfof._data.cosmology import Cosmology
-    from torchfof._data.snapshot import ParticleMesh, ParticleMeshWarning, Snapshot, Units
-    from torchfof._finders.bound import find_halos_bound
-    from torchfof._finders.friends import find_halos, fof, linking_length_from_b
-    from torchfof._finders.matching import match_halos
-    from torchfof._finders.overdensity import find_halos_so
-    from torchfof._finders.soft import find_halos_soft
-    from torchfof._finders.subhalos import find_subhalos
-    from torchfof._gradients.decorated import decorate_masses
-    from torchfof._gradients.pivotal import sample_halos
-    from torchfof._gradients.reinforce import reinforce
-    from torchfof._io.catalogs.catalog_file import save_catalog
-    from torchfof._io.catalogs.exports import export_catalog
-    from torchfof._io.catalogs.halotools import halotools_columns
-    from torchfof._io.catalogs.load import load_catalog
-    from torchfof._io.snapshots.reader import read_snapshot
-    from torchfof._io.snapshots.sample import sample_snapshot
-    from torchfof._io.snapshots.writer import save_snapshot
-    from torchfof._ops.library import build_info
-    from torchfof._properties.measure import measure_halos
-    from torchfof._simulation.growth import growth_factor
-    from torchfof._simulation.power import linear_power
-    from torchfof._simulation.simulate import evolve, simulate
-    from torchfof._statistics.mass_function import MassFunction, mass_function
-    from torchfof._statistics.multipoles import Multipoles, power_multipoles
-    from torchfof._statistics.painting import paint
-    from torchfof._statistics.redshift_space import redshift_space
-    from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
 
 __all__ = [
     "Classifier",

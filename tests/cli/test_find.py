@@ -1,8 +1,10 @@
 """`torchfof find` and `torchfof demo`."""
 
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,12 +91,18 @@ def imported_by(*arguments):
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_does_not_wait_for_pytorch(flag):
-    assert "torch" not in imported_by("-m", "torchfof", flag)
+    root = Path(__file__).parents[2]
+    entry = re.search(r'^torchfof = "(.+):(.+)"', (root / "pyproject.toml").read_text(), re.M)
+    script = f"import sys; sys.path.append({str(root)!r}); import {entry[1]} as m; m.{entry[2]}()"
+    imported = imported_by("-c", script, flag)
+    assert "torchfof._cli.parser" in imported
+    assert "torch" not in imported
 
 
-def test_importing_the_package_loads_no_extra():
+def test_importing_the_package_loads_the_operators_and_no_extra_whatever_the_program():
     heavy = {"matplotlib", "h5py", "lightning", "astropy", "pynbody", "scipy", "torch._dynamo"}
-    assert not heavy & imported_by("-c", "import torchfof")
+    script = "import sys; sys.argv = ['torchfof']; import torchfof, torch; torch.ops.torchfof.fof"
+    assert not heavy & imported_by("-c", script)
 
 
 def test_overdensity_haloes(command, sample):

@@ -1,17 +1,18 @@
 """Runs a command, and turns its errors and warnings into single lines."""
 
 import functools
+import gc
+import importlib
 import os
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from torchfof._cli.parser import make_parser
 from torchfof._memory import is_out_of_memory
-from torchfof._startup import import_for_good
 
 # What a closed terminal, a scheduler or a limit on CPU time sends to end a job.
 ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
@@ -49,7 +50,22 @@ def _unwinding_on_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
+@contextmanager
+def _garbage_collector_frozen() -> Iterator[None]:
+    """Hides all objects made so far and within the block from the garbage collector.
+
+    It would walk PyTorch's objects several times on import and again on exit, and free nothing.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status. Without `arguments`, it is the program and reads `sys.argv`."""
     parser = make_parser(next(iter(sys.argv[1:] if arguments is None else arguments), None))
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
@@ -60,7 +76,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
             warnings.showwarning = functools.partial(_show_warning, set())
-            import_for_good(f"torchfof._cli.{options.command}").run(options)
+            with _garbage_collector_frozen() if arguments is None else nullcontext():
+                command = importlib.import_module(f"torchfof._cli.{options.command}")
+            command.run(options)
     except KeyboardInterrupt:
         print("torchfof: interrupted", file=sys.stderr)
         return 130
