@@ -15,8 +15,8 @@ from snapshot_writers import hdf5_snapshot
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._data.catalog import COLUMNS
-from torchfof._properties.measure import MEASURED
+from torchfof._data.catalog import COLUMNS, PROPERTIES
+from torchfof._properties import measure
 
 ROOT = Path(__file__).parents[2]
 
@@ -31,9 +31,31 @@ def halos(found, sample):
     return torchfof.measure_halos(found, sample)
 
 
-def assert_same(first, second, names=MEASURED):
+def assert_same(first, second, names=PROPERTIES):
     for name in names:
         np.testing.assert_array_equal(array(first[name]), array(second[name]), name)
+
+
+def test_a_property_that_is_declared_and_not_computed_raises(found, sample, monkeypatch):
+    monkeypatch.setitem(PROPERTIES, "age", PROPERTIES["spin"])
+    with pytest.raises(RuntimeError, match=r"^age must be both computed"):
+        torchfof.measure_halos(found[:1], sample)
+
+
+@pytest.mark.parametrize(
+    ("name", "error", "message"),
+    [
+        ("age", RuntimeError, "^age must be both computed"),
+        ("major_axis", ValueError, "major_axis has shape"),
+    ],
+)
+def test_a_property_that_is_not_computed_as_declared_raises(
+    found, sample, monkeypatch, name, error, message
+):
+    real = measure.member_columns
+    monkeypatch.setattr(measure, "member_columns", lambda *x: real(*x) | {name: found.mass[:1]})
+    with pytest.raises(error, match=message):
+        torchfof.measure_halos(found[:1], sample)
 
 
 @pytest.fixture
@@ -116,7 +138,7 @@ def test_files_and_tables(halos, sample, tmp_path):
     assert_same(torchfof.load_catalog(tmp_path / "a"), halos)
     with h5py.File(tmp_path / "a") as file:
         assert file["Header"].attrs["FormatVersion"] == 2
-    assert {COLUMNS[name].since for name in ("host", *MEASURED)} == {2}
+    assert min(COLUMNS[name].since for name in ("host", *PROPERTIES)) == 2
     counted = torchfof.find_halos(sample.positions, 0.2, box_size=sample.box_size)[:2]
     table = torchfof.measure_halos(counted, sample).to_table()
     units = [str(table[name].unit) for name in ("mass", "m200c", "center_x", "spin")]
@@ -130,7 +152,7 @@ def test_the_manual_defines_each_column_once():
     )
     names, datasets = (re.findall(r"`(\w+)`", " ".join(cells)) for cells in zip(*rows, strict=True))
     assert sorted(zip(names, datasets, strict=True)) == sorted(
-        (name, COLUMNS[name].dataset) for name in MEASURED
+        (name, COLUMNS[name].dataset) for name in PROPERTIES
     )
 
 
@@ -153,7 +175,7 @@ def test_each_column_has_the_derivative_between_jumps(device):
         moved |= {"cosmology": torchfof.Cosmology(OMEGA + t[3]), "scale_factor": 0.7 + t[4]}
         snapshot = dataclasses.replace(plain, **moved)
         halos = torchfof.measure_halos(catalog, snapshot)
-        return torch.cat([halos[name][0].flatten() for name in MEASURED])
+        return torch.cat([halos[name][0].flatten() for name in PROPERTIES])
 
     zero, each = plain.masses.new_zeros(5), 1e-7 * torch.eye(5).to(plain.masses)
     size = columns(zero)[:, None]

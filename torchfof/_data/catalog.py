@@ -15,6 +15,7 @@ from torchfof._data.columns import (
     COUNTED,
     Column,
     FlatColumn,
+    Property,
     astropy_table,
     flat_names,
     flattened,
@@ -92,29 +93,32 @@ class HaloCatalog(Record):
     displacement: Annotated[
         Tensor | None, Column("GroupDisplacement", "length", axes="displacement_", since=3)
     ] = None
+    # The table of halo properties. To add one, declare it here and compute it in `_properties`.
     center: Annotated[
-        Tensor | None, Column("GroupCenter", "length", axes="center_", in_box=True, since=2)
+        Tensor | None, Property("GroupCenter", "length", axes="center_", in_box=True, since=2)
     ] = None
-    m200b: Annotated[Tensor | None, Column("GroupM200b", SOLAR, since=2)] = None
-    r200b: Annotated[Tensor | None, Column("GroupR200b", "length", since=2)] = None
-    mvir: Annotated[Tensor | None, Column("GroupMvir", SOLAR, since=2)] = None
-    rvir: Annotated[Tensor | None, Column("GroupRvir", "length", since=2)] = None
-    m200c: Annotated[Tensor | None, Column("GroupM200c", SOLAR, since=2)] = None
-    r200c: Annotated[Tensor | None, Column("GroupR200c", "length", since=2)] = None
-    m500c: Annotated[Tensor | None, Column("GroupM500c", SOLAR, since=2)] = None
-    r500c: Annotated[Tensor | None, Column("GroupR500c", "length", since=2)] = None
-    vmax: Annotated[Tensor | None, Column("GroupVmax", "velocity", since=2)] = None
-    rmax: Annotated[Tensor | None, Column("GroupRmax", "length", since=2)] = None
-    half_mass_radius: Annotated[Tensor | None, Column("GroupHalfMassRadius", "length", since=2)] = (
-        None
-    )
-    angular_momentum: Annotated[Tensor | None, Column("GroupJ", ACTION, axes="j", since=2)] = None
-    spin: Annotated[Tensor | None, Column("GroupSpin", since=2)] = None
-    concentration: Annotated[Tensor | None, Column("GroupConcentration", since=2)] = None
-    scale_radius: Annotated[Tensor | None, Column("GroupScaleRadius", "length", since=2)] = None
-    b_to_a: Annotated[Tensor | None, Column("GroupBToA", since=2)] = None
-    c_to_a: Annotated[Tensor | None, Column("GroupCToA", since=2)] = None
-    major_axis: Annotated[Tensor | None, Column("GroupMajorAxis", axes="major_", since=2)] = None
+    m200b: Annotated[Tensor | None, Property("GroupM200b", SOLAR, since=2)] = None
+    r200b: Annotated[Tensor | None, Property("GroupR200b", "length", since=2)] = None
+    mvir: Annotated[Tensor | None, Property("GroupMvir", SOLAR, since=2)] = None
+    rvir: Annotated[Tensor | None, Property("GroupRvir", "length", since=2)] = None
+    m200c: Annotated[Tensor | None, Property("GroupM200c", SOLAR, since=2)] = None
+    r200c: Annotated[Tensor | None, Property("GroupR200c", "length", since=2)] = None
+    m500c: Annotated[Tensor | None, Property("GroupM500c", SOLAR, since=2)] = None
+    r500c: Annotated[Tensor | None, Property("GroupR500c", "length", since=2)] = None
+    vmax: Annotated[Tensor | None, Property("GroupVmax", "velocity", since=2)] = None
+    rmax: Annotated[Tensor | None, Property("GroupRmax", "length", since=2)] = None
+    half_mass_radius: Annotated[
+        Tensor | None, Property("GroupHalfMassRadius", "length", since=2)
+    ] = None
+    angular_momentum: Annotated[
+        Tensor | None, Property("GroupJ", ACTION, axes="j", since=2, needs_velocities=True)
+    ] = None
+    spin: Annotated[Tensor | None, Property("GroupSpin", since=2, needs_velocities=True)] = None
+    concentration: Annotated[Tensor | None, Property("GroupConcentration", since=2)] = None
+    scale_radius: Annotated[Tensor | None, Property("GroupScaleRadius", "length", since=2)] = None
+    b_to_a: Annotated[Tensor | None, Property("GroupBToA", since=2)] = None
+    c_to_a: Annotated[Tensor | None, Property("GroupCToA", since=2)] = None
+    major_axis: Annotated[Tensor | None, Property("GroupMajorAxis", axes="major_", since=2)] = None
 
     labels: Tensor | None = None
     member_index: Tensor | None = None
@@ -282,6 +286,7 @@ COLUMNS: dict[str, Column] = {
     for entry in dataclasses.fields(HaloCatalog)
     for column in getattr(entry.type, "__metadata__", ())
 }
+PROPERTIES = {name: column for name, column in COLUMNS.items() if isinstance(column, Property)}
 
 
 def unit_of(catalog: HaloCatalog, name: str) -> str:

@@ -35,6 +35,15 @@ class Column:
     """The first format version whose readers know it."""
 
 
+@dataclass(frozen=True)
+class Property(Column):
+    """A column that `measure_halos` computes. It raises unless it computes exactly these."""
+
+    _: KW_ONLY
+    needs_velocities: bool = False
+    """Whether the column is None for a snapshot without velocities."""
+
+
 def user_column(name: str, values: Tensor, unit: str) -> Column:
     """Describes a column that a user added."""
     return Column(USER_PREFIX + name, unit, axes=f"{name}_" if values.dim() == 2 else None, since=3)

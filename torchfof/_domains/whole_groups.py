@@ -12,7 +12,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import PROPERTIES, HaloCatalog
 from torchfof._data.cosmology import Cosmology, beyond_lcdm
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import as_box
@@ -26,7 +26,7 @@ from torchfof._ops.geometry import minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists, gather
 from torchfof._properties.edges import MAX_MASS_RATIO
-from torchfof._properties.measure import MEASURED, measure_halos
+from torchfof._properties.measure import measure_halos
 
 
 class Search:
@@ -161,7 +161,9 @@ class RegionFinder:
         labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
         snapshot = dataclasses.replace(region.snapshot, spacing=self.spacing)
         measured = measure_halos(labeled, snapshot.to(self.search.device))
-        return catalog._with({name: measured[name].cpu() for name in MEASURED if name in measured})
+        return catalog._with(
+            {name: measured[name].cpu() for name in PROPERTIES if name in measured}
+        )
 
 
 def _reach_of(catalog: HaloCatalog, region: Region) -> Tensor:

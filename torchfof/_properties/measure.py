@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import (
-    COLUMNS,
+    PROPERTIES,
     HaloCatalog,
     check_rows,
     is_host,
@@ -29,7 +29,6 @@ from torchfof._progress import stage
 from torchfof._properties.edges import FEWEST, overdensity_masses
 from torchfof._properties.members import member_columns, where_known
 
-MEASURED = tuple(COLUMNS)[tuple(COLUMNS).index("center") : tuple(COLUMNS).index("major_axis") + 1]
 # Headers round Omega_m and the particle mass.
 WHOLE_SHARE = 0.98
 UNRESOLVED = (
@@ -126,10 +125,17 @@ def _columns(
     own_mass = profiles.enclosed[lists.offsets[1:] - 1]
     of_hosts = overdensity_masses(particles, center.detach()[hosts], own_mass[hosts], fixed)
     masses = of_hosts.new_full((len(catalog), len(fixed)), math.nan).index_copy(0, hosts, of_hosts)
+    if "mvir" not in thresholds:
+        columns |= {name: torch.full_like(own_mass, math.nan) for name in ("mvir", "rvir")}
     for (name, threshold), mass in zip(thresholds.items(), masses.unbind(1), strict=True):
         known = ~mass.isnan()
         radius = threshold.radius(torch.where(known, mass, 1))
         columns |= where_known(known, **{name: mass, f"r{name[1:]}": radius})
+    if mismatched := columns.keys() ^ PROPERTIES.keys():
+        raise RuntimeError(
+            f"{', '.join(sorted(mismatched))} must be both computed in torchfof._properties and "
+            "declared as a Property of HaloCatalog"
+        )
     return columns
 
 
@@ -182,13 +188,12 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     if step is not None and found:
         found["center"] = translated(catalog._with({"center": found["center"]}), step)["center"]
     sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
-    columns: dict[str, Tensor | None] = {}
-    for name in MEASURED:
-        source = sources.get(COLUMNS[name].unit)
-        dtype = (particles.positions if source is None else source).dtype
-        shape = (len(catalog),) if COLUMNS[name].axes is None else (len(catalog), 3)
-        unknown = torch.full(shape, math.nan, device=particles.positions.device)
-        columns[name] = found.get(name, unknown).to(dtype)
-    if particles.velocities is None:
-        columns |= {"angular_momentum": None, "spin": None}
-    return with_checked_snapshot(catalog, snapshot)._with(columns)
+    columns: dict[str, Tensor | None] = dict.fromkeys(PROPERTIES)
+    for name, column in PROPERTIES.items():
+        if particles.velocities is not None or not column.needs_velocities:
+            source = sources.get(column.unit)
+            empty = particles.positions.new_empty((0,) if column.axes is None else (0, 3))
+            dtype = (particles.positions if source is None else source).dtype
+            columns[name] = (found[name] if len(catalog) else empty).to(dtype)
+    check_rows(measured := with_checked_snapshot(catalog, snapshot)._with(columns))
+    return measured
