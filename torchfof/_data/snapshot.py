@@ -74,8 +74,17 @@ class Origin:
     """The mean mass of the particles that the spacing refers to, over that of all linked ones."""
     spacing: float | None = None
     """That spacing. The snapshot fills it in, to notice when it is given another."""
-    whole_mass: float | None = None
-    """Of all the particles of these types, if the snapshot holds only a region of them."""
+
+
+@dataclass(frozen=True)
+class WholeBox:
+    """The totals that fix the mean density of a box. A snapshot of one region carries them."""
+
+    mass: float
+    """The mass of all particles, in the snapshot's unit; 0 if they have no masses."""
+    count: int
+    primary_count: int
+    """The number of particles that are linked, and not merely attached."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +117,7 @@ class Snapshot(Record):
     spacing: float | None = None
     primary: Tensor | None = None
     _origin: Origin | None = None
+    _whole_box: WholeBox | None = None
     particle_mesh: ParticleMesh | None = None
 
     def __post_init__(self) -> None:

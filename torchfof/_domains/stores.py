@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfof._data.snapshot import Snapshot
+from torchfof._data.snapshot import Snapshot, WholeBox
 from torchfof._domains.budget import Budget
 from torchfof._domains.grid import MOST_TILES, Grid
 from torchfof._domains.ranks import sample_over_ranks
@@ -80,10 +80,9 @@ class Store(ABC):
 
     @property
     def nothing(self) -> Snapshot:
-        """The snapshot without its particles."""
-        assert self._nothing._origin is not None
-        origin = dataclasses.replace(self._nothing._origin, whole_mass=self.mass)
-        return dataclasses.replace(self._nothing, _origin=origin)
+        """The snapshot without its particles, with the totals of the whole box."""
+        whole_box = WholeBox(self.mass, self.count, self.linked)
+        return dataclasses.replace(self._nothing, _whole_box=whole_box)
 
 
 class OnRanks(Store):

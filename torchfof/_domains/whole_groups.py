@@ -90,12 +90,7 @@ class RegionFinder:
 
     def __init__(self, store: Store, search: Search) -> None:
         self.store, self.search, nothing = store, search, store.nothing
-        self.blank, self.spacing = search.blank, nothing.spacing
-        if search.method != "fof" or search.properties:
-            mean = torch.tensor([store.mass / max(store.count, 1)], dtype=torch.float64)
-            one = dict.fromkeys((*FIELDS, "primary")) | {"positions": torch.zeros(1, 3)}
-            typical = nothing._with(one | {"masses": mean})
-            self.spacing = float(cosmic_threshold(typical, "m200b").spacing)
+        self.blank = search.find(nothing)  # which also checks the totals of the whole box
         if search.properties:
             self.blank = measure_halos(self.blank, nothing)
 
@@ -116,8 +111,6 @@ class RegionFinder:
             homes = gather(homes, lists.first_members())
             lists = RaggedLists(gather(members, lists.members), lists.offsets)
             catalog = catalog._with({"member_index": lists.members, "labels": None})
-            if (primary := region.snapshot.primary) is not None:
-                catalog = catalog._with({"member_primary": gather(primary, lists.members)})
             if self.search.properties:
                 catalog = self._measured(catalog, region, lists)
                 region.put_off(homes[region.lacks(catalog["center"], _reach_of(catalog, region))])
@@ -147,20 +140,11 @@ class RegionFinder:
     def _alone(self, region: Snapshot, members: Tensor) -> Snapshot:
         given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
         part = region._with({n: gather(x, members) for n, x in given.items() if x is not None})
-        if self.search.method == "so":
-            # Its threshold follows the mass of a linked particle in the whole snapshot.
-            assert part._origin is not None
-            mean = cast(Tensor, part.masses).mean(dtype=torch.float64).item()
-            ratio = self.store.mass / (self.store.linked or self.store.count) / (mean or 1)
-            ratio *= part._origin.fine_mass_ratio
-            origin = dataclasses.replace(part._origin, fine_mass_ratio=ratio)
-            part = dataclasses.replace(part, primary=None, _origin=origin)
         return part.to(self.search.device)
 
     def _measured(self, catalog: HaloCatalog, region: Region, lists: RaggedLists) -> HaloCatalog:
         labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
-        snapshot = dataclasses.replace(region.snapshot, spacing=self.spacing)
-        measured = measure_halos(labeled, snapshot.to(self.search.device))
+        measured = measure_halos(labeled, region.snapshot.to(self.search.device))
         return catalog._with(
             {name: measured[name].cpu() for name in PROPERTIES if name in measured}
         )

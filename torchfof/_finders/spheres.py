@@ -10,14 +10,15 @@ from torch import Tensor
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology, require_lcdm, with_tensors
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_parameter, as_positive
-from torchfof._data.snapshot import Snapshot, Units
+from torchfof._data.snapshot import Snapshot, Units, WholeBox
 from torchfof._finders.profiles import Profiles, profiles_of, segment_cumsum
 from torchfof._ops.derivatives import active_transforms, all_true, detached, refuse_batch
 from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather
 
 GRAVITY = 4.30091e-9
-"""In Mpc (km/s)^2 / Msun."""
+"""Newton's constant, in Mpc (km/s)^2 / Msun."""
+HUBBLE = 100  # H0 in km/s / (Mpc/h)
 FLAGS = {"cosmology": "--omega-matter", "scale_factor": "--scale-factor", "spacing": "--box-size"}
 # The potential counts the matter out to this many radii.
 POTENTIAL_REACH = 2.0
@@ -97,49 +98,69 @@ def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
     return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter
 
 
+def threshold_from_density(
+    snapshot: Snapshot, definition: str, density: Number, spacing: Number, *, rescale: bool = True
+) -> Threshold:
+    """Builds the threshold of a mass definition, at the snapshot's time and in its cosmology.
+
+    Args:
+        density: the mean density of matter, in the particles' unit of mass per (Mpc/h)^3.
+        rescale: whether gravity is scaled as if `density` were the cosmology's density of matter.
+            If not, the particles' masses are in Msun/h and attract as they are.
+    """
+    a, omega, rate = _background(snapshot)
+    overdensity = overdensity_of(snapshot, definition)
+    gravity = GRAVITY / a * omega * CRITICAL_DENSITY / density if rescale else GRAVITY / a
+    return Threshold(overdensity, overdensity * density, gravity, HUBBLE * rate * a, spacing)
+
+
 def _mean_mass(snapshot: Snapshot) -> Tensor:
+    """The mean mass of a particle in the whole box, in Msun/h."""
     require_fields(snapshot, "cosmology", "scale_factor", "masses")
     if snapshot.units != Units() or snapshot.positions.shape[1] != 3:
         raise ValueError(f"overdensity haloes need three dimensions, and {Units()}")
     masses = cast(Tensor, snapshot.masses)
-    mean = masses.mean(dtype=torch.float64).cpu() if len(masses) else torch.ones(())
+    if (whole := snapshot._whole_box) is not None and whole.count:
+        mean = torch.tensor(whole.mass / whole.count, dtype=torch.float64, device="cpu")
+    else:
+        mean = masses.mean(dtype=torch.float64).cpu() if len(masses) else torch.ones(())
     if not all_true((mean > 0) & mean.isfinite()):
         raise ValueError("masses contain NaN or infinity, or are all zero; remove those particles")
     return mean
 
 
-def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+def mean_density(snapshot: Snapshot) -> Number:
+    """The comoving density of the particles in the whole box, in (Msun/h) / (Mpc/h)^3."""
     require_fields(snapshot, "cosmology", "scale_factor", "spacing", "masses")
-    mean, spacing = _mean_mass(snapshot), as_parameter(snapshot.spacing, "spacing")
-    a, omega, rate = _background(snapshot)
+    mass, spacing = _mean_mass(snapshot), as_parameter(snapshot.spacing, "spacing")
     if snapshot._origin is not None:  # in a zoom, the spacing is that of the finest particles
-        mean = mean * snapshot._origin.fine_mass_ratio
-    if snapshot.primary is not None and (linked := int(snapshot.primary.sum())):
-        mean = mean * len(snapshot) / linked  # attached particles add mass, but have no spacing
-    traced = (mean if active_transforms(mean) else mean.item()) / spacing**3
-    overdensity = overdensity_of(snapshot, definition)
-    gravity = GRAVITY / a * omega * CRITICAL_DENSITY / traced
-    return Threshold(overdensity, overdensity * traced, gravity, 100 * rate * a, spacing)
+        mass = mass * snapshot._origin.fine_mass_ratio
+    if snapshot.primary is not None:  # attached particles add mass, but have no spacing
+        whole = snapshot._whole_box or WholeBox(0, len(snapshot), int(snapshot.primary.sum()))
+        mass = mass * whole.count / whole.primary_count if whole.primary_count else mass
+    return (mass if active_transforms(mass) else mass.item()) / spacing**3
+
+
+def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
+    """The threshold for particles that trace all matter, whatever their masses add up to."""
+    density = mean_density(snapshot)
+    spacing = as_parameter(snapshot.spacing, "spacing")
+    return threshold_from_density(snapshot, definition, density, spacing)
 
 
 def counting_threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
-    """For particles that each have a mass of one, and together trace all matter."""
-    a, omega, rate = _background(snapshot)
-    overdensity = overdensity_of(snapshot, definition)
-    gravity = GRAVITY / a * omega * CRITICAL_DENSITY * spacing**3
-    return Threshold(overdensity, overdensity / spacing**3, gravity, 100 * rate * a, spacing)
+    """The threshold for particles of unit mass that trace all matter."""
+    return threshold_from_density(snapshot, definition, 1 / spacing**3, spacing)
 
 
 def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
-    """Against the cosmology's own density, whatever share of it the particles hold."""
-    mean = _mean_mass(snapshot)
-    a, omega, rate = _background(snapshot)
-    matter, overdensity = omega * CRITICAL_DENSITY, overdensity_of(snapshot, definition)
+    """The threshold against the cosmology's density, whatever share of it the particles hold."""
+    mass, density = _mean_mass(snapshot), _background(snapshot)[1] * CRITICAL_DENSITY
     if (spacing := snapshot.spacing) is None:
-        refuse_batch(matter, "the cosmology of overdensity haloes")
-        spacing = (mean.item() / float(detached(matter))) ** (1 / 3)
+        refuse_batch(density, "the cosmology of overdensity haloes")
+        spacing = (mass.item() / float(detached(density))) ** (1 / 3)
     spacing = as_positive(detached(spacing), "spacing")
-    return Threshold(overdensity, overdensity * matter, GRAVITY / a, 100 * rate * a, spacing)
+    return threshold_from_density(snapshot, definition, density, spacing, rescale=False)
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def _check_values(particles: Particles) -> float:
 
 def _note_missing_matter(snapshot: Snapshot, mass: float, cosmic_mass: float) -> None:
     origin, lack = snapshot._origin, ""
-    mass = mass if origin is None or origin.whole_mass is None else origin.whole_mass
+    mass = mass if snapshot._whole_box is None else snapshot._whole_box.mass
     kinds = [] if origin is None else enumerate(origin.type_counts)
     if unread := [kind for kind, count in kinds if count and origin and kind not in origin.types]:
         lack = f"the particles of type {', '.join(map(str, unread))} were not read"
