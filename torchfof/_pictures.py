@@ -10,19 +10,13 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.inputs import as_box
 from torchfof._extras import import_extra
+from torchfof._finders.registry import FINDERS
 from torchfof._io.atomic import PathLike, atomic_path
 from torchfof._io.snapshots.contents import FILE_UNITS
 from torchfof._ops.geometry import minimum_image, wrap
 
 # A slice is this many particle spacings thick, or the whole box if that is thinner.
 SLICE_SPACINGS = 32
-METHODS = {
-    "fof": "Friends-of-friends haloes",
-    "so": "Spherical-overdensity haloes",
-    "bound": "Bound centrals and satellites",
-    "soft": "Soft overdensity haloes",
-    "cnn": "Haloes from the classifier",
-}
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -158,7 +152,7 @@ def _title(catalog: HaloCatalog) -> str:
     else:
         rule = f"linking length {settings['linking_length']:.3g}"
     time = "" if redshift is None else f" at {redshift_label(redshift)}"
-    return f"{METHODS[str(settings['method'])]} ({rule}){time}"
+    return f"{FINDERS[str(settings['method'])].title} ({rule}){time}"
 
 
 def draw_catalog(

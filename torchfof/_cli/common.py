@@ -53,19 +53,22 @@ def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> Snaps
     return source
 
 
-def classifier_for(options: Namespace) -> "Classifier":
+def classifier_for(weights: str | None, definition: str | None) -> "Classifier":
+    """Loads the classifier that --weights and --definition name."""
     from torchfof._classifier.classifier import SHIPPED, load_classifier
 
-    if options.weights is None and options.definition not in (None, *SHIPPED):
-        raise ValueError(
-            f"no classifier ships for {options.definition}; give --weights, or --method so"
-        )
-    classifier = load_classifier(options.weights or options.definition or "m200b")
-    if options.definition not in (None, classifier.definition):
-        raise ValueError(
-            f"{options.weights} was trained for {classifier.definition}; drop --definition"
-        )
+    if weights is None and definition not in (None, *SHIPPED):
+        raise ValueError(f"no classifier ships for {definition}; give --weights, or --method so")
+    classifier = load_classifier(weights or definition or "m200b")
+    if definition not in (None, classifier.definition):
+        raise ValueError(f"{weights} was trained for {classifier.definition}; drop --definition")
     return classifier
+
+
+def classifier_arguments(
+    weights: str | None = None, definition: str | None = None, **others: object
+) -> dict[str, object]:
+    return others | {"classifier": classifier_for(weights, definition)}
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:

@@ -8,7 +8,8 @@ from torchfof._cli.common import classifier_for, device_named, open_snapshot
 
 def run(options: Namespace) -> None:
     training = importlib.import_module("torchfof.training")
-    device, classifier = device_named(options.device), classifier_for(options)
+    device = device_named(options.device)
+    classifier = classifier_for(options.weights, options.definition)
     sources = [open_snapshot(path, options) for path in options.snapshots]
     twins = options.twin and [open_snapshot(path, options) for path in options.twin]
     results = training._evaluation.evaluate_files(

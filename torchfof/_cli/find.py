@@ -8,34 +8,27 @@ import torch
 
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
+from torchfof._finders.registry import FINDERS, Needs, methods_by_flag
 from torchfof._io.catalogs.catalog_file import write_catalog
 from torchfof._pictures import draw_catalog
 from torchfof._progress import progress_bar, stage, stages_shown
 
-# The methods that each flag applies to.
-FLAGS = {
-    "-b": ["fof", "bound", "cnn"],
-    "--linking-length": ["fof"],
-    "--attach": ["fof", "bound"],
-    "--softening": ["bound"],
-    "--definition": ["so", "soft", "cnn"],
-    "--no-unbind": ["so"],
-    "--weights": ["cnn"],
-}
-
 
 def _check_flags(options: Namespace, ranks: int) -> None:
-    for flag, methods in FLAGS.items():
-        if getattr(options, flag.strip("-").replace("-", "_")) and options.method not in methods:
+    attaching = [name for name, finder in FINDERS.items() if finder.attaches]
+    flags = [(flag.name, flag.keyword, methods) for flag, methods in methods_by_flag().items()]
+    for flag, keyword, methods in [*flags, ("--attach", "attach", attaching)]:
+        if getattr(options, keyword) is not None and options.method not in methods:
             raise ValueError(
                 f"{flag} goes with --method {' or '.join(methods)}; add that or drop it"
             )
     if ranks > 1 and options.memory:
         raise ValueError("--memory is for one process; drop it, or start no ranks")
-    if (ranks > 1 or options.memory) and options.method in ("cnn", "soft"):
+    divisible = [name for name, finder in FINDERS.items() if finder.needs != Needs.WHOLE_SNAPSHOT]
+    if (ranks > 1 or options.memory) and options.method not in divisible:
         raise ValueError(
             f"--method {options.method} needs the whole snapshot in one process's memory; ranks "
-            "and --memory run fof, so and bound"
+            f"and --memory run {', '.join(divisible[:-1])} and {divisible[-1]}"
         )
 
 

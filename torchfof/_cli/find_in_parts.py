@@ -15,6 +15,7 @@ from torchfof._domains.parallel_file import find_in_parallel
 from torchfof._domains.team import Communicator
 from torchfof._domains.whole_groups import Search
 from torchfof._domains.writer import Summary
+from torchfof._finders.registry import FINDERS
 from torchfof._io.catalogs.catalog_file import read_catalog
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._pictures import draw_catalog, in_slice
@@ -27,7 +28,8 @@ def _search(source: SnapshotFile, device: torch.device, options: Namespace) -> S
     nothing = source.read(0, 0)
     if options.properties:
         check_measurable(nothing)
-    return Search(finder_for(source, options), nothing, options.properties, device)
+    find = finder_for(source, options)
+    return Search(FINDERS[options.method], find, nothing, options.properties, device)
 
 
 def _draw(source: SnapshotFile, output: Path, picture: Path) -> None:

@@ -1,54 +1,13 @@
 """The command line. Nothing heavy is imported here."""
 
 import argparse
-import math
-import re
+import functools
 from pathlib import Path
 from typing import Any
 
-from torchfof._data.definitions import DEFINITIONS, as_definition
+from torchfof._data.flags import Flag, box, count, positive, size, types, whole
+from torchfof._finders.registry import DEFINITION, FINDERS, LENGTH, WEIGHTS, B, methods_by_flag
 from torchfof._version import __version__
-
-
-def positive(text: str) -> float:
-    if not 0 < (value := float(text)) < math.inf:
-        raise argparse.ArgumentTypeError(f"must be positive and finite, not {text}")
-    return value
-
-
-def whole(text: str, least: int = 0) -> int:
-    if not least <= (value := int(text)) < 2**63:
-        raise argparse.ArgumentTypeError(f"must be {least} or more and fit in 64 bits, not {text}")
-    return value
-
-
-def count(text: str) -> int:
-    return whole(text, 1)
-
-
-def types(text: str) -> list[int]:
-    return [int(part) for part in text.split(",")]
-
-
-def box(text: str) -> float | list[float | None]:
-    sides = [None if part.strip().lower() == "open" else positive(part) for part in text.split(",")]
-    return sides[0] if len(sides) == 1 and sides[0] else sides
-
-
-def size(text: str) -> int:
-    found = re.fullmatch(r"(\d+\.?\d*) *([KMGT])(B|IB)?", text.strip().upper())
-    if found is None:
-        raise argparse.ArgumentTypeError(f"must be a size such as 2GiB or 800MB, not {text}")
-    return max(
-        int(float(found[1]) * (1000 if found[3] == "B" else 1024) ** " KMGT".index(found[2])), 1
-    )
-
-
-def definition(text: str) -> str:
-    try:
-        return as_definition(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _command(
@@ -84,16 +43,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--scale-factor", type=positive, metavar="A", help="for a file that states none")
 
 
-def _add_classifier(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--definition",
-        type=definition,
-        choices=DEFINITIONS,
-        help="of a halo's mass (m200b); spellings such as M200c and m200m work too",
-    )
-    parser.add_argument(
-        "--weights", metavar="W", help="a classifier: m200b, mvir, pm-m200b or a file"
-    )
+def _add_flag(parser: Any, flag: Flag, prefix: str = "") -> None:
+    """Adds a finder's flag. Its value is None unless it is given, so the finder's default holds."""
+    add = functools.partial(parser.add_argument, flag.name, dest=flag.keyword, default=None)
+    if flag.parse is None:
+        add(help=prefix + flag.help, action="store_false")
+    else:
+        add(help=prefix + flag.help, type=flag.parse, metavar=flag.metavar)
 
 
 def _add_find(commands: Any) -> None:
@@ -105,25 +61,13 @@ def _add_find(commands: Any) -> None:
         help="a file; or any piece, the base name or the folder of a split one",
     )
     add("-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)")
-    methods = (
-        "fof (default); so: spherical overdensity; soft: smooth spheres; "
-        "bound: centrals and satellites; cnn: classifier and FoF"
-    )
-    add("--method", choices=["fof", "so", "soft", "bound", "cnn"], default="fof", help=methods)
-    length = find.add_mutually_exclusive_group().add_argument
-    length("-b", type=positive, help="linking length in particle spacings (0.2; cnn: the weights')")
-    length(
-        "--linking-length", type=positive, metavar="L", help="as a length, in the catalog's unit"
-    )
-    add(
-        "--min-members",
-        type=count,
-        metavar="N",
-        help="smallest halo kept (20; so and cnn: 25; soft: 10)",
-    )
-    _add_classifier(find)
-    add("--softening", type=positive, metavar="L", help="for bound: Plummer length (spacing / 30)")
-    add("--no-unbind", action="store_true", help="for so: keep unbound particles")
+    titles = "; ".join(f"{name}: {finder.title.lower()}" for name, finder in FINDERS.items())
+    add("--method", choices=FINDERS, default="fof", help=f"{titles} (default: %(default)s)")
+    defaults = "; ".join(f"{name}: {finder.min_members}" for name, finder in FINDERS.items())
+    add("--min-members", type=count, metavar="N", help=f"smallest halo kept ({defaults})")
+    length = find.add_mutually_exclusive_group()
+    for flag, methods in methods_by_flag().items():
+        _add_flag(length if flag in (B, LENGTH) else find, flag, f"for {', '.join(methods)}: ")
     add("--properties", action="store_true", help="also measure M200c, Vmax, spins, shapes, ...")
     add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
     add("--memory", type=size, metavar="SIZE", help="stay within, say, 2GiB by working from disk")
@@ -194,7 +138,8 @@ def _add_evaluate(commands: Any) -> None:
     add("--labels", nargs="+", metavar="L", help=sources)
     twins = "for each snapshot of a cheap run: the full run with its phases, whose labels count"
     add("--twin", type=Path, nargs="+", metavar="FILE", help=twins)
-    _add_classifier(evaluate)
+    _add_flag(evaluate, DEFINITION)
+    _add_flag(evaluate, WEIGHTS)
     _add_reading(evaluate)
 
 

@@ -2,20 +2,16 @@
 
 import functools
 import os
+import pkgutil
 import re
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from torchfof._cli.common import (
-    check_outputs,
-    check_picture,
-    classifier_for,
-    open_snapshot,
-    print_largest,
-)
+from torchfof._cli.common import check_outputs, check_picture, open_snapshot, print_largest
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Snapshot
+from torchfof._finders.registry import FINDERS, LENGTH
 from torchfof._io.catalogs.catalog_file import check_catalog_name
 from torchfof._io.snapshots.reader import SnapshotFile
 
@@ -36,34 +32,18 @@ def open_input(options: Namespace, writes: bool = True) -> tuple[SnapshotFile, P
 
 
 def finder_for(source: SnapshotFile, options: Namespace) -> Callable[[Snapshot], HaloCatalog]:
-    """Imports that finder alone. What no flag gives is left to its defaults."""
-    names = ("b", "linking_length", "min_members", "softening", "definition")
-    given = {name: value for name in names if (value := getattr(options, name)) is not None}
-    if options.method == "cnn":
-        from torchfof._classifier.pipeline import find_halos_cnn
-
-        given.pop("definition", None)
-        return functools.partial(find_halos_cnn, classifier=classifier_for(options), **given)
-    if options.method == "bound":
-        from torchfof._finders.bound import find_halos_bound
-
-        return functools.partial(find_halos_bound, **given)
-    if options.method == "soft":
-        from torchfof._finders.soft import find_halos_soft
-
-        return functools.partial(find_halos_soft, **given)
-    if options.method == "so":
-        from torchfof._finders.overdensity import find_halos_so
-
-        return functools.partial(find_halos_so, unbind=not options.no_unbind, **given)
-    from torchfof._finders.friends import find_halos
-
-    if options.linking_length is None and source.spacing is None:
+    """Imports the chosen finder alone, and binds the flags that were given to it."""
+    finder = FINDERS[options.method]
+    if LENGTH in finder.flags and options.linking_length is None and source.spacing is None:
         raise ValueError(
             f"{source.path} has no periodic box, so b has no spacing to refer to; give --box-size "
             "or --linking-length"
         )
-    return functools.partial(find_halos, **given)
+    names = ["min_members", *(flag.keyword for flag in finder.flags)]
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if finder.prepare is not None:
+        given = pkgutil.resolve_name(finder.prepare)(**given)
+    return functools.partial(pkgutil.resolve_name(finder.function), **given)
 
 
 def check_measurable(nothing: Snapshot) -> None:
@@ -90,7 +70,7 @@ def report(head: HaloCatalog, halos: int, satellites: int, count: int, output: P
     """`head` holds the catalog's first rows, at least."""
     print(_linking(head))
     print(f"Wrote {halos} haloes, found among {count} particles, to {output}")
-    if head.settings["method"] == "soft":
+    if FINDERS[str(head.settings["method"])].weighted:
         print(f"Count each with its weight; the weights add up to {head.weight.sum():.1f}")
     if "host" in head:
         print(f"{satellites} of them are satellites")

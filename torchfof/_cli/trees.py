@@ -18,6 +18,7 @@ from torchfof._cli.branches import WorstStep, with_main_progenitors_heaviest
 from torchfof._cli.common import check_outputs, device_named
 from torchfof._data.catalog import HaloCatalog
 from torchfof._finders.matching import ids_of, match_halos
+from torchfof._finders.registry import FINDERS
 from torchfof._io.atomic import atomic_path
 from torchfof._io.catalogs.load import load_catalog
 from torchfof._io.catalogs.rockstar_writer import NEEDED, write_list
@@ -46,7 +47,8 @@ def _naming(files: Path | str) -> Iterator[None]:
 
 def _unweighted(catalog: HaloCatalog) -> HaloCatalog:
     """A soft halo fades as it falls into a larger one, and is followed like a satellite."""
-    if catalog.settings.get("method") != "soft":
+    finder = FINDERS.get(str(catalog.settings.get("method")))
+    if finder is None or not finder.weighted:
         return catalog
     return dataclasses.replace(catalog, weight=torch.ones_like(catalog.weight))
 

@@ -20,6 +20,7 @@ from torchfof._data.snapshot import Snapshot
 from torchfof._domains.regions import Region, settle
 from torchfof._domains.stores import Store
 from torchfof._finders.friends import attached_groups
+from torchfof._finders.registry import Finder, Needs
 from torchfof._finders.spheres import cosmic_threshold
 from torchfof._io.snapshots.reader import FIELDS
 from torchfof._ops.geometry import minimum_image
@@ -39,6 +40,7 @@ class Search:
 
     def __init__(
         self,
+        finder: Finder,
         find: Callable[[Snapshot], HaloCatalog],
         nothing: Snapshot,
         properties: bool,
@@ -51,10 +53,10 @@ class Search:
             find(nothing),
         )
         settings = self.blank.settings
-        self.method, self.least = settings["method"], int(settings["min_members"])
+        self.least = int(settings["min_members"])
         self.length = float(settings["linking_length"])
-        self.attaches = nothing.primary is not None and self.method != "so"
-        self.plain = self.method == "fof" and not properties and not self.attaches
+        self.attaches = nothing.primary is not None and finder.attaches
+        self.plain = finder.needs == Needs.LINKS and not properties and not self.attaches
 
 
 def _attachment_reach(store: Store, device: torch.device) -> Tensor:
