@@ -1,4 +1,4 @@
-"""Who starts a run's processes: torchrun, SLURM's srun, or Lightning itself."""
+"""Chooses what launches a run's processes: torchrun, SLURM's srun, or Lightning itself."""
 
 import os
 
@@ -13,7 +13,7 @@ from ._config import Training
 
 
 def cluster_plugins(plan: Training) -> list[ClusterEnvironment]:
-    """Lightning takes every task that SLURM allots for a process that srun has started."""
+    """Corrects Lightning, which assumes that srun has started every task that SLURM allots."""
     if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
         return []
     started, wanted = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)), plan.devices * plan.nodes

@@ -120,8 +120,8 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-def _brief(text: object) -> str:
-    """On one line, and without the middle of a long value."""
+def _shorten(text: object) -> str:
+    """Puts text on one line, and leaves out the middle if it is long."""
     line = " ".join(str(text).split())
     return line if len(line) <= 300 else f"{line[:200]} ... {line[-80:]}"
 
@@ -136,10 +136,10 @@ def _parse(text: str | bytes, origin: object) -> Any:
         ) from error
     # PyYAML lets the errors of a bad date, number or tagged value through.
     except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
-        raise ValueError(f"{origin} is not valid YAML: {_brief(error)}") from error
+        raise ValueError(f"{origin} is not valid YAML: {_shorten(error)}") from error
 
 
-def _text_of(source: PathLike) -> bytes:
+def _read_config(source: PathLike) -> bytes:
     if Path(source).is_file():
         return Path(source).read_bytes()
     files = resources.files("torchfof.configs").iterdir()
@@ -158,14 +158,13 @@ def _describe(error: Any) -> str:
     known = [name for part in sections for name in part.model_fields]
     known += [*vars(Architecture()), *vars(Grouping())]
     close = difflib.get_close_matches(str(error["loc"][-1]), known, 1)
-    return f"unknown key {key}; " + (
-        f"did you mean {close[0]}?" if close else "see docs/classifier.md"
-    )
+    advice = f"did you mean {close[0]}?" if close else "see docs/classifier.md"
+    return f"unknown key {key}; {advice}"
 
 
 def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
-    """`source` is a file or a shipped config's name; an override is `section.key=value`."""
-    values = _parse(_text_of(source), source)
+    """Reads a file or a shipped config, and applies overrides such as `section.key=value`."""
+    values = _parse(_read_config(source), source)
     if not isinstance(values, dict):
         raise ValueError(f"{source} is no config: it must map keys to values")
     if isinstance(version := values.get("version"), int) and version > FORMAT_VERSION:
@@ -180,17 +179,17 @@ def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
                 target = target[section]
         if not equals or not isinstance(target, dict) or len(sections) > MAX_DEPTH:
             raise ValueError(
-                f"an override is KEY=VALUE, such as training.epochs=5, not {_brief(override)!r}"
+                f"an override is KEY=VALUE, such as training.epochs=5, not {_shorten(override)!r}"
             )
         # Paths stay text, whatever YAML would make of them.
         target[last] = (
-            text if last in ("output", "root") else _parse(text, f"the value of {_brief(key)}")
+            text if last in ("output", "root") else _parse(text, f"the value of {_shorten(key)}")
         )
     try:
         # Version 2 only added keys, with defaults that mean what version 1 did.
         return Config.model_validate(values).model_copy(update={"version": FORMAT_VERSION})
     except pydantic.ValidationError as error:
-        mistakes = [_brief(_describe(mistake)) for mistake in error.errors()[:MISTAKES_SHOWN]]
+        mistakes = [_shorten(_describe(mistake)) for mistake in error.errors()[:MISTAKES_SHOWN]]
         if (more := error.error_count() - len(mistakes)) > 0:
             mistakes.append(f"and {more} more")
         raise ValueError(f"{source}: {'; '.join(mistakes)}") from None

@@ -1,4 +1,4 @@
-"""Periodic crops of a training set, read on demand and turned by the symmetries of the cube."""
+"""Periodic crops of a training set, read on demand and augmented by the symmetries of the cube."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,18 +15,17 @@ from ._config import Config
 from ._training_set import header_of, layout_of
 
 Crop = tuple[Tensor, Tensor, Tensor, Tensor]
-"""Channels [X, Y, Z, C]; and for each site: in doubt, a member, counted in the loss."""
+"""Channels [X, Y, Z, C]; and whether each site is selected, in a halo, and counted in the loss."""
 SYMMETRIES = list(itertools.product(itertools.permutations(range(3)), range(8)))
 
 
 def read_crop(volume: NDArray[Any], corner: NDArray[Any], size: int) -> NDArray[Any]:
-    """Wraps around the lattice as often as it takes."""
-    return np.asarray(
-        volume[np.ix_(*((start + np.arange(size)) % len(volume) for start in corner))]
-    )
+    """Reads a cube of `size` sites a side, which wraps around the periodic lattice."""
+    indices = ((start + np.arange(size)) % len(volume) for start in corner)
+    return np.asarray(volume[np.ix_(*indices)])
 
 
-def turned(volume: NDArray[Any], symmetry: int, vectors: int = 0) -> NDArray[Any]:
+def apply_symmetry(volume: NDArray[Any], symmetry: int, vectors: int = 0) -> NDArray[Any]:
     """Permutes and mirrors the axes, and with them the first `vectors` triples of channels."""
     axes, mirrors = SYMMETRIES[symmetry]
     mirrored = [axis for axis in range(3) if mirrors >> axis & 1]
@@ -44,37 +43,37 @@ class _Crops(Dataset[Crop]):
         self.layouts = [layout_of(path) for path in files]
 
     def margin(self, box: int) -> int:
-        """The network wraps around its input, which is right only for a whole box."""
+        """The sites at a crop's faces to leave out, as periodic padding suits only a whole box."""
         return 0 if self.config.data.crop % self.sides[box] == 0 else self.config.data.margin
 
     def read(self, box: int, corner: NDArray[Any], symmetry: int) -> Crop:
         size, margin = self.config.data.crop, self.margin(box)
-        channels, in_doubt, member = (
+        channels, selected, member = (
             read_crop(np.memmap(self.files[box], mode="r", **layout), corner, size)
             for layout in self.layouts[box]
         )
         counted = torch.zeros(member.shape, dtype=torch.bool)
         counted[(slice(margin, size - margin),) * 3] = True
         return (
-            torch.from_numpy(turned(channels, symmetry, len(self.config.model.vectors))),
-            torch.from_numpy(turned(in_doubt, symmetry)),
-            torch.from_numpy(turned(member, symmetry)),
+            torch.from_numpy(apply_symmetry(channels, symmetry, len(self.config.model.vectors))),
+            torch.from_numpy(apply_symmetry(selected, symmetry)),
+            torch.from_numpy(apply_symmetry(member, symmetry)),
             counted,
         )
 
 
 class RandomCrops(_Crops):
-    """A crop depends on the seed and its number alone, so a resumed run sees the same ones."""
+    """Random crops that depend on the seed and their index alone, so that a run can resume."""
 
     def __len__(self) -> int:
         return self.config.training.crops_per_epoch
 
-    def __getitem__(self, number: int) -> Crop:
-        random = np.random.default_rng([self.config.seed, number])
+    def __getitem__(self, index: int) -> Crop:
+        generator = np.random.default_rng([self.config.seed, index])
         volumes = np.array(self.sides, float) ** 3
-        box = int(random.choice(len(volumes), p=volumes / volumes.sum()))
-        symmetry = int(random.integers(len(SYMMETRIES))) if self.config.data.augment else 0
-        return self.read(box, random.integers(self.sides[box], size=3), symmetry)
+        box = int(generator.choice(len(volumes), p=volumes / volumes.sum()))
+        symmetry = int(generator.integers(len(SYMMETRIES))) if self.config.data.augment else 0
+        return self.read(box, generator.integers(self.sides[box], size=3), symmetry)
 
 
 class CoveringCrops(_Crops):
@@ -82,7 +81,7 @@ class CoveringCrops(_Crops):
 
     def __init__(self, files: list[Path], config: Config) -> None:
         super().__init__(files, config)
-        self.places = [
+        self.corners = [
             (box, np.array(corner) - self.margin(box))
             for box, side in enumerate(self.sides)
             for corner in itertools.product(
@@ -91,18 +90,18 @@ class CoveringCrops(_Crops):
         ]
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.corners)
 
-    def __getitem__(self, number: int) -> Crop:
-        box, corner = self.places[number]
+    def __getitem__(self, index: int) -> Crop:
+        box, corner = self.corners[index]
         crop = self.read(box, corner, 0)
         for axis, start in enumerate(corner):
             crop[3].movedim(axis, 0)[self.sides[box] - start :] = False
         return crop
 
 
-class FreshNumbers(DistributedSampler[int]):
-    """Gives each epoch, and each process in it, its own crop numbers."""
+class EpochSampler(DistributedSampler[int]):
+    """Gives each epoch, and each process in it, its own crop indices."""
 
     def __iter__(self) -> Iterator[int]:
-        return (self.epoch * self.total_size + number for number in super().__iter__())
+        return (self.epoch * self.total_size + index for index in super().__iter__())

@@ -17,13 +17,15 @@ from torchfof._progress import progress_bar
 
 from ._labels import MIN_MEMBERS, Labels, fof_halos, labels_beside, overdensity_halos
 from ._report import write_report
-from ._scores import Box, scores_of
+from ._scores import MethodResult, scores_of
 from ._twins import labels_for
 
 FORMAT_VERSION = 1
 
 
-def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> dict[str, Box]:
+def _run_methods(
+    snapshot: Snapshot, classifier: Classifier, labels: Labels
+) -> dict[str, MethodResult]:
     probability = classifier.predict(snapshot)
     overdense = overdensity_halos(snapshot, classifier.definition)
     assert isinstance(snapshot.box_size, float)
@@ -34,12 +36,12 @@ def _run_methods(snapshot: Snapshot, classifier: Classifier, labels: Labels) -> 
         "so": overdense,
     }
     shared = snapshot.box_size, snapshot.positions.cpu().numpy(), snapshot.masses[0].item(), labels
-    boxes = {}
+    results = {}
     for name, catalog in catalogs.items():
         assert catalog.labels is not None
         score = probability if name == "cnn" else (catalog.labels >= 0).float()
-        boxes[name] = Box(*shared, score.cpu().numpy(), catalog.to("cpu"))
-    return boxes
+        results[name] = MethodResult(*shared, score.cpu().numpy(), catalog.to("cpu"))
+    return results
 
 
 def evaluate_files(
@@ -77,20 +79,23 @@ def evaluate_files(
             runs.append(_run_methods(snapshot.to(device), classifier, truth))
             bar.update()
     methods = {method: [run[method] for run in runs] for method in runs[0]}
-    each = [{method: scores_of([box]) for method, box in run.items()} for run in runs]
+    per_snapshot = [{method: scores_of([box]) for method, box in run.items()} for run in runs]
+    overall = (
+        per_snapshot[0] if len(runs) == 1 else {name: scores_of(methods[name]) for name in methods}
+    )
     results: dict[str, Any] = {
         "format": "torchfof evaluation",
         "format_version": FORMAT_VERSION,
         "definition": classifier.definition,
         "weights": classifier.info.get("name"),
-        "all": each[0]
-        if len(runs) == 1
-        else {name: scores_of(boxes) for name, boxes in methods.items()},
+        "all": overall,
         "snapshots": [
             {"snapshot": str(source.path)}
             | ({"twin": str(twin.path)} if twins else {})
             | {"labels": str(name), **scores}
-            for source, twin, name, scores in zip(sources, labeled, names, each, strict=True)
+            for source, twin, name, scores in zip(
+                sources, labeled, names, per_snapshot, strict=True
+            )
         ],
     }
     with atomic_path(metrics) as temporary:
@@ -99,7 +104,7 @@ def evaluate_files(
     return results
 
 
-def _listed(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
+def _as_sequence(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else paths
 
 
@@ -124,7 +129,7 @@ def evaluate(
         ValueError: labels or twins do not go with their snapshots.
     """
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
-    sources = [SnapshotFile(path) for path in _listed(snapshots)]
-    full = None if twins is None else [SnapshotFile(path) for path in _listed(twins)]
-    names = None if labels is None else _listed(labels)
+    sources = [SnapshotFile(path) for path in _as_sequence(snapshots)]
+    full = None if twins is None else [SnapshotFile(path) for path in _as_sequence(twins)]
+    names = None if labels is None else _as_sequence(labels)
     return evaluate_files(sources, model, output, names, device, full)

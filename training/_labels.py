@@ -1,4 +1,4 @@
-"""The haloes that a classifier learns from and is judged against."""
+"""The haloes that a classifier learns from and is scored against."""
 
 import dataclasses
 import re
@@ -64,7 +64,7 @@ def fof_halos(snapshot: Snapshot) -> HaloCatalog:
 
 
 def overdensity_halos(snapshot: Snapshot, definition: str) -> HaloCatalog:
-    """Whoever trains on these, or scores them, has asked for them on this very snapshot."""
+    """Finds overdensity haloes, without the warning about particle-mesh snapshots."""
     unmarked = dataclasses.replace(snapshot, particle_mesh=None)
     return find_halos_so(unmarked, definition=definition, min_members=MIN_MEMBERS)
 
@@ -77,7 +77,7 @@ def _from_overdensity(snapshot: Snapshot, definition: str) -> Labels:
     return Labels(*arrays)
 
 
-def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
+def _from_file(snapshot: Snapshot, path: Path, definition: str, id_order: NDArray[Any]) -> Labels:
     names = ("position", "bulk_velocity", "radius", "mass", "members", "is_host")
     with open_hdf5(path) as file:
         if not all(f"{definition}/{name}" in file for name in ("particle_halo", *names)):
@@ -90,13 +90,15 @@ def _from_file(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[A
                 f"{path} labels {len(halo)} particles, not the snapshot's {len(snapshot)}"
             )
         in_order = np.empty(len(snapshot), np.int64)
-        in_order[by_id] = halo[()]
+        in_order[id_order] = halo[()]
         *rows, is_host = (file[definition][name][()] for name in names)
     return Labels(in_order, *rows, is_host=is_host.astype(bool))  # type: ignore[misc]
 
 
-def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArray[Any]) -> Labels:
-    """Its files do not say which particles are bound, so each halo is unbound here."""
+def _from_rockstar(
+    snapshot: Snapshot, path: Path, definition: str, id_order: NDArray[Any]
+) -> Labels:
+    """Reads ROCKSTAR's haloes and unbinds them, as its files do not flag bound particles."""
     particles, threshold = particles_of(snapshot), threshold_of(snapshot, definition)
     assert snapshot.ids is not None
     assert snapshot.scale_factor is not None
@@ -106,39 +108,38 @@ def _from_rockstar(snapshot: Snapshot, path: Path, definition: str, by_id: NDArr
         raise ValueError(f"{path} is of another box or time than the snapshot; give its own files")
     centers, masses, radii, counts = (halos.fields[name] for name in ("pos", "m", "r", "num_p"))
     ids = snapshot.ids.numpy()
-    rows = by_id[np.searchsorted(ids, halos.ids, sorter=by_id).clip(max=len(ids) - 1)]
+    rows = id_order[np.searchsorted(ids, halos.ids, sorter=id_order).clip(max=len(ids) - 1)]
     if (ids[rows] != halos.ids).any() or not len(rows) or not counts.all():
         raise ValueError(
             f"{path} lists no particles, or some that the snapshot lacks; give its own"
         )
-    own = RaggedLists(torch.from_numpy(rows), offsets_of(torch.from_numpy(counts)))
+    members = RaggedLists(torch.from_numpy(rows), offsets_of(torch.from_numpy(counts)))
     subhalos = _smaller_inside(centers, radii / KPC, masses, particles.box)
     families = [[row, *found] for row, found in enumerate(subhalos)]
-    together = own.take(torch.tensor(np.concatenate(families)))
+    together = members.take(torch.tensor(np.concatenate(families)))
     ends = offsets_of(torch.tensor([len(family) for family in families]))
-    around = RaggedLists(together.members, together.offsets[ends])
-    spheres = bound_spheres(particles, around, torch.from_numpy(centers), threshold)
+    candidates = RaggedLists(together.members, together.offsets[ends])
+    spheres = bound_spheres(particles, candidates, torch.from_numpy(centers), threshold)
 
     bound = spheres.lists.where(spheres.member)
     kept = (bound.sizes >= MIN_MEMBERS).nonzero()[:, 0]
     bound, position = bound.take(kept), centers[kept.numpy()]
-    in_space, in_velocity = group_moments(particles, bound)
-    assert in_velocity is not None
-    mass, radius = in_space.mass.numpy(), threshold.radius(in_space.mass).numpy()
+    position_moments, velocity_moments = group_moments(particles, bound)
+    assert velocity_moments is not None
+    mass, radius = position_moments.mass.numpy(), threshold.radius(position_moments.mass).numpy()
     inside = {k for found in _smaller_inside(position, radius, mass, particles.box) for k in found}
     is_host = np.array([row not in inside for row in range(len(bound))], bool)
     order = torch.from_numpy(np.argsort(-mass, kind="stable"))
     halo = np.append(order.numpy(), -1)[bound.take(order).labels(len(snapshot)).numpy()]
-    velocity, sizes = in_velocity.mean.numpy(), bound.sizes.numpy()
+    velocity, sizes = velocity_moments.mean.numpy(), bound.sizes.numpy()
     return Labels(halo, position, velocity, radius, mass, sizes, is_host)
 
 
 def labels_beside(snapshot: Path) -> Path:
-    """labels_NNN.hdf5, in the folder of snapshot_NNN.hdf5 or snapdir_NNN."""
+    """Finds labels_NNN.hdf5 in the folder of snapshot_NNN.hdf5 or snapdir_NNN."""
     number = re.search(r"_(\d+)(\.|$)", snapshot.name)
-    folder = (
-        snapshot.parent.parent if snapshot.parent.name.startswith("snapdir_") else snapshot.parent
-    )
+    in_snapdir = snapshot.parent.name.startswith("snapdir_")
+    folder = snapshot.parent.parent if in_snapdir else snapshot.parent
     if number is None or not (path := folder / f"labels_{number[1]}.hdf5").is_file():
         raise FileNotFoundError(
             f"there is no labels file beside {snapshot}; give `labels` (--labels) as a file, "
@@ -148,7 +149,7 @@ def labels_beside(snapshot: Path) -> Path:
 
 
 def read_labels(snapshot: Snapshot, source: Path | None, definition: str) -> Labels:
-    """From a labels file, ROCKSTAR's output, or `find_halos_so` if there is no source."""
+    """Reads a labels file or ROCKSTAR's output, or runs `find_halos_so` if `source` is None."""
     if source is None:
         return _from_overdensity(snapshot, definition)
     if not source.exists():

@@ -16,10 +16,10 @@ from sklearn import metrics
 from torchfof._io.atomic import atomic_path
 from torchfof._pictures import label_log_axes, new_figure, redshift_label
 
-from ._labels import periodic_tree
-from ._scores import Array, Box, cumulative_counts, matched_properties, pooled_particles
+from ._labels import MIN_MEMBERS, periodic_tree
+from ._scores import Array, MethodResult, cumulative_counts, matched_properties, pooled_particles
 
-Methods = dict[str, list[Box]]
+Methods = dict[str, list[MethodResult]]
 # By 2 * label + prediction.
 OUTCOMES = {
     "true negative": "lightgray",
@@ -30,7 +30,7 @@ OUTCOMES = {
 MASS = "M [Msun/h]"
 # For the names of files, which are no formulas. A line of this many characters fits on a page.
 VERBATIM: dict[str, Any] = {"family": "monospace", "fontsize": 9, "parse_math": False}
-LINE = 160
+LINE_LENGTH = 160
 
 
 def _page(title: str, columns: int, rows: int = 1) -> tuple[Any, Any]:
@@ -40,12 +40,12 @@ def _page(title: str, columns: int, rows: int = 1) -> tuple[Any, Any]:
 
 
 def _printable(name: object) -> str:
-    """With an escape for each character that the font lacks."""
+    """Returns the name with an escape for each character that the font lacks."""
     drawn = font_manager.get_font(font_manager.findfont(VERBATIM["family"])).get_charmap()
     return "".join(c if ord(c) in drawn else ascii(c)[1:-1] for c in str(name))
 
 
-def _ending(name: object, length: int) -> str:
+def _shorten_path(name: object, length: int) -> str:
     text = _printable(name)
     return text if len(text) <= length else f"…{text[1 - length :]}"
 
@@ -53,47 +53,40 @@ def _ending(name: object, length: int) -> str:
 def _footer(results: dict[str, Any]) -> str:
     first, *others = results["snapshots"]
     more = f" and {len(others)} more; see page 1" if others else ""
-    weights = _ending(results["weights"] or "not saved", 50)
-    return f"weights {weights}, snapshot {_ending(first['snapshot'], 60)}{more}"
+    weights = _shorten_path(results["weights"] or "not saved", 50)
+    return f"weights {weights}, snapshot {_shorten_path(first['snapshot'], 60)}{more}"
 
 
-def _inputs(results: dict[str, Any], boxes: list[Box]) -> Iterator[str]:
+def _inputs(results: dict[str, Any], boxes: list[MethodResult]) -> Iterator[str]:
     """Lines that name every file in full."""
     named = [("weights", f"{results['weights'] or 'not saved'}, for {results['definition']}")]
     for number, (entry, box) in enumerate(zip(results["snapshots"], boxes, strict=True), 1):
         redshift = box.catalog.redshift
         time = "" if redshift is None else f" at {redshift_label(redshift)}"
-        named.append(
-            (f"box {number}", f"{len(box.positions)} particles in {box.side:g} Mpc/h{time}")
-        )
+        contents = f"{len(box.positions)} particles in {box.box_size:g} Mpc/h{time}"
+        named.append((f"box {number}", contents))
         named += [(f"  {key}", value) for key, value in entry.items() if isinstance(value, str)]
     for key, value in named:
         yield from textwrap.wrap(
-            _printable(value), LINE, initial_indent=f"{key:11} ", subsequent_indent=" " * 12
+            _printable(value), LINE_LENGTH, initial_indent=f"{key:11} ", subsequent_indent=" " * 12
         )
 
 
-def _outcomes(box: Box) -> Array:
+def _outcomes(box: MethodResult) -> Array:
     return 2 * box.labels.member + (box.score > 0.5)
 
 
-def _flat(scores: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _table_rows(scores: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for name, value in scores.items():
         if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}: ")
+            yield from _table_rows(value, f"{prefix}{name}: ")
         else:
-            yield (
-                (prefix + name).replace("_", " "),
-                f"{value:.4f}"
-                if isinstance(value, float)
-                else "-"
-                if value is None
-                else str(value),
-            )
+            text = f"{value:.4f}" if isinstance(value, float) else str(value)
+            yield (prefix + name).replace("_", " "), "-" if value is None else text
 
 
 def _tables(scores: dict[str, Any], inputs: list[str]) -> Any:
-    columns = [dict(_flat(found)) for found in scores.values()]
+    columns = [dict(_table_rows(found)) for found in scores.values()]
     cells = [[name, *(column[name] for column in columns)] for name in columns[0]]
     heights = 0.2 + 0.17 * len(inputs), 0.23 * (len(cells) + 1)
     figure = new_figure(13, 0.8 + sum(heights))
@@ -116,11 +109,8 @@ def _roc(methods: Methods, scores: dict[str, Any]) -> Any:
         if (best := scores[name]["particles"]["best_threshold"]) is not None:
             false_rate, true_rate, thresholds = metrics.roc_curve(*pooled_particles(boxes))
             if len(thresholds) > 3:
-                dot, style, name = (
-                    np.argmax(thresholds <= best),
-                    "o-",
-                    f"{name}, best at {best:.3f}",
-                )
+                dot, style = np.argmax(thresholds <= best), "o-"
+                name = f"{name}, best at {best:.3f}"
             else:  # a finder without probabilities is one point
                 dot, style = np.flatnonzero(thresholds > 0.5)[-1], "o"
             axes.plot(false_rate, true_rate, f"C{color}{style}", markevery=[dot], label=name)
@@ -132,23 +122,22 @@ def _roc(methods: Methods, scores: dict[str, Any]) -> Any:
 
 
 def _slices(methods: Methods) -> Any:
-    """Errors have panels of their own: drawn over the hits, they would seem to outnumber them."""
+    """Draws a slice for each method, with the errors apart so that they do not hide the hits."""
     title = "A slice, 5 % of the first box thick, through its largest halo"
     figure, panels = _page(title, len(methods), rows=2)
     for pair, (name, (box, *_)) in zip(panels.reshape(2, -1).T, methods.items(), strict=True):
         middle = box.labels.position[box.labels.mass.argmax(), 2] if len(box.labels.mass) else 0
-        shown = np.abs(box.separation(box.positions[:, 2], middle)) < 0.025 * box.side
-        points, outcomes = box.positions[shown, :2] % box.side, _outcomes(box)[shown]
-        style = {
-            "ms": np.clip(300 / (len(points) + 1) ** 0.5, 0.5, 4),
-            "mew": 0,
-            "rasterized": True,
-        }
+        shown = np.abs(box.separation(box.positions[:, 2], middle)) < 0.025 * box.box_size
+        points, outcomes = box.positions[shown, :2] % box.box_size, _outcomes(box)[shown]
+        marker_size = np.clip(300 / (len(points) + 1) ** 0.5, 0.5, 4)
+        style = {"ms": marker_size, "mew": 0, "rasterized": True}
         for axes, kind, codes in zip(pair, ("right", "wrong"), ((0, 3), (1, 2)), strict=True):
             for code in codes:
                 (label, color), chosen = list(OUTCOMES.items())[code], points[outcomes == code]
                 axes.plot(*chosen.T, ".", color=color, label=f"{len(chosen)} {label}", **style)
-            axes.set(title=f"{name}: {kind}", aspect=1, xlim=(0, box.side), ylim=(0, box.side))
+            axes.set(
+                title=f"{name}: {kind}", aspect=1, xlim=(0, box.box_size), ylim=(0, box.box_size)
+            )
             axes.set(xlabel="x [Mpc/h]", ylabel="y [Mpc/h]")
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "frameon": False}
             axes.legend(ncols=2, fontsize=8, markerscale=10 / style["ms"], **place)
@@ -160,30 +149,29 @@ def _outcomes_by_radius(methods: Methods) -> Any:
     distances = []
     for box in methods["cnn"]:
         if len(box.labels.radius):
-            distance, row = periodic_tree(box.labels.position, box.side).query(box.positions)
+            distance, row = periodic_tree(box.labels.position, box.box_size).query(box.positions)
             distances.append(distance / box.labels.radius[row])
         else:
             distances.append(np.full(len(box.positions), 1e9))
-    most = np.histogram(np.concatenate(distances), 40, (0, 2))[0].max()
+    max_count = np.histogram(np.concatenate(distances), 40, (0, 2))[0].max()
     for axes, (name, boxes) in zip(panels, methods.items(), strict=True):
         outcomes = np.concatenate([_outcomes(box) for box in boxes])
         for code, (label, color) in enumerate(OUTCOMES.items()):
             counts, edges = np.histogram(np.concatenate(distances)[outcomes == code], 40, (0, 2))
             axes.stairs(counts, edges, color=color, label=label)
-        axes.set(title=name, xlabel="r / radius", yscale="log", ylim=(0.7, 2 + 2 * most))
+        axes.set(title=name, xlabel="r / radius", yscale="log", ylim=(0.7, 2 + 2 * max_count))
     panels[0].set(ylabel="particles")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     return figure
 
 
-def _mass_edges(boxes: list[Box], bins: int) -> Array:
-    least = 24 * min(box.particle_mass for box in boxes)
-    return np.geomspace(
-        least, 1.01 * max(box.labels.mass.max(initial=2 * least) for box in boxes), bins + 1
-    )
+def _mass_edges(boxes: list[MethodResult], bins: int) -> Array:
+    min_mass = (MIN_MEMBERS - 1) * min(box.particle_mass for box in boxes)
+    max_mass = max(box.labels.mass.max(initial=2 * min_mass) for box in boxes)
+    return np.geomspace(min_mass, 1.01 * max_mass, bins + 1)
 
 
-def _host_masses(boxes: list[Box]) -> tuple[Array, Array]:
+def _host_masses(boxes: list[MethodResult]) -> tuple[Array, Array]:
     found = np.concatenate([box.catalog.size.numpy() * box.particle_mass for box in boxes])
     return found, np.concatenate([box.labels.mass[box.labels.is_host] for box in boxes])
 
@@ -193,12 +181,12 @@ def _purity(methods: Methods) -> Any:
     edges = _mass_edges(methods["cnn"], 10)
     for name, boxes in methods.items():
         matched = matched_properties(boxes)
-        for axes, everyone, key in zip(
+        for axes, masses, key in zip(
             panels, _host_masses(boxes), ("found_mass", "true_mass"), strict=True
         ):
-            total = np.histogram(everyone, edges)[0]
-            share = np.histogram(matched[key], edges)[0] / np.where(total, total, np.nan)
-            axes.semilogx(np.sqrt(edges[1:] * edges[:-1]), share, "o-", label=name)
+            total = np.histogram(masses, edges)[0]
+            fraction = np.histogram(matched[key], edges)[0] / np.where(total, total, np.nan)
+            axes.semilogx(np.sqrt(edges[1:] * edges[:-1]), fraction, "o-", label=name)
     for axes in panels:
         axes.set(xlim=edges[[0, -1]], ylim=(-0.03, 1.03))
     panels[0].set(xlabel=f"found {MASS}", ylabel="purity")
@@ -208,11 +196,11 @@ def _purity(methods: Methods) -> Any:
 
 
 def _draw_mass_ratios(axes: Any, matches: list[dict[str, Array]]) -> None:
-    """The axis holds 95 % of each method's haloes, and the rest are triangles at its edge."""
+    """Plots found over true mass. The axis holds 95 %, and the rest are triangles at its edge."""
     ratios = [matched["found_mass"] / matched["true_mass"] for matched in matches]
     spreads = [np.quantile(np.abs(r - 1), 0.95, method="lower") for r in ratios if len(r)]
-    reach = np.clip(1.3 * max(spreads, default=0), 0.1, 1)
-    low, high, outliers = 1 - reach, 1 + reach, 0
+    half_range = np.clip(1.3 * max(spreads, default=0), 0.1, 1)
+    low, high, outliers = 1 - half_range, 1 + half_range, 0
     for color, (matched, ratio) in enumerate(zip(matches, ratios, strict=True)):
         within = (low <= ratio) & (ratio <= high)
         outliers += int((~within).sum())
@@ -220,7 +208,7 @@ def _draw_mass_ratios(axes: Any, matches: list[dict[str, Array]]) -> None:
             points = matched["true_mass"][rows], ratio[rows].clip(low, high)
             axes.plot(*points, f"C{color}{marker}", ms=4, rasterized=True)
     axes.set(xlabel=f"true {MASS}", ylabel="found / true mass", xscale="log")
-    axes.set_ylim(1 - 1.05 * reach, 1 + 1.05 * reach)
+    axes.set_ylim(1 - 1.05 * half_range, 1 + 1.05 * half_range)
     axes.axhline(1, color="black", linewidth=0.5)
     if outliers:
         axes.set_title(f"Triangles: {outliers} beyond the axis", fontsize=9)
@@ -243,16 +231,14 @@ def _matched(methods: Methods) -> Any:
 def _mass_functions(methods: Methods) -> Any:
     figure, (density, ratio) = _page("The mass function of hosts", 2)
     edges = _mass_edges(methods["cnn"], 12)
-    volume = sum(box.side**3 for box in methods["cnn"]) * np.diff(np.log10(edges))
+    volume = sum(box.box_size**3 for box in methods["cnn"]) * np.diff(np.log10(edges))
     for name, boxes in methods.items():
         density.stairs(np.histogram(_host_masses(boxes)[0], edges)[0] / volume, edges, label=name)
         sizes, found, true = cumulative_counts(boxes)
         shown = true >= np.clip(true.max(), 1, 10)  # beyond, one halo makes a wild swing
         ratio.semilogx(sizes[shown], found[shown] / true[shown], drawstyle="steps-pre")
-    true_masses = _host_masses(methods["cnn"])[1]
-    density.stairs(
-        np.histogram(true_masses, edges)[0] / volume, edges, color="black", label="labels"
-    )
+    true_counts = np.histogram(_host_masses(methods["cnn"])[1], edges)[0]
+    density.stairs(true_counts / volume, edges, color="black", label="labels")
     density.set(xlabel=MASS, ylabel="dn / dlog10 M [(h/Mpc)^3]", xscale="log", yscale="log")
     ratio.axhspan(0.95, 1.05, color="lightgray")
     ratio.set(xlabel="members", ylabel="cumulative count, found / true")
@@ -260,17 +246,20 @@ def _mass_functions(methods: Methods) -> Any:
     return figure
 
 
-def _profile(box: Box, centers: Array, members: Array, radii: Array) -> Array:
-    """The members in each shell, summed over the centers, as a mass."""
+def _profile(box: MethodResult, centers: Array, members: Array, radii: Array) -> Array:
+    """The mass of the members in each radial shell, summed over the centers, in Msun/h."""
     if not len(centers) or not members.any():
         return np.zeros(len(radii) - 1)
-    trees = periodic_tree(centers, box.side), periodic_tree(box.positions[members], box.side)
+    trees = (
+        periodic_tree(centers, box.box_size),
+        periodic_tree(box.positions[members], box.box_size),
+    )
     within: Array = trees[0].count_neighbors(trees[1], radii)
     return np.diff(within * box.particle_mass)
 
 
-def _as_labeled(box: Box) -> Box:
-    """With the particles of the run that the labels are of."""
+def _as_labeled(box: MethodResult) -> MethodResult:
+    """Substitutes the particle positions of the run that the labels come from."""
     twin = box.labels.twin_positions
     return box if twin is None else dataclasses.replace(box, positions=twin)
 
@@ -300,11 +289,8 @@ def _profiles(methods: Methods) -> Any:
             if count := sum(len(centers) for _, centers, _ in chosen):
                 mass = sum(_profile(*entry, radii) for entry in chosen)
                 density = mass / count / np.diff(4 / 3 * np.pi * radii**3)
-                axes.loglog(
-                    np.sqrt(radii[1:] * radii[:-1]),
-                    np.where(mass, density, np.nan),
-                    color=colors[name],
-                )
+                midpoints = np.sqrt(radii[1:] * radii[:-1])
+                axes.loglog(midpoints, np.where(mass, density, np.nan), color=colors[name])
         axes.set_title(f"{low:.1e} to {high:.1e}", fontsize=9)
         axes.set(xlabel="r [Mpc/h]")
         if not axes.lines:
@@ -316,7 +302,7 @@ def _profiles(methods: Methods) -> Any:
 
 
 def pages(methods: Methods, results: dict[str, Any]) -> Iterator[Any]:
-    """`results` is what metrics.json holds."""
+    """Yields the report's figures. `results` is what metrics.json holds."""
     scores = results["all"]
     figures = [_tables(scores, list(_inputs(results, methods["cnn"]))), _roc(methods, scores)]
     for page in (_slices, _outcomes_by_radius, _purity, _matched, _mass_functions, _profiles):

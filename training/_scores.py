@@ -12,24 +12,24 @@ from torchfof._data.catalog import HaloCatalog
 from ._labels import Labels, periodic_tree
 
 Array = NDArray[Any]
-COUNTED = (25, 50, 100)
+SIZE_THRESHOLDS = (25, 50, 100)
 
 
 def _mutual_matches(found: Array, true: Array) -> tuple[Array, Array]:
-    """From each particle's row in two catalogs."""
+    """Pairs the haloes that share most particles with each other, given each particle's two."""
     both, width = (found >= 0) & (true >= 0), true.max() + 1
     pairs, shared = np.unique(found[both] * width + true[both], return_counts=True)
-    rows = np.divmod(pairs[np.argsort(-shared, kind="stable")], width)
-    of_found, of_true = (np.unique(side, return_index=True)[1] for side in rows)
+    indices = np.divmod(pairs[np.argsort(-shared, kind="stable")], width)
+    of_found, of_true = (np.unique(side, return_index=True)[1] for side in indices)
     best = np.intersect1d(of_found, of_true)
-    return rows[0][best], rows[1][best]
+    return indices[0][best], indices[1][best]
 
 
 @dataclass(frozen=True)
-class Box:
+class MethodResult:
     """One snapshot's labels, and what one method found in it."""
 
-    side: float
+    box_size: float
     positions: Array
     particle_mass: float
     labels: Labels
@@ -38,49 +38,44 @@ class Box:
     catalog: HaloCatalog
 
     def separation(self, a: Array, b: Array | float) -> Array:
-        return np.asarray(a - b - self.side * np.rint((a - b) / self.side))
+        return np.asarray(a - b - self.box_size * np.rint((a - b) / self.box_size))
 
     def matches(self, subhalos: bool = False) -> tuple[Array, Array]:
-        """Rows of found haloes and of true ones.
+        """Returns the indices of the matched haloes, among the found and among the true ones.
 
         A found halo matches the nearest true one if it lies inside that one's radius, and no other
         found halo is nearer. Twins match where each shares more particles with the other than with
         any third.
         """
-        rows = np.flatnonzero(self.labels.is_host | subhalos)
-        if not len(rows) or not len(self.catalog):
-            return rows[:0], rows[:0]
+        indices = np.flatnonzero(self.labels.is_host | subhalos)
+        if not len(indices) or not len(self.catalog):
+            return indices[:0], indices[:0]
         if self.labels.twin_positions is not None:
             found, true = _mutual_matches(np.asarray(self.catalog.labels), self.labels.halo)
-            return found[np.isin(true, rows)], true[np.isin(true, rows)]
-        tree = periodic_tree(self.labels.position[rows], self.side)
+            return found[np.isin(true, indices)], true[np.isin(true, indices)]
+        tree = periodic_tree(self.labels.position[indices], self.box_size)
         distance, nearest = tree.query(self.catalog.position.numpy())
         order = np.argsort(distance, kind="stable")
-        order = order[distance[order] < self.labels.radius[rows[nearest[order]]]]
+        order = order[distance[order] < self.labels.radius[indices[nearest[order]]]]
         found = order[np.unique(nearest[order], return_index=True)[1]]
-        return found, rows[nearest[found]]
+        return found, indices[nearest[found]]
 
 
 def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole else None
 
 
-def pooled_particles(boxes: list[Box]) -> tuple[Array, Array]:
-    return np.concatenate([box.labels.member for box in boxes]), np.concatenate(
-        [box.score for box in boxes]
-    )
+def pooled_particles(results: list[MethodResult]) -> tuple[Array, Array]:
+    truth = np.concatenate([result.labels.member for result in results])
+    return truth, np.concatenate([result.score for result in results])
 
 
-def particle_scores(boxes: list[Box]) -> dict[str, Any]:
-    truth, score = pooled_particles(boxes)
+def particle_scores(results: list[MethodResult]) -> dict[str, Any]:
+    truth, score = pooled_particles(results)
     tn, fp, fn, tp = np.bincount(2 * truth + (score > 0.5), minlength=4).tolist()
+    positives = {"true_positive": tp, "false_positive": fp}
     scores = {
-        "confusion": {
-            "true_positive": tp,
-            "false_positive": fp,
-            "true_negative": tn,
-            "false_negative": fn,
-        },
+        "confusion": positives | {"true_negative": tn, "false_negative": fn},
         "accuracy": _ratio(tp + tn, len(truth)),
         "precision": _ratio(tp, tp + fp),
         "recall": _ratio(tp, tp + fn),
@@ -99,25 +94,25 @@ def particle_scores(boxes: list[Box]) -> dict[str, Any]:
     }
 
 
-def halo_scores(boxes: list[Box], subhalos: bool) -> dict[str, Any]:
-    matched = sum(len(box.matches(subhalos)[0]) for box in boxes)
-    found = sum(len(box.catalog) for box in boxes)
-    true = sum(int((box.labels.is_host | subhalos).sum()) for box in boxes)
+def halo_scores(results: list[MethodResult], subhalos: bool) -> dict[str, Any]:
+    matched = sum(len(result.matches(subhalos)[0]) for result in results)
+    found = sum(len(result.catalog) for result in results)
+    true = sum(int((result.labels.is_host | subhalos).sum()) for result in results)
     counts = {"found": found, "true": true, "matched": matched}
     return {**counts, "purity": _ratio(matched, found), "completeness": _ratio(matched, true)}
 
 
-def matched_properties(boxes: list[Box]) -> dict[str, Array]:
+def matched_properties(results: list[MethodResult]) -> dict[str, Array]:
     parts = []
-    for box in boxes:
-        found, true = box.matches()
-        labels, catalog = box.labels, box.catalog
-        offset = box.separation(catalog.position.numpy()[found], labels.position[true])
+    for result in results:
+        found, true = result.matches()
+        labels, catalog = result.labels, result.catalog
+        offset = result.separation(catalog.position.numpy()[found], labels.position[true])
         velocity = np.nan * offset if catalog.velocity is None else catalog.velocity.numpy()[found]
         part = {
             "offset": offset / labels.radius[true, None],
             "velocity_ratio": labels.velocity[true] / np.where(velocity == 0, np.nan, velocity),
-            "found_mass": catalog.size.numpy()[found] * box.particle_mass,
+            "found_mass": catalog.size.numpy()[found] * result.particle_mass,
             "true_mass": labels.mass[true],
             "true_size": labels.size[true],
         }
@@ -134,30 +129,31 @@ def _scatter(values: Array) -> float | None:
     return float(np.ptp(np.percentile(values, [16, 84])) / 2) if len(values) else None
 
 
-def cumulative_counts(boxes: list[Box]) -> tuple[Array, Array, Array]:
+def cumulative_counts(results: list[MethodResult]) -> tuple[Array, Array, Array]:
     """Numbers of members from 25 up, and how many found and true hosts have at least that many."""
-    found = np.sort(np.concatenate([box.catalog.size.numpy() for box in boxes]))
-    true = np.sort(np.concatenate([box.labels.size[box.labels.is_host] for box in boxes]))
-    sizes = np.unique(np.concatenate([COUNTED, found, true, found + 1, true + 1]))
-    return (
-        sizes,
-        len(found) - np.searchsorted(found, sizes),
-        len(true) - np.searchsorted(true, sizes),
+    found = np.sort(np.concatenate([result.catalog.size.numpy() for result in results]))
+    true = np.sort(
+        np.concatenate([result.labels.size[result.labels.is_host] for result in results])
     )
+    sizes = np.unique(np.concatenate([SIZE_THRESHOLDS, found, true, found + 1, true + 1]))
+    found_counts = len(found) - np.searchsorted(found, sizes)
+    return sizes, found_counts, len(true) - np.searchsorted(true, sizes)
 
 
-def scores_of(boxes: list[Box]) -> dict[str, Any]:
-    matched = matched_properties(boxes)
+def scores_of(results: list[MethodResult]) -> dict[str, Any]:
+    matched = matched_properties(results)
     large = matched["true_size"] > 50
     ratios = (matched["found_mass"] / matched["true_mass"])[large]
-    hosts_above_50 = sum(int((box.labels.size[box.labels.is_host] > 50).sum()) for box in boxes)
-    sizes, found, true = cumulative_counts(boxes)
+    hosts_above_50 = sum(
+        int((result.labels.size[result.labels.is_host] > 50).sum()) for result in results
+    )
+    sizes, found, true = cumulative_counts(results)
     counted = (sizes >= 50) & (true >= 100)
     errors = np.abs(found[counted] / true[counted] - 1)
     return {
-        "particles": particle_scores(boxes),
-        "hosts": halo_scores(boxes, subhalos=False),
-        "hosts_and_subhalos": halo_scores(boxes, subhalos=True),
+        "particles": particle_scores(results),
+        "hosts": halo_scores(results, subhalos=False),
+        "hosts_and_subhalos": halo_scores(results, subhalos=True),
         "matched_hosts": {
             "completeness_above_50_members": _ratio(large.sum(), hosts_above_50),
             "median_mass_ratio_above_50_members": _median(ratios),
@@ -169,7 +165,9 @@ def scores_of(boxes: list[Box]) -> dict[str, Any]:
             "largest_cumulative_error": float(errors.max()) if len(errors) else None,
             **{
                 f"count_ratio_from_{size}_members": _ratio(found[at], true[at])
-                for size, at in zip(COUNTED, np.searchsorted(sizes, COUNTED), strict=True)
+                for size, at in zip(
+                    SIZE_THRESHOLDS, np.searchsorted(sizes, SIZE_THRESHOLDS), strict=True
+                )
             },
         },
     }

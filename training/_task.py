@@ -14,20 +14,16 @@ from torchfof._classifier.channels import Channels
 from torchfof._classifier.network import Network
 
 from ._config import Config
-from ._crops import CoveringCrops, Crop, FreshNumbers, RandomCrops
+from ._crops import CoveringCrops, Crop, EpochSampler, RandomCrops
 
 # The logits at which validation counts its outcomes, to find the best threshold.
 THRESHOLDS = torch.linspace(-3, 3, 121)
-
-
-def as_channels(dense: Tensor, in_doubt: Tensor, site_channels: int) -> Channels:
-    rows = torch.arange(in_doubt.numel(), device=dense.device).view_as(in_doubt)
-    details = dense.flatten(0, -2)[:, site_channels:]
-    return Channels(dense[..., :site_channels], torch.where(in_doubt, rows, -1), details)
+WARMUP = 0.03  # the fraction of a cosine schedule's steps in which the learning rate rises
 
 
 class Task(lightning.LightningModule):
-    """
+    """Trains a network with binary cross-entropy, and finds its best threshold.
+
     Attributes:
         history: a row per epoch, with its losses, F1 and best threshold.
     """
@@ -39,24 +35,24 @@ class Task(lightning.LightningModule):
         self.network, self.config, self.files = network, config, (train, validation)
         self.history: list[dict[str, float]] = []
         self.train_losses: list[Tensor] = []
-        self.tallies: list[Tensor] = []
+        self.outcomes: list[Tensor] = []
 
     def train_dataloader(self) -> DataLoader[Crop]:
         crops = RandomCrops(self.files[0], self.config)
-        numbers = FreshNumbers(crops, self.trainer.world_size, self.global_rank, shuffle=False)
+        sampler = EpochSampler(crops, self.trainer.world_size, self.global_rank, shuffle=False)
         size, workers = self.config.training.batch_size, self.config.data.workers
-        return DataLoader(crops, size, sampler=numbers, num_workers=workers)
+        return DataLoader(crops, size, sampler=sampler, num_workers=workers)
 
     def val_dataloader(self) -> DataLoader[Crop]:
         crops = CoveringCrops(self.files[1], self.config)
-        # Lightning wants a batch on every process; one that is there for that counts for nothing.
-        own = range(self.global_rank, len(crops), self.trainer.world_size)
-        self.has_validation = len(own) > 0
-        return DataLoader(crops, sampler=own or [0], num_workers=self.config.data.workers)
+        # Lightning wants a batch on every process; a batch that only fills in has weight zero.
+        indices = range(self.global_rank, len(crops), self.trainer.world_size)
+        self.has_validation = len(indices) > 0
+        return DataLoader(crops, sampler=indices or [0], num_workers=self.config.data.workers)
 
     def _logits_and_labels(self, batch: Crop) -> tuple[Tensor, Tensor]:
-        dense, in_doubt, member, counted = batch
-        logits = self.network(as_channels(dense, in_doubt, len(self.config.model.site_names)))
+        dense, selected, member, counted = batch
+        logits = self.network(Channels.from_dense(dense, selected, self.config.model))
         return logits.float().masked_select(counted), member.masked_select(counted).float()
 
     def training_step(self, batch: Crop) -> Tensor:
@@ -71,15 +67,19 @@ class Task(lightning.LightningModule):
         bins = 2 * torch.bucketize(logits, THRESHOLDS.to(logits)) + labels.long()
         counts = bins.bincount(minlength=2 * len(THRESHOLDS) + 2).double()
         loss = binary_cross_entropy_with_logits(logits, labels, reduction="sum")
-        self.tallies.append(torch.cat([loss[None], counts]) * self.has_validation)
+        self.outcomes.append(torch.cat([loss[None], counts]) * self.has_validation)
 
     def on_validation_epoch_end(self) -> None:
-        total = self.trainer.strategy.reduce(torch.stack(self.tallies).sum(0), reduce_op="sum")
+        total = self.trainer.strategy.reduce(torch.stack(self.outcomes).sum(0), reduce_op="sum")
         train_loss = self.trainer.strategy.reduce(torch.stack(self.train_losses).mean())
-        self.tallies, self.train_losses = [], []
+        self.outcomes, self.train_losses = [], []
         counts = total[1:].view(-1, 2)
-        false, true = (counts.sum(0) - counts.cumsum(0))[:-1].T
-        f1 = 2 * true / (true + false + counts[:, 1].sum()).clamp(min=1)
+        false_positives, true_positives = (counts.sum(0) - counts.cumsum(0))[:-1].T
+        f1 = (
+            2
+            * true_positives
+            / (true_positives + false_positives + counts[:, 1].sum()).clamp(min=1)
+        )
         # Of equally good thresholds, the nearest to zero.
         best = int((f1.cpu() - 1e-9 * THRESHOLDS.abs()).argmax())
         scores = {"validation_loss": (total[0] / counts.sum()).item(), "f1": f1[best].item()}
@@ -97,16 +97,13 @@ class Task(lightning.LightningModule):
         def factor(step: int) -> float:
             if settings.schedule == "constant":
                 return 1.0
-            return min((step + 1) / (0.03 * total), (1 + math.cos(math.pi * step / total)) / 2)
+            return min((step + 1) / (WARMUP * total), (1 + math.cos(math.pi * step / total)) / 2)
 
-        schedule = {
-            "scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor),
-            "interval": "step",
-        }
-        return {"optimizer": optimizer, "lr_scheduler": schedule}
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def on_train_start(self) -> None:
-        """A checkpoint has restored its own settings, and the config may have changed them."""
+        """Applies the config's optimizer settings over those restored from a checkpoint."""
         schedule: Any = self.lr_schedulers()
         schedule.base_lrs = [self.config.training.learning_rate]
         schedule.last_epoch = len(self.history) * int(self.trainer.num_training_batches)

@@ -33,7 +33,7 @@ EPOCH_LINE = (
 )
 
 
-def _first_network(config: Config, headers: list[dict[str, Any]]) -> Network:
+def _initial_network(config: Config, headers: list[dict[str, Any]]) -> Network:
     if config.start_from is not None:
         network = load_classifier(config.start_from).network
         if network.architecture != config.model:
@@ -78,8 +78,8 @@ def _curves(history: list[dict[str, float]], fof_f1: float | None) -> Any:
     return figure
 
 
-class _Results(lightning.Callback):
-    """After each epoch: the best weights, the log, and last the checkpoint to resume from."""
+class _ResultWriter(lightning.Callback):
+    """Writes the best weights, the log, and last the checkpoint, after each epoch."""
 
     def __init__(self, folder: Path, info: dict[str, Any], fof_f1: float | None) -> None:
         self.folder, self.info, self.fof_f1 = folder, info, fof_f1
@@ -90,9 +90,8 @@ class _Results(lightning.Callback):
             trainer.save_checkpoint(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 network = copy.deepcopy(task.network)
-                network.output.bias.data -= math.log(
-                    latest["threshold"] / (1 - latest["threshold"])
-                )
+                threshold = latest["threshold"]  # moves to a probability of 0.5
+                network.output.bias.data -= math.log(threshold / (1 - threshold))
                 classifier = Classifier(network, task.config.definition, self.info | latest)
                 classifier.save(self.folder / "weights.safetensors")
         if trainer.is_global_zero:
@@ -103,9 +102,9 @@ class _Results(lightning.Callback):
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
 
-class _Stopping(EarlyStopping):
+class _Stopping(EarlyStopping):  # Checkpoints store its state under this class name.
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """A resumed run takes its patience from the config."""
+        """Restores the state, but keeps the config's patience."""
         super().load_state_dict(state_dict | {"patience": self.patience})
 
 
@@ -145,12 +144,12 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     for name, key in (("spacing", "Spacing"), ("scale_factor", "Time")):
         if values := [header[key] for header in headers if math.isfinite(header[key])]:
             info[name] = min(values), max(values)
-    for name, usual in EXTENSIONS.items():
-        values = [header.get(name, usual) for header in headers]
+    for name, default in EXTENSIONS.items():
+        values = [header.get(name, default) for header in headers]
         info[name] = min(values), max(values)
 
     torch.manual_seed(settings.seed)
-    task = Task(_first_network(settings, headers), settings, *files)
+    task = Task(_initial_network(settings, headers), settings, *files)
     stopping = _Stopping("validation_loss", patience=plan.patience)
     # Lightning's bars move the cursor, so a log gets a line for each epoch instead.
     bars = [TQDMProgressBar()] if sys.stdout.isatty() else []
@@ -162,7 +161,7 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
         strategy="ddp" if plan.devices * plan.nodes > 1 else "auto",
         precision=plan.precision,
         max_epochs=plan.epochs,
-        callbacks=[*bars, stopping, _Results(folder, info, fof_score(files[1]))],
+        callbacks=[*bars, stopping, _ResultWriter(folder, info, fof_score(files[1]))],
         enable_progress_bar=bool(bars),
         plugins=[SafeCheckpoints(), *cluster],
         # Under SLURM, Lightning would resume from any hpc_ckpt_N.ckpt in this folder.

@@ -32,25 +32,23 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class _Box:
+class _Example:
     load: Callable[[], Snapshot]
     twin: Path | None
     labels: Path | None
-    origin: list[Any]
-    """Changes whenever the particles or their labels do."""
+    cache_key: list[Any]
+    """The box's cache key, which changes whenever the particles or their labels do."""
 
 
-def _stamps(files: Iterable[Path | None]) -> list[Any]:
-    there = (file.resolve() for file in files if file is not None and file.exists())
-    return [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in there]
+def _file_stamps(files: Iterable[Path | None]) -> list[Any]:
+    existing = (file.resolve() for file in files if file is not None and file.exists())
+    return [[str(file), file.stat().st_size, file.stat().st_mtime_ns] for file in existing]
 
 
 def _simulated(run: Simulation, phases: int | Path) -> Snapshot:
     if isinstance(phases, Path):
         noise = read_noise(phases)
-        if run.particles != Simulation.model_fields["particles"].default and (
-            len(noise) != run.particles
-        ):
+        if run.particles not in (Simulation.model_fields["particles"].default, len(noise)):
             raise ValueError(f"{phases} holds {len(noise)}^3 values; drop `particles`")
     else:
         noise = torch.randn((run.particles,) * 3, generator=torch.Generator().manual_seed(phases))
@@ -65,25 +63,25 @@ def _labels_of(snapshot: Path, source: Source, root: Path) -> Path | None:
 
 
 def _runs(run: Simulation, root: Path) -> Iterator[tuple[Callable[[], Snapshot], list[Any]]]:
-    """How to make each, and its origin."""
-    # Without `universe`, the origin is the one that named the training sets of config format 1.
+    """Yields a function that simulates each run, and the run's cache key."""
+    # Without `universe`, the key is the one that named the training sets of config format 1.
     settings = run.model_dump(exclude={"seeds", "noise", *([] if run.universe else ["universe"])})
     if run.noise is not None:
         noise = root / Path(run.noise).expanduser()
-        yield functools.partial(_simulated, run, noise), [settings, _stamps([noise])]
+        yield functools.partial(_simulated, run, noise), [settings, _file_stamps([noise])]
     for seed in run.seeds or []:
         yield functools.partial(_simulated, run, seed), [settings, seed]
 
 
-def _boxes(source: Source, root: Path) -> Iterator[_Box]:
-    twin, labels, of_twin = None, None, []
+def _examples(source: Source, root: Path) -> Iterator[_Example]:
+    twin, labels, twin_key = None, None, []
     if source.twin is not None:
         twin = root / Path(source.twin).expanduser()
         files, labels = SnapshotFile(twin).contents.inputs, _labels_of(twin, source, root)
-        of_twin = _stamps([*files, labels])
+        twin_key = _file_stamps([*files, labels])
     if source.simulate is not None:
-        for load, origin in _runs(source.simulate, root):
-            yield _Box(load, twin, labels, [*origin, *of_twin])
+        for load, cache_key in _runs(source.simulate, root):
+            yield _Example(load, twin, labels, [*cache_key, *twin_key])
         return
     pattern = str(Path(source.snapshot or "").expanduser())
     names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
@@ -94,15 +92,15 @@ def _boxes(source: Source, root: Path) -> Iterator[_Box]:
     for path in (root / name for name in names or [pattern]):
         files = SnapshotFile(path).contents.inputs
         labels = labels if twin is not None else _labels_of(path, source, root)
-        origin = [*_stamps([*files, labels]), *of_twin]
-        yield _Box(functools.partial(read_snapshot, path), twin, labels, origin)
+        cache_key = [*_file_stamps([*files, labels]), *twin_key]
+        yield _Example(functools.partial(read_snapshot, path), twin, labels, cache_key)
 
 
-def _write_box(box: _Box, config: Config, path: Path) -> None:
-    snapshot = box.load()
+def _write_example(example: _Example, config: Config, path: Path) -> None:
+    snapshot = example.load()
     lattice = find_lattice(snapshot)
-    twin = None if box.twin is None else read_snapshot(box.twin)
-    labels = labels_for(snapshot, twin, box.labels, config.definition)
+    twin = None if example.twin is None else read_snapshot(example.twin)
+    labels = labels_for(snapshot, twin, example.labels, config.definition)
     member = labels.member[lattice.order.numpy()]
     channels = channels_of(snapshot, lattice, config.model, config.definition)
     sites, details = channels.sites.numpy(), channels.details.numpy()
@@ -140,21 +138,21 @@ def prepare(config: Config) -> tuple[list[Path], list[Path]]:
     recipe = [config.definition, model.inputs, model.radii, model.uphill_radius]
     recipe += [getattr(model, key) for entry in model.entries for key in entry.cache_keys]
 
-    def path_of(box: _Box) -> Path:
-        digest = hashlib.sha256(json.dumps([recipe, box.origin]).encode()).hexdigest()
+    def path_of(example: _Example) -> Path:
+        digest = hashlib.sha256(json.dumps([recipe, example.cache_key]).encode()).hexdigest()
         return folder / f"{digest[:16]}.hdf5"
 
     train, validation = (
-        {path_of(box): box for source in sources for box in _boxes(source, root)}
+        {path_of(example): example for source in sources for example in _examples(source, root)}
         for sources in (config.data.train, config.data.validation)
     )
     if train.keys() & validation.keys():
         raise ValueError("a box is in both data.train and data.validation; keep it in one")
     folder.mkdir(parents=True, exist_ok=True)
-    missing = {path: box for path, box in (train | validation).items() if not path.exists()}
+    missing = {path: example for path, example in (train | validation).items() if not path.exists()}
     with progress_bar("Preparing", len(missing), "boxes") as bar:
-        for path, box in missing.items():
-            _write_box(box, config, path)
+        for path, example in missing.items():
+            _write_example(example, config, path)
             bar.update()
     return list(train), list(validation)
 
@@ -171,12 +169,16 @@ def fof_score(paths: list[Path]) -> float | None:
     headers = [header_of(path) for path in paths]
     if not all("FofOutcomes" in header for header in headers):
         return None
-    _, false, missed, true = np.sum([header["FofOutcomes"] for header in headers], 0)
-    return float(2 * true / max(2 * true + false + missed, 1))
+    _, false_positives, false_negatives, true_positives = np.sum(
+        [header["FofOutcomes"] for header in headers], 0
+    )
+    return float(
+        2 * true_positives / max(2 * true_positives + false_positives + false_negatives, 1)
+    )
 
 
 def layout_of(path: Path) -> list[dict[str, Any]]:
-    """Where the channels, `in_doubt` and `member` lie. A map reads crops far faster than HDF5."""
+    """Locates a file's arrays for `np.memmap`, which reads crops far faster than HDF5."""
     with open_hdf5(path) as file:
         parts = (file[name] for name in ("channels", "in_doubt", "member"))
         layout = [{"dtype": p.dtype, "shape": p.shape, "offset": p.id.get_offset()} for p in parts]

@@ -13,12 +13,12 @@ from torchfof._ops.geometry import minimum_image
 
 from ._labels import Labels, read_labels
 
-# The median particle lies less far from its twin than this share of the way that it has come.
-APART = 0.4
+# Twins' median separation is below this fraction of the particles' median displacement.
+MAX_SEPARATION = 0.4
 
 
-def _rows_in(twin: Snapshot, snapshot: Snapshot) -> torch.Tensor:
-    """The twin's row of each particle of the snapshot. IDs may start anywhere in each."""
+def _indices_in(twin: Snapshot, snapshot: Snapshot) -> torch.Tensor:
+    """The index in the twin of each of the snapshot's particles. IDs may start anywhere."""
     if snapshot.ids is None or twin.ids is None:
         raise ValueError("twins are matched by particle IDs; give two snapshots that have them")
     (ours, order), (theirs, their_order) = snapshot.ids.long().sort(), twin.ids.long().sort()
@@ -33,7 +33,7 @@ def _rows_in(twin: Snapshot, snapshot: Snapshot) -> torch.Tensor:
 def labels_for(
     snapshot: Snapshot, twin: Snapshot | None, source: Path | None, definition: str
 ) -> Labels:
-    """Those of the twin if there is one, with the particles in the snapshot's order."""
+    """Reads the labels, of the twin if there is one, in the snapshot's particle order."""
     if twin is None:
         if source is not None and snapshot.particle_mesh is not None:
             warnings.warn(
@@ -42,27 +42,25 @@ def labels_for(
                 stacklevel=2,
             )
         return read_labels(snapshot, source, definition)
-    rows, box = _rows_in(twin, snapshot), particles_of(snapshot).box
+    indices, box = _indices_in(twin, snapshot), particles_of(snapshot).box
+    omegas = (getattr(run.cosmology, "omega_matter", None) for run in (snapshot, twin))
     for name, ours, theirs in (
         ("box", box, particles_of(twin).box),
         ("scale factor", snapshot.scale_factor, twin.scale_factor),
-        (
-            "omega_matter",
-            *(getattr(run.cosmology, "omega_matter", None) for run in (snapshot, twin)),
-        ),
+        ("omega_matter", *omegas),
     ):
         if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0.01):
             raise ValueError(
                 f"the twin's {name} is {theirs}, and the snapshot's {ours}; give runs that agree"
             )
-    offset = minimum_image(snapshot.positions - twin.positions[rows], box)
-    apart = offset.norm(dim=1).median().item() / (lattice := find_lattice(snapshot)).spacing
-    if not apart < APART * displacements(snapshot, lattice).norm(dim=1).median():
+    offset = minimum_image(snapshot.positions - twin.positions[indices], box)
+    separation = offset.norm(dim=1).median().item() / (lattice := find_lattice(snapshot)).spacing
+    if not separation < MAX_SEPARATION * displacements(snapshot, lattice).norm(dim=1).median():
         raise ValueError(
-            f"particles lie {apart:.2g} spacings from those of the same ID in the twin, so these "
-            "are no twins; give runs with the same phases, cosmology and numbering"
+            f"particles lie {separation:.2g} spacings from those of the same ID in the twin, so "
+            "these are no twins; give runs with the same phases, cosmology and numbering"
         )
     labels = read_labels(twin, source, definition)
     return dataclasses.replace(
-        labels, halo=labels.halo[rows.numpy()], twin_positions=twin.positions[rows].numpy()
+        labels, halo=labels.halo[indices.numpy()], twin_positions=twin.positions[indices].numpy()
     )

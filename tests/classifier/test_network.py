@@ -7,7 +7,7 @@ import pytest
 import torch
 from oracles import array, clumps, separation
 from torchfof.training._config import load_config
-from torchfof.training._crops import SYMMETRIES, read_crop, turned
+from torchfof.training._crops import SYMMETRIES, apply_symmetry, read_crop
 
 from torchfof import _C
 from torchfof._classifier.architecture import INPUTS, Architecture
@@ -146,7 +146,9 @@ def test_the_48_symmetries_turn_a_gradient_with_its_field():
     def with_gradients(scalar):
         return np.stack([*np.gradient(scalar), *np.gradient(scalar**2), scalar], -1)
 
-    results = [turned(with_gradients(field), symmetry, 2) for symmetry in range(len(SYMMETRIES))]
+    results = [
+        apply_symmetry(with_gradients(field), symmetry, 2) for symmetry in range(len(SYMMETRIES))
+    ]
     assert len({result.tobytes() for result in results}) == 48
     for result in results:
         np.testing.assert_allclose(result, with_gradients(result[..., -1]), atol=1e-12)

@@ -65,9 +65,9 @@ def test_groups_parts_and_leftovers(device):
 
 
 def test_a_halo_takes_as_many_particles_as_their_probabilities_add_up_to(device):
-    def row(count, start, chance):
+    def row(count, start, probability):
         return np.c_[
-            np.array(start) + 0.002 * np.arange(count)[:, None] * [1, 0, 0], [chance] * count
+            np.array(start) + 0.002 * np.arange(count)[:, None] * [1, 0, 0], [probability] * count
         ]
 
     parts = [

@@ -20,6 +20,13 @@ class Channels:
     details: Tensor
     """[M, D], in the order of `Architecture.detail_names`."""
 
+    @classmethod
+    def from_dense(cls, dense: Tensor, selected: Tensor, architecture: Architecture) -> "Channels":
+        """Splits a training set's array, in which every site has room for details."""
+        split = len(architecture.site_names)
+        index = torch.arange(selected.numel(), device=dense.device).view_as(selected)
+        return cls(dense[..., :split], index.where(selected, -1), dense.flatten(0, -2)[:, split:])
+
 
 @torch.no_grad()
 def channels_of(
