@@ -10,6 +10,14 @@ from typing import Any
 import numpy as np
 
 from torchfof._io.atomic import PathLike, atomic_path
+from torchfof._io.pieces import leading_bytes
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether the file has HDF5's signature, even if it is too damaged to open."""
+    import h5py
+
+    return leading_bytes(path).startswith(b"\x89HDF") or bool(h5py.is_hdf5(path))
 
 
 def _open_to_read(path: Path) -> Any:

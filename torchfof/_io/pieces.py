@@ -6,6 +6,11 @@ from pathlib import Path
 PIECE = re.compile(r"(?P<base>.+)\.(?P<number>0|[1-9]\d*)(?P<suffix>\.hdf5|\.h5)?")
 
 
+def leading_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)  # enough to recognize any format
+
+
 def first_file(path: Path) -> Path:
     """A file of the snapshot that `path` names: itself, a base name, or a folder."""
     if path.is_file():

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,24 +19,17 @@ from torchfof._io.catalogs.rockstar_writer import write_binary, write_list
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._io.header import cosmology_header, write_settings
 
-# For each ending, the only names that the tool opens.
-NAMES = {
-    ".hdf5": ("yt", "NAME.0.hdf5, with no other dot", r"[^.]+\.0\.hdf5"),
-    ".list": ("ytree", "out_N.list", r"out.*_\d+\.list"),
-    ".bin": ("pynbody", "halos_N.0.bin", r"halos.*_(\d{1,18})\.0\.bin"),
-}
-WITH_MEMBERS = (".hdf5", ".grp", ".bin")
-FITS_CARD = 80
+FITS_CARD = 80  # characters in a line of a FITS header
 
 
 def _write_yt(catalog: HaloCatalog, path: Path) -> None:
-    """As AREPO's catalogs, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a).
+    """Writes AREPO's layout, in the units that yt assumes: Mpc/h, 10^10 Msun/h and v / sqrt(a).
 
     The columns that AREPO lacks keep their own units, which each states.
     """
     header = cosmology_header(catalog.scale_factor, catalog.cosmology)
-    lacking = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
-    if lacking or catalog.units != Units() or not isinstance(catalog.box_size, float):
+    missing = {"Redshift", "Omega0", "OmegaLambda", "HubbleParam"} - set(header)
+    if missing or catalog.units != Units() or not isinstance(catalog.box_size, float):
         raise ValueError(
             "yt needs haloes in a periodic cube, with masses, cosmological units, a time, "
             "Omega_m, Omega_Lambda and h; find them in a snapshot that states those, and pass it "
@@ -46,11 +40,8 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
     scales = {"size": 1, "mass": 1e-10, "position": 1, "velocity": header["Time"] ** -0.5}
     with create_hdf5(path) as file:
         for part in ("Total", "ThisFile"):
-            header |= {
-                f"Ngroups_{part}": len(catalog),
-                f"Nsubgroups_{part}": 0,
-                f"Nids_{part}": len(ids),
-            }
+            counts = {"Ngroups": len(catalog), "Nsubgroups": 0, "Nids": len(ids)}
+            header |= {f"{name}_{part}": count for name, count in counts.items()}
         file.create_group("Header").attrs.update(header, BoxSize=catalog.box_size, NumFiles=1)
         file.create_group("Subhalo")
         write_settings(file, catalog.settings)
@@ -64,22 +55,21 @@ def _write_yt(catalog: HaloCatalog, path: Path) -> None:
 
 
 def _write_grp(catalog: HaloCatalog, path: Path) -> None:
-    """A line for every particle in the snapshot's file, of the types that were not read too."""
+    """Writes a group number for every particle in the snapshot's file, with 0 for no group."""
     if catalog.labels is None:
         raise ValueError(
             "a .grp file needs the catalog's labels; use one from a finder, with its members"
         )
-    numbers = catalog.labels.cpu().numpy() + 1
-    counts = [int(n) for n in str(catalog.settings.get("type_counts", len(numbers))).split()]
-    read = [int(kind) for kind in str(catalog.settings.get("types", 0)).split()]
+    group_numbers = catalog.labels.cpu().numpy() + 1
+    counts = [int(n) for n in str(catalog.settings.get("type_counts", len(group_numbers))).split()]
+    types_read = [int(ptype) for ptype in str(catalog.settings.get("types", 0)).split()]
     with path.open("w") as file:
         file.write(f"{sum(counts)}\n")
-        for kind, count in enumerate(counts):
-            part, numbers = (
-                (numbers[:count], numbers[count:])
-                if kind in read
-                else (np.zeros(count, int), numbers)
-            )
+        for ptype, count in enumerate(counts):
+            if ptype in types_read:
+                part, group_numbers = group_numbers[:count], group_numbers[count:]
+            else:
+                part = np.zeros(count, int)
             for block in np.array_split(part, count // 2**20 + 1):
                 file.write("".join(f"{number}\n" for number in block.tolist()))
 
@@ -93,10 +83,10 @@ def _write_csv(catalog: HaloCatalog, path: Path) -> None:
     table(named).write(path, format="ascii.csv")
 
 
-def _fits_cards(known: dict[str, Any]) -> dict[str, Any]:
-    """Only a keyword of up to eight letters can hold a text that runs over several cards."""
+def _fits_cards(entries: dict[str, Any]) -> dict[str, Any]:
+    """Returns header cards. A long text needs a keyword of up to eight letters to span cards."""
     cards = {}
-    for number, (name, value) in enumerate(known.items()):
+    for number, (name, value) in enumerate(entries.items()):
         key = f"HIERARCH {name}"
         if isinstance(value, str):
             value = ascii(value)[1:-1]
@@ -121,19 +111,39 @@ def _write_fits(catalog: HaloCatalog, path: Path) -> None:
         for column in flat_columns(catalog)
     ]
     table = fits.BinTableHDU.from_columns(columns, name="HALOS")
-    known = cosmology_header(catalog.scale_factor, catalog.cosmology) | catalog.settings
+    entries = cosmology_header(catalog.scale_factor, catalog.cosmology) | catalog.settings
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of long names and values, which the standard can hold
-        table.header.update(_fits_cards(known | {"box_size": str(catalog.box_size)}))
+        table.header.update(_fits_cards(entries | {"box_size": str(catalog.box_size)}))
         table.writeto(path)
 
 
-WRITERS: dict[str, Callable[[HaloCatalog, Path], None]] = {
-    ".grp": _write_grp,
-    ".csv": _write_csv,
-    ".fits": _write_fits,
-    ".list": write_list,
+@dataclass(frozen=True)
+class ExportFormat:
+    tool: str
+    name: str
+    """What to call the file, as a message says it."""
+    write: Callable[..., None]
+    """Takes the catalog, a temporary path, and any integers that `pattern` captures."""
+    pattern: str = "(?s).*"
+    """Matches the file names that the tool opens."""
+    needs_members: bool = False
+
+
+# The ending of the file's name, in lower case, chooses the format.
+EXPORTS = {
+    ".hdf5": ExportFormat(
+        "yt", "NAME.0.hdf5, with no other dot", _write_yt, r"[^.]+\.0\.hdf5", needs_members=True
+    ),
+    ".grp": ExportFormat("pynbody", "SNAPSHOT.grp", _write_grp, needs_members=True),
+    ".csv": ExportFormat("a spreadsheet", "NAME.csv", _write_csv),
+    ".fits": ExportFormat("Astropy", "NAME.fits", _write_fits),
+    ".list": ExportFormat("ytree", "out_N.list", write_list, r"out.*_\d+\.list"),
+    ".bin": ExportFormat(
+        "pynbody", "halos_N.0.bin", write_binary, r"halos.*_(\d{1,18})\.0\.bin", needs_members=True
+    ),
 }
+WITH_MEMBERS = tuple(ending for ending, export in EXPORTS.items() if export.needs_members)
 
 
 def export_catalog(
@@ -150,22 +160,14 @@ def export_catalog(
         ValueError: the name fits no format, or the catalog lacks what that format needs.
         ImportError: a table needs torchfof[formats].
     """
+    # If the arguments were swapped, `path` is no path, and `for_writing` says so.
     target = Path(path if isinstance(catalog, HaloCatalog) else "")
     ending = target.suffix.lower()
     catalog = for_writing(catalog, path, snapshot, members=ending in WITH_MEMBERS)
-    if ending not in (*NAMES, *WRITERS):
-        raise ValueError(
-            f"{path} names no export; end it in .0.hdf5 (yt), .grp, .csv or .fits, or name it "
-            "out_N.list or halos_N.0.bin (ROCKSTAR)"
-        )
-    tool, form, pattern = NAMES.get(ending, ("", "", "(?s).*"))
-    if (name := re.fullmatch(pattern, target.name)) is None:
-        raise ValueError(f"{tool} opens only names like {form}; {path} is not one")
-    if ending == ".hdf5":
-        _write_yt(catalog, target)
-        return
+    if (export := EXPORTS.get(ending)) is None:
+        names = "; ".join(f"{known.name} (for {known.tool})" for known in EXPORTS.values())
+        raise ValueError(f"{path} names no export; name it like one of these: {names}")
+    if (match := re.fullmatch(export.pattern, target.name)) is None:
+        raise ValueError(f"{export.tool} opens only names like {export.name}; {path} is not one")
     with atomic_path(path) as temporary:
-        if ending == ".bin":
-            write_binary(catalog, temporary, int(name[1]))
-        else:
-            WRITERS[ending](catalog, temporary)
+        export.write(catalog, temporary, *map(int, match.groups()))

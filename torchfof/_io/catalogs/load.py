@@ -1,5 +1,6 @@
 """Recognizes a catalog's format by its content."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -12,36 +13,41 @@ from torchfof._io.catalogs import quijote, rockstar_binary, rockstar_text
 from torchfof._io.catalogs.catalog_file import read_catalog
 from torchfof._io.catalogs.rockstar_hosts import with_rockstar_hosts
 from torchfof._io.catalogs.subfind import read_subfind
-from torchfof._io.hdf5 import attributes, open_hdf5
-from torchfof._io.pieces import PIECE
+from torchfof._io.hdf5 import attributes, is_hdf5, open_hdf5
+from torchfof._io.pieces import PIECE, leading_bytes
+
+SIMULATION_ARGUMENTS = ("box_size", "scale_factor", "cosmology")
+# Each format's reader, and the arguments of `load_catalog` that it takes after path and members.
+READERS: dict[str, tuple[Callable[..., HaloCatalog], tuple[str, ...]]] = {
+    "torchfof": (lambda path, members: with_rockstar_hosts(read_catalog(path, members)), ()),
+    "rockstar text": (lambda path, _: rockstar_text.read_catalog(path), ()),
+    "rockstar binary": (rockstar_binary.read_catalog, ("snapshot", "length_unit")),
+    "subfind": (read_subfind, ("groups", "snapshot", "length_unit")),
+    "quijote": (quijote.read_quijote, ("groups", "snapshot", "length_unit", *SIMULATION_ARGUMENTS)),
+}
 
 
-def _file_in(folder: Path) -> Path:
-    tables = sorted(
-        file for file in folder.glob("group_tab_*") if quijote.NAME.fullmatch(file.name)
-    )
+def _first_file_in(folder: Path) -> Path:
+    tables = [file for file in folder.glob("group_tab_*") if quijote.NAME.fullmatch(file.name)]
     files = [*folder.glob("*.0.hdf5")] or [*folder.glob("halos_*.0.bin")]
     if not files and len({file.stem for file in tables}) == 1:
-        return tables[0]
+        return min(tables)
     if len(files) != 1 or not (files[0].suffix == ".bin" or PIECE.fullmatch(files[0].name)):
         raise IsADirectoryError(f"{folder} holds no single split catalog; name one of its files")
     return files[0]
 
 
-def _kind_of(path: Path) -> str:
-    import h5py
-
+def _format_of(path: Path) -> str:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; check the name")
     if quijote.NAME.fullmatch(path.name):  # these files have no signature
         return "quijote"
-    with path.open("rb") as file:
-        start = file.read(4096)
+    start = leading_bytes(path)
     if start.startswith(rockstar_binary.MAGIC.to_bytes(8, "little")):
-        return "binary"
+        return "rockstar binary"
     if rockstar_text.is_rockstar_text(start):
-        return "text"
-    if not (start.startswith(b"\x89HDF") or h5py.is_hdf5(path)):
+        return "rockstar text"
+    if not is_hdf5(path):
         raise ValueError(
             f"{path} is damaged, or no catalog that torchfof reads; give its own, GADGET-4's or "
             "AREPO's in HDF5, Quijote's group_tab_NNN.0, or ROCKSTAR's out_N.list or halos_N.0.bin "
@@ -49,7 +55,7 @@ def _kind_of(path: Path) -> str:
         )
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
-    return "subfind" if "Ngroups_Total" in header and "Format" not in header else "own"
+    return "subfind" if "Ngroups_Total" in header and "Format" not in header else "torchfof"
 
 
 def load_catalog(
@@ -88,31 +94,24 @@ def load_catalog(
             are stated nowhere.
     """
     source = Path(path).expanduser()
-    source = _file_in(source) if source.is_dir() else source
-    particles, kind = None if snapshot is None else Path(snapshot).expanduser(), _kind_of(source)
-    if groups and kind not in ("subfind", "quijote"):
+    source = _first_file_in(source) if source.is_dir() else source
+    file_format = _format_of(source)
+    read, accepted = READERS[file_format]
+    if groups and "groups" not in accepted:
         raise ValueError(f"{path} is not GADGET-4's or AREPO's, so it has one table; drop `groups`")
-    if particles is not None and kind in ("own", "text"):
-        why = "needs none" if kind == "own" else "lists no members, as halos_N.0.bin does"
+    if snapshot is not None and "snapshot" not in accepted:
+        is_own = file_format == "torchfof"
+        why = "needs none" if is_own else "lists no members, as halos_N.0.bin does"
         raise ValueError(f"{path} {why}; drop `snapshot`")
-    given = {"box_size": box_size, "scale_factor": scale_factor, "cosmology": cosmology}
-    stated = (
-        given
-        if kind == "subfind" or particles is not None
-        else given | {"length_unit": length_unit}
-    )
-    if kind != "quijote" and (needless := [name for name in stated if stated[name] is not None]):
+    given = {
+        "snapshot": None if snapshot is None else Path(snapshot).expanduser(),
+        "box_size": box_size,
+        "scale_factor": scale_factor,
+        "cosmology": cosmology,
+        "length_unit": length_unit,
+    }
+    if needless := [name for name in given if given[name] is not None and name not in accepted]:
         raise ValueError(f"the format of {path} states its own {needless[0]}; drop that argument")
-    if kind == "quijote":
-        catalog = quijote.read_quijote(
-            source, members, particles, length_unit, box_size, scale_factor, cosmology
-        )
-    elif kind == "subfind":
-        catalog = read_subfind(source, members, groups, particles, length_unit)
-    elif kind == "binary":
-        catalog = rockstar_binary.read_catalog(source, members, particles, length_unit)
-    elif kind == "text":
-        catalog = rockstar_text.read_catalog(source)
-    else:
-        catalog = with_rockstar_hosts(read_catalog(source, members))
+    arguments = {"groups": groups, **given}
+    catalog = read(source, members, **{name: arguments[name] for name in accepted})
     return catalog if device is None else catalog.to(device)

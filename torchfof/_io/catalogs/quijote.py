@@ -197,13 +197,14 @@ def _with_members(
 def read_quijote(
     path: Path,
     members: bool,
+    groups: bool,
     snapshot: Path | None,
     length_unit: str | None,
     box_size: BoxSize,
     scale_factor: float | None,
     cosmology: Cosmology | None,
 ) -> HaloCatalog:
-    """The files state no box, time or cosmology, so the snapshot or the caller has to."""
+    """Reads the FoF groups, whatever `groups` says. The box, time and cosmology must be given."""
     path = path.with_name(path.name.replace("_ids_", "_tab_"))
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing; copy it beside its group_ids file")

@@ -141,6 +141,8 @@ def read_catalog(
     path: Path, members: bool, snapshot: Path | None, length_unit: str | None
 ) -> HaloCatalog:
     """`length_unit` is that of a snapshot which states none."""
+    if length_unit is not None and snapshot is None:
+        raise ValueError(f"the format of {path} states its own length_unit; drop that argument")
     halos = read_rockstar(path, members)
     fields = {"mgrav": halos.fields["m"]} | halos.fields
     if "shifted_pid" in fields and fields["shifted_pid"].all():

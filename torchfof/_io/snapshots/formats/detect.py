@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from torchfof._io.pieces import first_file
+from torchfof._io.hdf5 import is_hdf5
+from torchfof._io.pieces import first_file, leading_bytes
 from torchfof._io.snapshots.contents import Contents
 from torchfof._io.snapshots.formats import (
     bigfile_folder,
@@ -17,18 +18,14 @@ from torchfof._io.snapshots.formats.text import encoding_of
 
 
 def read_contents(path: Path) -> Contents:
-    import h5py
-
     if path.is_dir() and bigfile_folder.header_block(path):
         return bigfile_folder.read_contents(path)
     if path.is_dir() and any(path.glob("info_*.txt")):  # RAMSES
         return through_pynbody.read_contents(path, is_tipsy=False)
     path = first_file(path)
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if not start:
+    if not (start := leading_bytes(path)):
         raise ValueError(f"{path} is empty; copy it again")
-    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+    if is_hdf5(path):
         return (saved.read_contents if saved.is_saved(path) else gadget_hdf5.read_contents)(path)
     if start.startswith(b"\x93NUMPY"):
         return tables.read_npy(path)
