@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import box_size_of
 from torchfof._io.catalogs.snapshot_check import CURE, check_box_and_time, stray_share, type_ranges
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
@@ -30,7 +30,7 @@ def or_nan(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def catalog_from(
-    path: Path, method: str, columns: Columns, box: tuple[float, ...], **rest: Any
+    path: Path, settings: dict[str, Setting], columns: Columns, box: tuple[float, ...], **rest: Any
 ) -> HaloCatalog:
     """`columns` are in the catalog's units, and `rest` are its other fields."""
     size, mass, position = columns["size"], columns["mass"], columns["position"]
@@ -49,9 +49,19 @@ def catalog_from(
         rms_radius=torch.full_like(fields["mass"], math.nan),
         weight=torch.ones_like(fields["mass"]),
         box_size=box_size_of(box),
-        settings={"method": method, "catalog": str(path.absolute())},
+        settings={"method": settings["method"], "catalog": str(path.absolute())} | settings,
         **rest,
     )
+
+
+def with_member_ids(catalog: HaloCatalog, ids: NDArray[Any]) -> HaloCatalog:
+    offsets = offsets_of(catalog.size)
+    return dataclasses.replace(catalog, member_ids=torch.from_numpy(ids), member_offset=offsets)
+
+
+def starts_of(sizes: NDArray[Any], axis: int = 0) -> NDArray[Any]:
+    """Returns the index at which each of several consecutive lists begins."""
+    return np.asarray(sizes.cumsum(axis) - sizes)
 
 
 def ids_in(source: SnapshotFile, catalog: HaloCatalog) -> Tensor:
@@ -73,18 +83,18 @@ def with_index(catalog: HaloCatalog, index: Tensor, source: SnapshotFile) -> Hal
     offsets, primary = offsets_of(catalog.size), None
     if len(ranges := type_ranges(source)) > 1 and DARK_MATTER in ranges:
         primary = (index >= ranges[DARK_MATTER].start) & (index < ranges[DARK_MATTER].stop)
+    origin = {
+        "snapshot": str(source.contents.inputs[0].absolute()),
+        "types": " ".join(map(str, source.all_types)),
+        "type_counts": " ".join(map(str, source.type_counts)),
+    }
     return dataclasses.replace(
         catalog,
         member_primary=primary,
         member_index=index,
         member_offset=offsets,
         labels=RaggedLists(index, offsets).labels(source.count),
-        settings=catalog.settings
-        | {
-            "snapshot": str(source.contents.inputs[0].absolute()),
-            "types": " ".join(map(str, source.all_types)),
-            "type_counts": " ".join(map(str, source.type_counts)),
-        },
+        settings=catalog.settings | origin,
     )
 
 
@@ -118,21 +128,16 @@ def looked_up(
     else:
         index = torch.empty_like(ids)
         for kind, rows in type_ranges(source).items():
-            own, among = types == kind, known[rows.start : rows.stop]
-            index[own] = rows.start + _rows_of(
-                ids[own], among, f"type {kind}", source.path, catalog
-            )
+            of_type, candidates = types == kind, known[rows.start : rows.stop]
+            found = _rows_of(ids[of_type], candidates, f"type {kind}", source.path, catalog)
+            index[of_type] = rows.start + found
     if (share := stray_share(source, catalog, index)) > TOLERATED_STRAYS:
         raise ValueError(
             f"{source.path} is of another run than {catalog.settings['catalog']}, or was given new "
             f"IDs: {share:.0%} of the members that were tried lie far from their halo; {CURE}"
         )
-    order = (
-        RaggedLists(ids, offsets_of(catalog.size)).segment_ids() * source.count + index
-    ).argsort()
-    catalog = dataclasses.replace(
-        catalog,
-        member_ids=gather(ids, order),
-        member_rank=None if rank is None else gather(rank, order),
-    )
+    halo_of_member = RaggedLists(ids, offsets_of(catalog.size)).segment_ids()
+    order = (halo_of_member * source.count + index).argsort()  # by halo, and then by index
+    rank = None if rank is None else gather(rank, order)
+    catalog = dataclasses.replace(catalog, member_ids=gather(ids, order), member_rank=rank)
     return with_index(catalog, gather(index, order), source)

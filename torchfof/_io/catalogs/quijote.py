@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import CRITICAL_DENSITY, Cosmology
 from torchfof._data.inputs import BoxSize, as_box, as_positive
 from torchfof._data.snapshot import Units
-from torchfof._io.catalogs.foreign import IN_PYTHON, Columns, catalog_from, looked_up
+from torchfof._io.catalogs import foreign
+from torchfof._io.catalogs.foreign import Columns
 from torchfof._io.catalogs.snapshot_check import (
     check_box_and_time,
     check_centers_of_mass,
@@ -24,12 +24,12 @@ from torchfof._io.pieces import all_pieces, files_beside
 from torchfof._io.snapshots.contents import FILE_UNITS, Scales
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._io.snapshots.units import named_length, warn
-from torchfof._ops.ragged import offsets_of
 
 NAME = re.compile(r"group_(?:tab|ids)_\d+\.\d+")
 HEADER = np.dtype(
     [("groups", "u4"), ("all_groups", "u4"), ("ids", "u4"), ("all_ids", "u8"), ("pieces", "u4")]
 )
+SAME_IN_ALL_PIECES = ("all_groups", "all_ids", "pieces")
 # A table holds these one after the other, each for all of the piece's groups.
 BLOCKS = {
     "size": ("i4", ()),
@@ -79,9 +79,7 @@ def _pieces(path: Path, counted: str) -> list[_Piece]:
     pieces = [_piece(file, counted) for file in all_pieces(path, first.header["pieces"])]
     width = max(piece.width for piece in pieces)
     for piece in pieces:
-        if any(
-            piece.header[key] != first.header[key] for key in ("all_groups", "all_ids", "pieces")
-        ):
+        if any(piece.header[key] != first.header[key] for key in SAME_IN_ALL_PIECES):
             raise ValueError(
                 f"{piece.path} belongs to another catalog than {path.name}; replace it"
             )
@@ -125,7 +123,7 @@ def _read_ids(path: Path, table: Columns) -> NDArray[Any] | None:
             f"{pieces[0].path} belongs to another catalog than {path.name}; replace it, or load "
             "the catalog with members=False"
         )
-    if ((sizes.cumsum() - sizes) % 2**32 != table["offset"]).any():
+    if (foreign.starts_of(sizes) % 2**32 != table["offset"]).any():
         raise ValueError(
             f"{path}: its groups' offsets do not follow from their sizes, so its pieces are mixed "
             "up; copy them again, or load the catalog with members=False"
@@ -180,11 +178,9 @@ def _with_members(
             "in its folder FoF_id, and members=False does without"
         )
         return catalog
-    catalog = dataclasses.replace(
-        catalog, member_ids=torch.from_numpy(ids), member_offset=offsets_of(catalog.size)
-    )
+    catalog = foreign.with_member_ids(catalog, ids)
     if source is not None:
-        catalog = looked_up(catalog, source)
+        catalog = foreign.looked_up(catalog, source)
         check_centers_of_mass(source, catalog)
     elif table["type_sizes"].any(0).sum() > 1:
         warn(
@@ -213,22 +209,20 @@ def read_quijote(
     if not isinstance(cosmology, Cosmology | None):
         raise TypeError(f"cosmology must be a Cosmology, not a {type(cosmology).__name__}")
     a = None if scale_factor is None else as_positive(scale_factor, "scale_factor")
-    source, scales, units = None, Scales(1e-3, 1.0, 1e10), Units()
+    source, scales, units = None, Scales(length=1e-3, mass=1e10), Units()
     if snapshot is not None:
         types = np.flatnonzero(table["type_sizes"].any(0)).tolist() if members else []
         source = open_snapshot(snapshot, types, length_unit, box_size)
         box, units = source.contents.box, source.units
         a, cosmology = a or source.contents.scale_factor, cosmology or source.contents.cosmology
         # A particle's velocity is stored as v / sqrt(a), and a group's as a v.
-        boost = (
-            1.0 if source.contents.scales is None else (source.contents.scale_factor or 1) ** 1.5
-        )
+        boost = (source.contents.scale_factor or 1) ** 1.5 if source.contents.scales else 1.0
         scales = Scales(source.length, source.scales.velocity / boost, source.scales.mass)
     elif box_size is None or a is None:
         raise ValueError(
             f"{path} states no box, time or cosmology; give load_catalog its `snapshot`, or its "
             "`box_size` (1e6 for Quijote, in kpc/h), `scale_factor` and, if you need it, "
-            f"`cosmology`. {IN_PYTHON}"
+            f"`cosmology`. {foreign.IN_PYTHON}"
         )
     elif length_unit == "as-is":
         box, scales, units, cosmology = as_box(box_size, 3), Scales(), FILE_UNITS, None
@@ -245,15 +239,10 @@ def read_quijote(
             f"{path} has far too much mass for its box in kpc/h, which is Quijote's unit; name its "
             "own as `length_unit`"
         )
-    factors = {
-        "size": 1,
-        "mass": scales.mass,
-        "position": scales.length,
-        "velocity": scales.velocity,
-    }
-    columns = {name: table[name] * factor for name, factor in factors.items()}
-    catalog = catalog_from(
-        path, "fof", columns, box, scale_factor=a, cosmology=cosmology, units=units
+    factors = {"mass": scales.mass, "position": scales.length, "velocity": scales.velocity}
+    columns = {name: table[name] * factors.get(name, 1) for name in ("size", *factors)}
+    catalog = foreign.catalog_from(
+        path, {"method": "fof"}, columns, box, scale_factor=a, cosmology=cosmology, units=units
     )
     if source is not None:
         _check_snapshot(path, catalog, table, source)

@@ -91,25 +91,17 @@ def catalog_from_moments(
             axis = fields["A"].astype("f4")
             columns["major_axis"] = axis / or_nan(np.linalg.norm(axis, axis=1, keepdims=True))
         columns |= {name: or_nan(values.astype("f4")) for name, values in more.items()}
+    settings = {"method": "rockstar"} | {name: header[name] for name in SETTINGS if name in header}
+    if not 0 < header.get("particle_mass", 0) < math.inf:
+        settings.pop("particle_mass", None)
+    columns["position"] = columns["center"]
+    box, a, cosmology = (header["box"],) * 3, header["a"], cosmology_of(path, header)
     catalog = catalog_from(
-        path,
-        "rockstar",
-        columns | {"position": columns["center"]},
-        (header["box"],) * 3,
-        scale_factor=header["a"],
-        cosmology=cosmology_of(path, header),
-        units=Units(),
+        path, settings, columns, box, scale_factor=a, cosmology=cosmology, units=Units()
     )
     with np.errstate(all="ignore"):
         host = _hosts(path, fields, catalog.position.numpy(), header["box"])
-    stated = {name: header[name] for name in SETTINGS if name in header}
-    if not 0 < stated.get("particle_mass", 0) < math.inf:
-        stated.pop("particle_mass", None)
-    return dataclasses.replace(
-        catalog,
-        host=None if host is None else torch.from_numpy(host),
-        settings=catalog.settings | stated,
-    )
+    return dataclasses.replace(catalog, host=None if host is None else torch.from_numpy(host))
 
 
 def chunks_of(path: Path) -> list[Path]:

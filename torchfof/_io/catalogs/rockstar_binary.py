@@ -1,20 +1,17 @@
 """ROCKSTAR's binary output, halos_S.C.bin: a header, a record per halo, and their IDs."""
 
-import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._io.catalogs.foreign import Columns, looked_up
+from torchfof._io.catalogs.foreign import Columns, looked_up, starts_of, with_member_ids
 from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
 from torchfof._io.catalogs.virial import with_definition
 from torchfof._io.snapshots.reader import SnapshotFile
-from torchfof._ops.ragged import offsets_of
 
 MAGIC = 0xFADEDACEC0C0D0D0
 Layout = dict[str, tuple[str, int]]
@@ -150,14 +147,10 @@ def read_catalog(
     catalog = with_definition(catalog_from_moments(path, fields, halos.header))
     if not members:
         return catalog
-    catalog = dataclasses.replace(
-        catalog, member_ids=torch.from_numpy(halos.ids), member_offset=offsets_of(catalog.size)
-    )
-    return (
-        catalog
-        if snapshot is None
-        else looked_up(catalog, SnapshotFile(snapshot, length_unit=length_unit))
-    )
+    catalog = with_member_ids(catalog, halos.ids)
+    if snapshot is None:
+        return catalog
+    return looked_up(catalog, SnapshotFile(snapshot, length_unit=length_unit))
 
 
 def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDArray[Any]) -> None:
@@ -165,12 +158,9 @@ def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDA
     sizes = fields["num_p"]
     header = header | {"magic": MAGIC, "halos": len(sizes), "ids": len(ids), "particle_type": 1}
     header |= {"bounds": [0] * 3 + [header["box"]] * 3, "revision": 1, "version": "torchfof"}
-    fields = fields | {"p_start": sizes.cumsum() - sizes, "shifted_pid": fields["pid"] + 2}
+    fields = fields | {"p_start": starts_of(sizes), "shifted_pid": fields["pid"] + 2}
+    parts = (HEADER, HEADER_SIZE, 1, header), (RECORD | OWN_PID, RECORD_SIZE, len(sizes), fields)
     with path.open("wb") as file:
-        parts = (
-            (HEADER, HEADER_SIZE, 1, header),
-            (RECORD | OWN_PID, RECORD_SIZE, len(sizes), fields),
-        )
         for layout, size, count, values in parts:
             rows = np.zeros(count, _dtype(layout, size))
             for name in layout.keys() & values.keys():

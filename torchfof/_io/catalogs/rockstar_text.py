@@ -14,6 +14,7 @@ from torchfof._data.catalog import HaloCatalog
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._io.catalogs.foreign import Columns
 from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
+from torchfof._io.pieces import leading_bytes
 from torchfof._io.snapshots.formats.text import encoding_of
 from torchfof._io.snapshots.units import warn
 
@@ -86,8 +87,8 @@ def _name_bad_row(path: Path, lines: Iterable[str], width: int) -> ValueError:
 
 def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
     """The names of the columns, the comments, and the rows."""
+    start = leading_bytes(path)
     with path.open("rb") as raw:
-        start = raw.read(4096)
         raw.seek(max(path.stat().st_size - 4, 0))
         end = raw.read().rstrip(b"\0")
     if not is_rockstar_text(start):

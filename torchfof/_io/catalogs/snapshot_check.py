@@ -32,7 +32,7 @@ def open_snapshot(
         return SnapshotFile(path, types or None, length_unit, box_size)
     except ValueError:
         contents = read_contents(path)
-        present = {segment.type for segment in contents.segments} | set(contents.unread)
+        present = {segment.type for segment in contents.segments} | set(contents.unreadable)
         if absent := sorted(set(types) - present):
             raise ValueError(
                 f"{path} has no particles of type {absent}, which the catalog's haloes hold; {CURE}"

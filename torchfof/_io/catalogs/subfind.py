@@ -10,19 +10,12 @@ import numpy as np
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.snapshot import Units
-from torchfof._io.catalogs.foreign import (
-    IN_PYTHON,
-    Columns,
-    catalog_from,
-    or_nan,
-)
-from torchfof._io.catalogs.snapshot_check import (
-    check_box_and_time,
-)
+from torchfof._io.catalogs.foreign import IN_PYTHON, Columns, catalog_from, or_nan
+from torchfof._io.catalogs.snapshot_check import check_box_and_time
 from torchfof._io.catalogs.subfind_members import with_members
 from torchfof._io.catalogs.subfind_tables import Tables
 from torchfof._io.pieces import first_file
-from torchfof._io.snapshots.contents import FILE_UNITS, Contents, Scales
+from torchfof._io.snapshots.contents import Contents, Scales
 from torchfof._io.snapshots.formats.background import parameters_in
 from torchfof._io.snapshots.formats.gadget_header import gadget_contents
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
@@ -97,18 +90,12 @@ def _subhalo_columns(tables: Tables, scales: Scales, a: float) -> Columns:
 def _settings(tables: Tables, subhalos: bool, scales: Scales, a: float) -> dict[str, Setting]:
     """What the header states, under the names that torchfof's own finders use."""
     header, options = tables.header, tables.header["Config"]
-    stated = {
-        "b": (options.get("FOF_LINKLENGTH"), float),
-        "min_members": (
-            header.get("DesLinkNgb") if subhalos else options.get("FOF_GROUP_MIN_LEN"),
-            int,
-        ),
-    }
-    settings: dict[str, Setting] = {
-        name: kind(value)
-        for name, (value, kind) in stated.items()
-        if isinstance(value, int | float)
-    }
+    settings: dict[str, Setting] = {"method": "subfind" if subhalos else "fof"}
+    if isinstance(b := options.get("FOF_LINKLENGTH"), int | float):
+        settings["b"] = float(b)
+    min_members = header.get("DesLinkNgb") if subhalos else options.get("FOF_GROUP_MIN_LEN")
+    if isinstance(min_members, int | float):
+        settings["min_members"] = int(min_members)
     masses = np.atleast_1d(header.get("MassTable", 0))
     if len(masses) > DARK_MATTER and masses[DARK_MATTER] > 0:
         settings["particle_mass"] = float(masses[DARK_MATTER]) * scales.mass
@@ -132,22 +119,18 @@ def _stated(
             raise ValueError(f"{path} is not cosmological, and keeps its units; drop `length_unit`")
         return contents, None
     if length_unit == "as-is":
-        return dataclasses.replace(contents, scales=None, units=FILE_UNITS, cosmology=None), None
+        return contents.unconverted(), None
     cosmology = contents.cosmology
     if scales.length is None and snapshot is not None:
         source = SnapshotFile(snapshot, length_unit=length_unit)
         scales = dataclasses.replace(source.scales, length=source.length)
-        if (fuller := source.contents.cosmology) is not None:
-            own = {
-                name: getattr(cosmology, name) for name in parameters_in(tables.header) if cosmology
-            }
-            cosmology = dataclasses.replace(
-                fuller, **{k: v for k, v in own.items() if v is not None}
-            )
+        if (of_snapshot := source.contents.cosmology) is not None:
+            # The snapshot supplies only the parameters that the catalog does not state.
+            own = {name: getattr(cosmology, name, None) for name in parameters_in(tables.header)}
+            own = {name: value for name, value in own.items() if value is not None}
+            cosmology = dataclasses.replace(of_snapshot, **own)
     elif length_unit is not None:
-        length = named_length(path, length_unit, cosmology)
-        if scales.length and not math.isclose(scales.length, length, rel_tol=1e-3):
-            warn(f"{path} states a unit of {scales.length:g} Mpc/h; using {length_unit} instead")
+        length = named_length(path, length_unit, cosmology, stated=scales.length)
         scales = dataclasses.replace(scales, length=length)
     elif scales.length is None:
         raise ValueError(
@@ -182,14 +165,13 @@ def read_subfind(
         settings.pop("particle_mass", None)
     catalog = catalog_from(
         path,
-        "subfind" if subhalos else "fof",
+        settings,
         columns,
         box,
         scale_factor=contents.scale_factor,
         cosmology=contents.cosmology,
         units=contents.units if contents.scales is None else Units(),
     )
-    catalog = dataclasses.replace(catalog, settings=catalog.settings | settings)
     if source is not None:
         check_box_and_time(source, catalog)
     if members and snapshot is None and len(catalog) and not sum(tables.counts["IDs"]):

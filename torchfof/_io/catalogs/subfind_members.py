@@ -14,14 +14,14 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._io.catalogs.foreign import ids_in, looked_up, primary_flags, with_index
+from torchfof._io.catalogs.foreign import ids_in, looked_up, primary_flags, starts_of, with_index
 from torchfof._io.catalogs.snapshot_check import (
     CURE,
     check_centers_of_mass,
     open_snapshot,
     stray_share,
 )
-from torchfof._io.catalogs.subfind_tables import Tables, starts_of
+from torchfof._io.catalogs.subfind_tables import Tables
 from torchfof._io.snapshots.reader import DARK_MATTER
 from torchfof._ops.ragged import gather, offsets_of
 
@@ -81,9 +81,9 @@ def with_members(
 ) -> HaloCatalog:
     """From the catalog's list of IDs if it has one, and else from the order of the snapshot."""
     of_groups = tables.read("Group", "LenType")
-    starts, sizes = (
-        _subhalo_runs(tables, of_groups) if subhalos else (starts_of(of_groups), of_groups)
-    )
+    starts, sizes = starts_of(of_groups), of_groups
+    if subhalos:
+        starts, sizes = _subhalo_runs(tables, of_groups)
     if (of_groups < 0).any() or not np.array_equal(sizes.sum(1), catalog.size.numpy()):
         raise ValueError(f"{tables.path} is damaged: its counts by type miss its haloes' sizes")
     rank = None
@@ -122,9 +122,8 @@ def with_members(
     elif stray_share(source, catalog, index):
         cause = "members would lie far from their halo"
     else:
-        return with_index(
-            dataclasses.replace(catalog, member_ids=gather(ids, index)), index, source
-        )
+        catalog = dataclasses.replace(catalog, member_ids=gather(ids, index))
+        return with_index(catalog, index, source)
     raise ValueError(
         f"{snapshot} is not ordered by the groups of {tables.path.name}: {cause}. It was sorted "
         f"anew or cut, or is of another run; {CURE}"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchfof._io.catalogs.foreign import starts_of
 from torchfof._io.hdf5 import attributes, open_hdf5
 from torchfof._io.pieces import all_pieces
 from torchfof._io.snapshots.formats.gadget_hdf5 import whole_header
@@ -81,8 +82,3 @@ class Tables:
                     "groups, so their hosts are not known; load the files as they were written"
                 )
         return group, central
-
-
-def starts_of(sizes: NDArray[Any], axis: int = 0) -> NDArray[Any]:
-    starts: NDArray[Any] = sizes.cumsum(axis) - sizes
-    return starts

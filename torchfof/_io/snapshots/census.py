@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._io.snapshots.contents import Column, Segment
+from torchfof._io.snapshots.contents import ColumnReader, Segment
 
 LEVEL_STEP = 1.12
 """The least ratio of two levels' masses; one level with and without its baryons is just above."""
@@ -31,7 +31,7 @@ def count_of(segments: list[Segment]) -> int:
     return sum(segment.count for segment in segments)
 
 
-def _runs(column: Column, starts: range) -> Iterator[NDArray[Any]]:
+def _runs(column: ColumnReader, starts: range) -> Iterator[NDArray[Any]]:
     """Unpacks each chunk once."""
     for _, group in itertools.groupby(starts, lambda start: start // column.chunk_rows):
         near = list(group)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torchfof._data.inputs import BoxSize, as_box, box_size_of
 from torchfof._data.snapshot import Origin, Snapshot, Units
 from torchfof._io.atomic import PathLike
-from torchfof._io.snapshots.contents import FILE_UNITS, Scales, Segment
+from torchfof._io.snapshots.contents import Scales, Segment
 from torchfof._io.snapshots.formats.detect import read_contents
 from torchfof._io.snapshots.spacing import OVERRIDE, Spacing, Survey
 from torchfof._io.snapshots.units import inferred_length, named_length, warn
@@ -39,18 +39,15 @@ class SnapshotFile:
         self.path = Path(path).expanduser()
         contents = read_contents(self.path)
         if length_unit == "as-is":
-            stated = contents.units if contents.scales is None else FILE_UNITS
-            contents = dataclasses.replace(contents, scales=None, units=stated, cosmology=None)
-            length_unit = None
+            contents, length_unit = contents.unconverted(), None
         elif length_unit in ("Mpc", "kpc") and length_unit == contents.units.length:
             length_unit = length_unit if contents.cosmology and contents.cosmology.h else None
         if box_size is not None:
             box = as_box(box_size, len(contents.box))
             sides = zip(box, contents.box, strict=True)
             if any(new and old and not isclose(new, old, rel_tol=1e-6) for new, old in sides):
-                warn(
-                    f"{self.path} states a box of {contents.box[0]:g}; using the given one instead"
-                )
+                side = contents.box[0]
+                warn(f"{self.path} states a box of {side:g}; using the given one instead")
             spacing = contents.spacing if np.allclose(box, contents.box, 1e-6, 0) else None
             contents = dataclasses.replace(contents, box=box, spacing=spacing)
         self.contents = contents
@@ -60,14 +57,11 @@ class SnapshotFile:
         self.scales = contents.scales or Scales()
         self.units = contents.units if contents.scales is None else Units()
         if length_unit is not None:
-            self.length = named_length(self.path, length_unit, contents.cosmology)
-            own = contents.scales and contents.scales.length
-            if own and not isclose(own, self.length, rel_tol=1e-3):
-                warn(f"{self.path} states a unit of {own:g} Mpc/h; using {length_unit} instead")
-            elif not own and self.units.length in ("Mpc", "kpc") and length_unit.endswith("/h"):
-                warn(
-                    f"{self.path} states a unit of {self.units.length}; using {length_unit} instead"
-                )
+            stated = contents.scales.length if contents.scales else None
+            self.length = named_length(self.path, length_unit, contents.cosmology, stated)
+            unit = self.units.length
+            if not stated and unit in ("Mpc", "kpc") and length_unit.endswith("/h"):
+                warn(f"{self.path} states a unit of {unit}; using {length_unit} instead")
             self.units = Units("Mpc/h", self.units.velocity, self.units.mass)
         elif self.scales.length is None:
             self.length = inferred_length(self.path, contents, self._total_mass())
@@ -77,9 +71,10 @@ class SnapshotFile:
 
     def _select(self, types: Types, attach: Types) -> None:
         present = sorted({segment.type for segment in self.contents.segments})
-        asked = np.append(DARK_MATTER if types is None else types, [] if attach is None else attach)
-        for kind, error in self.contents.unread.items():
-            if kind in asked or not present:
+        primary = np.atleast_1d(DARK_MATTER if types is None else types).tolist()
+        attached = np.atleast_1d([] if attach is None else attach).tolist()
+        for kind, error in self.contents.unreadable.items():
+            if kind in primary + attached or not present:
                 raise error
         if not present:
             raise ValueError(f"{self.path} holds no particles; check that it was written in full")
@@ -87,11 +82,8 @@ class SnapshotFile:
             warn(
                 f"{self.path} has no dark matter; reading its only particles, of type {present[0]}"
             )
-            types = present
-        self.types = sorted(set(np.atleast_1d(DARK_MATTER if types is None else types).tolist()))
-        self.all_types = sorted(
-            {*self.types, *np.atleast_1d([] if attach is None else attach).tolist()}
-        )
+            primary = present
+        self.types, self.all_types = sorted(set(primary)), sorted({*primary, *attached})
         if (absent := sorted(set(self.all_types) - set(present))) or not self.types:
             raise ValueError(
                 f"{self.path} has no particles of type {absent}; "
@@ -111,14 +103,13 @@ class SnapshotFile:
                 "with its particles; using the second"
             )
 
-    def _count_of(self, types: Collection[int]) -> int:
-        return sum(segment.count for segment in self.contents.segments if segment.type in types)
-
     @property
     def type_counts(self) -> tuple[int, ...]:
         """Of all types in the file, read or not."""
-        kinds = range(max(segment.type for segment in self.contents.segments) + 1)
-        return tuple(self._count_of([kind]) for kind in kinds)
+        counts = [0] * (max(segment.type for segment in self.contents.segments) + 1)
+        for segment in self.contents.segments:
+            counts[segment.type] += segment.count
+        return tuple(counts)
 
     def _total_mass(self) -> float:
         total = 0.0
@@ -216,18 +207,12 @@ class SnapshotFile:
             field: self._read_field(field, start, stop, lambda rows: progress(rows // len(present)))
             for field in present
         }
+        overlaps = list(self._overlaps(start, stop))
         if self.all_types != self.types:
-            runs = [
-                (part.type in self.types, last - first)
-                for part, first, last in self._overlaps(start, stop)
-            ]
-            arrays["primary"] = np.repeat(*map(np.array, zip((True, 0), *runs, strict=True)))
+            is_primary = np.array([part.type in self.types for part, _, _ in overlaps], bool)
+            arrays["primary"] = is_primary.repeat([last - first for _, first, last in overlaps])
         elif "primary" in self.segments[0].columns:
-            blocks = (
-                b
-                for part, *rows in self._overlaps(start, stop)
-                for b in part.blocks("primary", *rows)
-            )
+            blocks = (block for part, *rows in overlaps for block in part.blocks("primary", *rows))
             arrays["primary"] = np.concatenate([np.empty(0, bool), *blocks]).astype(bool)
         return Snapshot(
             **arrays,

@@ -93,7 +93,7 @@ class Survey:
         """Of the matter, what dark matter of this mass leaves to others, and what that assumes."""
         stated, fine = self._stated_baryons, level.mass
         baryons = self.present & {GAS, STARS} - self._dark_types
-        if baryons or GAS in self.contents.unread:
+        if baryons or GAS in self.contents.unreadable:
             if stated:
                 return stated, ""
             gas = self._mass_of([GAS], typical=True)

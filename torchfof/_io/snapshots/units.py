@@ -48,19 +48,23 @@ def named_units(length: float, velocity: float, mass: float) -> Units:
     return Units(*(name if n == 1 else f"{n:g} {name}" for name, n in multiples.items()))
 
 
-def named_length(path: Path, unit: str, cosmology: Cosmology | None) -> float:
-    """The factor from a unit that the user named to Mpc/h."""
+def named_length(
+    path: Path, unit: str, cosmology: Cosmology | None, stated: float | None = None
+) -> float:
+    """Returns the user's `unit` in Mpc/h, with a warning if the file has `stated` another."""
     if unit not in LENGTH_UNITS:
         raise ValueError(
             f"length_unit must be one of {', '.join(LENGTH_UNITS)} or as-is, not {unit!r}"
         )
-    if unit.endswith("/h"):
-        return LENGTH_UNITS[unit]
-    if cosmology is None or not cosmology.h:
+    h = 1.0 if unit.endswith("/h") else cosmology and cosmology.h
+    if not h:
         raise ValueError(
             f"{path} does not state h, so {unit} cannot become Mpc/h; use as-is to keep its unit"
         )
-    return LENGTH_UNITS[unit] * cosmology.h
+    length = LENGTH_UNITS[unit] * h
+    if stated and not math.isclose(stated, length, rel_tol=1e-3):
+        warn(f"{path} states a unit of {stated:g} Mpc/h; using {unit} instead")
+    return length
 
 
 def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:

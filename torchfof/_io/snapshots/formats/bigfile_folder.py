@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torchfof._data.cosmology import CRITICAL_DENSITY
 from torchfof._extras import import_extra
 from torchfof._io.hdf5 import plain
-from torchfof._io.snapshots.contents import Column, Contents, Segment
+from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
 from torchfof._io.snapshots.formats.background import check_expansion, with_fluid
 from torchfof._io.snapshots.formats.gadget_header import gadget_contents, short_types, without
 from torchfof._io.snapshots.units import MEGAPARSEC_CM, SOLAR_MASS_G, warn
@@ -26,7 +26,7 @@ def header_block(folder: Path) -> str | None:
     )
 
 
-def _column(file: Any, folder: Path, name: str) -> tuple[int, Column]:
+def _column(file: Any, folder: Path, name: str) -> tuple[int, ColumnReader]:
     """The library finds out only on reading that a file is short, so the sizes are checked here."""
     with file[name] as block:
         size, dtype = block.size, block.dtype
@@ -43,7 +43,7 @@ def _column(file: Any, folder: Path, name: str) -> tuple[int, Column]:
         with file[name] as block:
             return np.asarray(block[start:stop])
 
-    return size, Column(dtype.base.newbyteorder("="), read)
+    return size, ColumnReader(dtype.base.newbyteorder("="), read)
 
 
 def _segment(file: Any, folder: Path, prefix: str, kind: int, mass: float) -> list[Segment]:
@@ -133,20 +133,20 @@ def read_contents(folder: Path) -> Contents:
     # Old FastPM keeps its only type at the top.
     prefixes = {1: ""} if (folder / "Position").is_dir() else {k: f"{k}/" for k in range(6)}
     segments: list[Segment] = []
-    unread: dict[int, Exception] = {}
+    unreadable: dict[int, Exception] = {}
     for kind, prefix in prefixes.items():
         try:
             segments += _segment(file, folder, prefix, kind, table.get(kind, 0))
         except bigfile.BigFileError as error:
-            unread[kind] = ValueError(f"{folder / prefix} is damaged; copy it again ({error})")
+            unreadable[kind] = ValueError(f"{folder / prefix} is damaged; copy it again ({error})")
         except (ValueError, FileNotFoundError) as error:
-            unread[kind] = error
+            unreadable[kind] = error
     groups = [*folder.glob("LL-*"), *folder.glob("FOFGroups")]
-    if (groups and not segments and not unread) or (folder / "Length").is_dir():
+    if (groups and not segments and not unreadable) or (folder / "Length").is_dir():
         raise ValueError(f"{folder} is a halo catalog without particles; give the snapshot")
     totals = np.atleast_1d(header.get("TotNumPart", 0)).tolist()
     contents = gadget_contents(header, segments, [folder])
-    contents = without(contents, short_types(folder, totals, segments) | unread)
+    contents = without(contents, short_types(folder, totals, segments) | unreadable)
     if contents.scales is None:
         return contents
     a, (length, speed) = header["Time"], (contents.scales.length, contents.scales.velocity)

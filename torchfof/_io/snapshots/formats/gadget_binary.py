@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchfof._io.pieces import all_pieces
-from torchfof._io.snapshots.contents import Column, Contents, Segment
+from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
 from torchfof._io.snapshots.formats.gadget_header import (
     check_same_snapshot,
     gadget_contents,
@@ -119,7 +119,7 @@ def _read_piece(path: Path) -> tuple[dict[str, Any], list[Segment]]:
         counts, table = header["counts"], header["MassTable"]
         own_masses = [0 if mass else count for count, mass in zip(counts, table, strict=True)]
         wanted = [label for label in BLOCKS if any(own_masses if label == b"MASS" else counts)]
-        columns: list[dict[str, Column]] = [{} for _ in counts]
+        columns: list[dict[str, ColumnReader]] = [{} for _ in counts]
         while records.place < records.size or (wanted and not records.labeled):
             label = records.label() if records.labeled else (wanted or [b""])[0]
             if label not in wanted:
@@ -150,5 +150,5 @@ def read_contents(path: Path) -> Contents:
         header, found = _read_piece(piece)
         check_same_snapshot(piece, header, first)
         segments += found
-    unread = short_types(path, first["totals"], segments)
-    return without(gadget_contents(first, segments, pieces), unread)
+    unreadable = short_types(path, first["totals"], segments)
+    return without(gadget_contents(first, segments, pieces), unreadable)

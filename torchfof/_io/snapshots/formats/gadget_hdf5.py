@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfof._io.hdf5 import attributes, open_hdf5
 from torchfof._io.pieces import all_pieces
-from torchfof._io.snapshots.contents import Column, Contents, Segment
+from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
 from torchfof._io.snapshots.formats import swift_header
 from torchfof._io.snapshots.formats.gadget_header import (
     UNIT_NAMES,
@@ -77,14 +77,14 @@ def _stated_by_datasets(file: Any) -> dict[str, Any]:
     return {name: factor for name, factor in zip(UNIT_NAMES, factors, strict=True) if factor}
 
 
-def _from_integers(column: Column, box: tuple[float, ...]) -> Column:
+def _from_integers(column: ColumnReader, box: tuple[float, ...]) -> ColumnReader:
     step = np.array(box) / 2.0 ** (8 * column.dtype.itemsize)
-    return Column(step.dtype, lambda *rows: column.read(*rows) * step, column.chunk_rows)
+    return ColumnReader(step.dtype, lambda *rows: column.read(*rows) * step, column.chunk_rows)
 
 
 def _columns(
     path: Path, group: Any, kind: int, count: int, header: dict[str, Any], inputs: list[Path]
-) -> dict[str, Column]:
+) -> dict[str, ColumnReader]:
     """Also adds the files behind a virtual one to `inputs`."""
     columns = {}
     for field, names in DATASETS.items():
@@ -124,7 +124,7 @@ def read_contents(path: Path) -> Contents:
         first, whole = _header(path, file), whole_header(path, file)
     pieces = all_pieces(path, int(first.get("NumFilesPerSnapshot", 1)))
     segments, inputs = [], pieces.copy()
-    unread: dict[int, Exception] = {}
+    unreadable: dict[int, Exception] = {}
     for piece in pieces:
         with open_hdf5(piece) as file:
             header = _header(piece, file)
@@ -140,8 +140,8 @@ def read_contents(path: Path) -> Contents:
                         mass = float(table.get(kind, 0))
                         segments.append(Segment(piece, kind, count, columns, mass))
                 except (ValueError, FileNotFoundError, ImportError) as error:
-                    unread.setdefault(kind, error)
+                    unreadable.setdefault(kind, error)
     totals = np.atleast_1d(first.get("NumPart_Total", 0)).tolist()
     describe = swift_header.swift_contents if whole["swift"] else gadget_contents
     contents = describe(whole, segments, list(dict.fromkeys(inputs)))
-    return without(contents, short_types(path, totals, segments) | unread)
+    return without(contents, short_types(path, totals, segments) | unreadable)

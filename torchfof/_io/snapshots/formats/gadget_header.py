@@ -49,9 +49,9 @@ def short_types(path: Path, totals: Sequence[int], segments: list[Segment]) -> d
     return errors
 
 
-def without(contents: Contents, unread: dict[int, Exception]) -> Contents:
-    segments = [segment for segment in contents.segments if segment.type not in unread]
-    return dataclasses.replace(contents, segments=segments, unread=unread)
+def without(contents: Contents, unreadable: dict[int, Exception]) -> Contents:
+    segments = [segment for segment in contents.segments if segment.type not in unreadable]
+    return dataclasses.replace(contents, segments=segments, unreadable=unreadable)
 
 
 def scale_factor_of(path: Path, header: dict[str, Any], name: str = "Time") -> float:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torchfof._extras import import_extra
 from torchfof._io.hdf5 import open_hdf5
-from torchfof._io.snapshots.contents import Column
+from torchfof._io.snapshots.contents import ColumnReader
 
 
 def _load_filters(path: Path, dataset: Any) -> None:
@@ -71,7 +71,7 @@ def check_stored(path: Path, dataset: Any) -> list[Path]:
     return []
 
 
-def column_of(path: Path, dataset: Any) -> Column:
+def column_of(path: Path, dataset: Any) -> ColumnReader:
     import h5py
 
     stored = dataset.id.get_type()
@@ -90,4 +90,4 @@ def column_of(path: Path, dataset: Any) -> Column:
             handle.read(h5py.h5s.create_simple(values.shape), space, values)
         return values
 
-    return Column(dtype, read, dataset.chunks[0] if dataset.chunks else 1)
+    return ColumnReader(dtype, read, dataset.chunks[0] if dataset.chunks else 1)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfof._io.snapshots.contents import Column
+from torchfof._io.snapshots.contents import ColumnReader
 
 
 def raw_column(
     path: Path, offset: int, dtype: np.dtype[Any], row_shape: tuple[int, ...] = ()
-) -> Column:
+) -> ColumnReader:
     width = math.prod(row_shape)
 
     def read(start: int, stop: int) -> NDArray[Any]:
@@ -22,8 +22,8 @@ def raw_column(
             raise ValueError(f"{path} was truncated while it was being read; copy it again")
         return values.reshape(-1, *row_shape)
 
-    return Column(dtype.newbyteorder("="), read)
+    return ColumnReader(dtype.newbyteorder("="), read)
 
 
-def held_column(values: NDArray[Any]) -> Column:
-    return Column(values.dtype.newbyteorder("="), lambda start, stop: values[start:stop])
+def held_column(values: NDArray[Any]) -> ColumnReader:
+    return ColumnReader(values.dtype.newbyteorder("="), lambda start, stop: values[start:stop])

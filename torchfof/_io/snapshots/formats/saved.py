@@ -9,7 +9,7 @@ import numpy as np
 from torchfof._data.snapshot import ParticleMesh, Units, lpt_scale_factor
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
 from torchfof._io.header import cosmology_in
-from torchfof._io.snapshots.contents import Column, Contents, Segment
+from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
 from torchfof._io.snapshots.formats import gadget_hdf5
 from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
 from torchfof._io.snapshots.writer import DATASETS, FORMAT_VERSION, UNIT_ATTRIBUTES, stored_scales
@@ -28,7 +28,7 @@ def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
     return ParticleMesh(stated["steps"], stated["mesh_factor"], start, bool(stated.get("uneven")))
 
 
-def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> Column:
+def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> ColumnReader:
     if dataset.shape != shape:
         raise ValueError(
             f"{path}: the header claims {shape[0]} particles, but {dataset.name} has shape "
@@ -54,7 +54,7 @@ def read_contents(path: Path) -> Contents:
         units = Units(**{kind: header[name] for kind, name in UNIT_ATTRIBUTES.items()})
         mass = header["MassTable"][1]
     if flags := columns.get("primary"):
-        columns["primary"] = Column(np.dtype(bool), lambda *rows: flags.read(*rows) > 0)
+        columns["primary"] = ColumnReader(np.dtype(bool), lambda *rows: flags.read(*rows) > 0)
     return Contents(
         [Segment(path, 1, count, columns, mass)],
         [path],

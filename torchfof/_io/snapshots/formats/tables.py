@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from torchfof._data.snapshot import Units
 from torchfof._extras import import_extra
-from torchfof._io.snapshots.contents import FILE_UNITS, Column, Contents, Scales, Segment
+from torchfof._io.snapshots.contents import FILE_UNITS, ColumnReader, Contents, Scales, Segment
 from torchfof._io.snapshots.formats.column_names import (
     NAMES,
     UNIT,
@@ -29,7 +29,7 @@ SPELLINGS = {unit.lower(): unit for unit in (*LENGTH_UNITS, Units.velocity, Unit
 
 
 def _contents(
-    path: Path, count: int, dims: int, columns: dict[str, Column], **known: Any
+    path: Path, count: int, dims: int, columns: dict[str, ColumnReader], **known: Any
 ) -> Contents:
     return Contents([Segment(path, 1, count, columns)], [path], (0.0,) * dims, **known)
 

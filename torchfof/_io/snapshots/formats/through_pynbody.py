@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._extras import import_extra
-from torchfof._io.snapshots.contents import FILE_UNITS, Column, Contents, Scales, Segment
+from torchfof._io.snapshots.contents import FILE_UNITS, ColumnReader, Contents, Scales, Segment
 from torchfof._io.snapshots.formats.background import cosmology_of, with_fluid
 from torchfof._io.snapshots.units import (
     MEGAPARSEC_CM,
@@ -71,12 +71,12 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _column(path: Path, particles: Any, name: str, dtype: Any) -> Column:
+def _column(path: Path, particles: Any, name: str, dtype: Any) -> ColumnReader:
     def read(start: int, stop: int) -> NDArray[Any]:
         with _reading(path):
             return np.asarray(particles[name][start:stop])
 
-    return Column(np.dtype(dtype), read)
+    return ColumnReader(np.dtype(dtype), read)
 
 
 def _with_settings(contents: Contents, settings: dict[str, Any], time: float) -> Contents:
