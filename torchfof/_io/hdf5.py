@@ -33,7 +33,7 @@ def _open_to_read(path: Path) -> Any:
             ) from error
         if "unable to lock" not in str(error).lower():
             raise
-    return h5py.File(path, "r", locking=False)  # many a cluster's file system has no locks
+    return h5py.File(path, "r", locking=False)  # Many cluster file systems have no locks.
 
 
 @contextmanager
@@ -52,22 +52,22 @@ def open_hdf5(path: Path) -> Iterator[Any]:
         ) from error
 
 
-class _ShieldedFile(io.FileIO):
-    """Keeps a failure from HDF5, which crashes the process on closing a file that it cannot write.
+class _DeferredErrorFile(io.FileIO):
+    """Hides write errors from HDF5, which crashes on closing a file that it cannot write.
 
     Attributes:
-        failure: the first, which may be an interrupt. Nothing is written after it.
+        failure: the first error or interrupt. Nothing is written after it.
     """
 
     failure: BaseException | None = None
 
     def write(self, data: Any) -> int:
         try:
-            rest = memoryview(data)
-            while rest and self.failure is None:
-                rest = rest[super().write(rest) :]
+            remaining = memoryview(data)
+            while remaining and self.failure is None:
+                remaining = remaining[super().write(remaining) :]
         except BaseException as error:
-            self.failure = error.with_traceback(None)  # whose frame points into HDF5's buffer
+            self.failure = error.with_traceback(None)  # Its frames point into HDF5's buffer.
         return len(data)
 
     def truncate(self, size: int | None = None) -> int:
@@ -80,33 +80,33 @@ class _ShieldedFile(io.FileIO):
 
 @contextmanager
 def create_hdf5(path: PathLike, token: str | None = None) -> Iterator[Any]:
-    """An h5py file that becomes `path` if the block succeeds; see `atomic_path`."""
+    """Yields an h5py file that becomes `path` if the block succeeds; see `atomic_path`."""
     import h5py
 
-    with atomic_path(path, token) as temporary, _ShieldedFile(temporary, "w+") as shielded:
+    with atomic_path(path, token) as temporary, _DeferredErrorFile(temporary, "w+") as stream:
         try:
-            with h5py.File(shielded, "w") as file:
+            with h5py.File(stream, "w") as file:
                 yield file
         finally:
-            if shielded.failure is not None:
-                raise shielded.failure
+            if stream.failure is not None:
+                raise stream.failure
 
 
-def plain(value: Any) -> Any:
-    """An attribute as a Python number, string or list; an array of one becomes its element."""
+def to_python(value: Any) -> Any:
+    """Converts an attribute to a Python number, string or list, unwrapping an array of one."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.item() if value.size == 1 else value.tolist()
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def attributes(file: Any, *groups: str) -> dict[str, Any]:
-    """Those of the groups that exist, with the later groups taking precedence."""
+    """Returns the attributes of those `groups` that exist; later groups take precedence."""
     present = [file[group].attrs for group in groups if group in file]
-    return {name: plain(value) for group in present for name, value in group.items()}
+    return {name: to_python(value) for group in present for name, value in group.items()}
 
 
 def check_version(path: Path, header: dict[str, Any], kind: str, newest: int) -> int:
-    """The format version of one of torchfof's own files."""
+    """Returns the format version of one of torchfof's own files, or raises if it is too new."""
     if header.get("Format") != f"torchfof {kind}":
         raise ValueError(f"{path} is not a torchfof {kind} file; check the name")
     version = int(header["FormatVersion"])

@@ -18,7 +18,7 @@ COSMOLOGY_NAMES = {
 
 
 def cosmology_header(scale_factor: float | None, cosmology: Cosmology | None) -> dict[str, Any]:
-    """Under GADGET's names, without what is unknown or as in plain LCDM."""
+    """Returns header entries under GADGET's names, omitting unknown and LCDM default values."""
     header = {}
     if cosmology is not None:
         values = with_floats(cosmology)
@@ -31,7 +31,7 @@ def cosmology_header(scale_factor: float | None, cosmology: Cosmology | None) ->
     return header
 
 
-def cosmology_in(header: dict[str, Any]) -> Cosmology | None:
+def read_cosmology(header: dict[str, Any]) -> Cosmology | None:
     if "Omega0" not in header:
         return None
     known = {field: header[name] for field, name in COSMOLOGY_NAMES.items() if name in header}

@@ -12,7 +12,7 @@ def leading_bytes(path: Path) -> bytes:
 
 
 def first_file(path: Path) -> Path:
-    """A file of the snapshot that `path` names: itself, a base name, or a folder."""
+    """Returns one file of the snapshot, given a file, a base name or a folder."""
     if path.is_file():
         return path
     if path.is_dir():
@@ -28,10 +28,9 @@ def first_file(path: Path) -> Path:
 
 def _first_in_folder(folder: Path) -> Path:
     files = sorted(file for file in folder.iterdir() if file.is_file() and file.name[0] != ".")
-    split = {
-        piece["base"]: file for file in reversed(files) if (piece := PIECE.fullmatch(file.name))
-    }
-    found = sorted(split.values()) or files
+    pieces = ((PIECE.fullmatch(file.name), file) for file in reversed(files))
+    first_pieces = {piece["base"]: file for piece, file in pieces if piece}
+    found = sorted(first_pieces.values()) or files
     if len(found) != 1:
         inside = found + [path for path in folder.iterdir() if path.is_dir()]
         names = sorted((path.name for path in inside), key=lambda name: ("snap" not in name, name))
@@ -42,13 +41,13 @@ def _first_in_folder(folder: Path) -> Path:
 
 
 def all_pieces(path: Path, count: int) -> list[Path]:
-    """Given any one, and the number of pieces that its header states."""
+    """Returns all pieces in order, given any one and the `count` that its header states."""
     if count <= 1:
         return [path]
-    if path.is_symlink() and len(files_beside(path)) < min(
-        count, len(files_beside(path.resolve()))
-    ):
-        path = path.resolve()  # only one piece was linked to
+    if path.is_symlink():
+        target = path.resolve()
+        if len(sibling_pieces(path)) < min(count, len(sibling_pieces(target))):
+            path = target  # Only some of the pieces were linked to.
     piece = PIECE.fullmatch(path.name)
     if piece is None or int(piece["number"]) >= count:
         raise ValueError(
@@ -65,10 +64,10 @@ def all_pieces(path: Path, count: int) -> list[Path]:
     return pieces
 
 
-def files_beside(path: Path) -> list[Path]:
-    """A file, and those that are named as further pieces of it."""
+def sibling_pieces(path: Path) -> list[Path]:
+    """Returns the existing pieces that share the base name of `path`, or `path` if it is whole."""
     if (piece := PIECE.fullmatch(path.name)) is None or not path.parent.is_dir():
         return [path]
-    others = (PIECE.fullmatch(file.name) for file in path.parent.iterdir())
-    parts = ("base", "suffix")
-    return [path.with_name(o[0]) for o in others if o and o.group(*parts) == piece.group(*parts)]
+    suffix = re.escape(piece["suffix"] or "")
+    siblings = re.compile(rf"{re.escape(piece['base'])}\.(0|[1-9]\d*){suffix}")
+    return [file for file in path.parent.iterdir() if siblings.fullmatch(file.name)]

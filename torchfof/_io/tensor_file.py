@@ -34,9 +34,8 @@ def read_tensors(path: Path, kind: str, newest: int) -> tuple[dict[str, Tensor],
             header = file.metadata() or {}
             check_version(path, header, kind, newest)
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, json.loads(
-                header["Record"]
-            )
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+            return tensors, json.loads(header["Record"])
     except (SafetensorError, KeyError, json.JSONDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path} is truncated, or not the safetensors file of torchfof {kind} ({error}); "

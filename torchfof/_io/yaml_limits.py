@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 MAX_DEPTH = 50
-# The values and characters that all aliases together may stand for.
+# All aliases together may expand to this many values and characters.
 MAX_REPEATED = 100_000
 
 
 @dataclass
 class _Extent:
-    """Of a value, with its aliases written out."""
+    """The size and nesting depth that a value would have with its aliases expanded."""
 
     size: int = 1
     depth: int = 0
@@ -37,7 +37,7 @@ def check_yaml(text: str | bytes) -> None:
         elif isinstance(event, yaml.ScalarEvent):
             value = anchors[event.anchor] = _Extent(size=1 + len(event.value))
         elif isinstance(event, yaml.AliasEvent):
-            value = anchors.get(event.anchor, _Extent())  # the loader reports an unknown one
+            value = anchors.get(event.anchor, _Extent())  # The loader reports unknown anchors.
             repeated += value.size
             if value.is_open:
                 raise yaml.YAMLError(f"{line} has an alias inside the value it names; remove it")

@@ -83,7 +83,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_spacing_is_right_and_what_it_assumes_is_told(tmp_path, monkeypatch, name):
     monkeypatch.setattr(contents, "BLOCK_ROWS", 15000)
-    monkeypatch.setattr(coverage, "CENSUS", 4000)
+    monkeypatch.setattr(coverage, "SAMPLED_CELLS", 4000)
     types, changes, linked, spacing, note = CASES[name]
     path = hdf5_snapshot(tmp_path / "run", types, Header=HEADER | changes)
     with warnings.catch_warnings(record=True) as notes:

@@ -22,8 +22,8 @@ from torchfof._data.inputs import as_box, box_size_of
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._io.atomic import PathLike, check_output_path
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
-from torchfof._io.header import cosmology_header, cosmology_in, write_settings
-from torchfof._io.pieces import files_beside
+from torchfof._io.header import cosmology_header, read_cosmology, write_settings
+from torchfof._io.pieces import sibling_pieces
 from torchfof._ops.ragged import RaggedLists, offsets_of
 from torchfof._version import __version__
 
@@ -37,7 +37,7 @@ REQUIRED = {
 
 
 def _version_for(catalog: HaloCatalog) -> int:
-    """The oldest whose readers would miss nothing."""
+    """Returns the oldest format version that can hold everything in the catalog."""
     extended = catalog.cosmology is not None and beyond_lcdm(catalog.cosmology)
     only_ids = catalog.member_ids is not None and catalog.member_index is None
     return max(
@@ -54,7 +54,7 @@ def write_column(file: Any, catalog: HaloCatalog, name: str) -> None:
 
 
 def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> None:
-    """Everything but the member lists, which `particle_count` promises unless it is None."""
+    """Writes all but the member lists. `particle_count` is None if no lists will follow."""
     box = as_box(catalog.box_size, catalog.position.shape[1])
     size = catalog.size.cpu().numpy()
     header = {
@@ -66,9 +66,9 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
         "MassIsCount": int(catalog._counted),
         **cosmology_header(catalog.scale_factor, catalog.cosmology),
     }
-    for part in ("Total", "ThisFile"):
-        header[f"Ngroups_{part}"] = len(catalog)
-        header[f"Nids_{part}"] = 0 if particle_count is None else size.sum()
+    for scope in ("Total", "ThisFile"):
+        header[f"Ngroups_{scope}"] = len(catalog)
+        header[f"Nids_{scope}"] = 0 if particle_count is None else size.sum()
     if particle_count is not None:
         header["NumPart_Total"] = particle_count
         file["Group/GroupOffset"] = size.cumsum() - size
@@ -84,12 +84,9 @@ def write_rows(file: Any, catalog: HaloCatalog, particle_count: int | None) -> N
 
 
 def _snapshot_files(catalog: HaloCatalog) -> list[Path]:
-    """Those that the haloes were found in, if known; no output may replace one."""
-    return (
-        files_beside(Path(str(catalog.settings["snapshot"])))
-        if "snapshot" in catalog.settings
-        else []
-    )
+    """Returns the files in which the haloes were found, which no output may replace."""
+    snapshot = catalog.settings.get("snapshot")
+    return [] if snapshot is None else sibling_pieces(Path(str(snapshot)))
 
 
 def check_catalog_name(path: PathLike) -> None:
@@ -100,7 +97,7 @@ def check_catalog_name(path: PathLike) -> None:
         )
 
 
-def for_writing(
+def prepare_to_write(
     catalog: HaloCatalog, path: PathLike, snapshot: Snapshot | None, *, members: bool = True
 ) -> HaloCatalog:
     """Checks the arguments of a writer, and adds what the snapshot knows.
@@ -129,13 +126,13 @@ def save_catalog(catalog: HaloCatalog, path: PathLike, *, snapshot: Snapshot | N
     Raises:
         ValueError: the catalog's columns, labels and member lists disagree.
     """
-    catalog = for_writing(catalog, path, snapshot)
+    catalog = prepare_to_write(catalog, path, snapshot)
     check_catalog_name(path)
     write_catalog(catalog, path)
 
 
 def write_catalog(catalog: HaloCatalog, path: PathLike) -> None:
-    """Without the checks, for a catalog that comes straight from a finder."""
+    """Writes a catalog that comes straight from a finder, without the checks of `save_catalog`."""
     labels = None if catalog.member_index is None else catalog.labels
     with create_hdf5(path) as file:
         write_rows(file, catalog, None if labels is None else len(labels))
@@ -146,18 +143,18 @@ def write_catalog(catalog: HaloCatalog, path: PathLike) -> None:
 
 
 def _read_members(path: Path, file: Any, size: torch.Tensor, count: int | None) -> dict[str, Any]:
-    """Without a `count` of the particles, there are only IDs."""
+    """Reads the member lists. If the particle `count` is None, the file has only their IDs."""
     lists = {
         column: torch.from_numpy(file[name][()])
         for column, name in MEMBER_COLUMNS.items()
         if name in file
     }
     offsets = offsets_of(size)
-    whole = all(len(values) == offsets[-1] for values in lists.values())
-    if count is None and whole and (size >= 0).all():
+    complete = all(len(values) == offsets[-1] for values in lists.values())
+    if count is None and complete and (size >= 0).all():
         return {**lists, "member_offset": offsets}
     index, count = lists["member_index"], count or 0
-    if not whole or (size < 1).any() or ((index < 0) | (index >= count)).any():
+    if not complete or (size < 1).any() or ((index < 0) | (index >= count)).any():
         raise ValueError(f"{path} is damaged: its member lists do not fit its haloes")
     return {**lists, "member_offset": offsets, "labels": RaggedLists(index, offsets).labels(count)}
 
@@ -172,7 +169,7 @@ def _is_counted(header: dict[str, Any], columns: dict[str, Any], units: Units | 
 
 
 def read_catalog(path: Path, members: bool) -> HaloCatalog:
-    """What `save_catalog` or `torchfof find` wrote, in any release."""
+    """Reads a file that `save_catalog` or `torchfof find` wrote, in any release."""
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
         check_version(path, header, "catalog", FORMAT_VERSION)
@@ -190,7 +187,7 @@ def read_catalog(path: Path, members: bool) -> HaloCatalog:
             **fields,
             box_size=box_size_of(tuple(box.tolist())),
             scale_factor=header.get("Time"),
-            cosmology=cosmology_in(header),
+            cosmology=read_cosmology(header),
             units=units,
             _counted=_is_counted(header, fields, units),
             settings=attributes(file, "Parameters"),

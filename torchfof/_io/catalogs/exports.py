@@ -14,7 +14,7 @@ from torchfof._data.columns import astropy_spelling
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._extras import import_extra
 from torchfof._io.atomic import PathLike, atomic_path
-from torchfof._io.catalogs.catalog_file import for_writing, write_column
+from torchfof._io.catalogs.catalog_file import prepare_to_write, write_column
 from torchfof._io.catalogs.rockstar_writer import write_binary, write_list
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._io.header import cosmology_header, write_settings
@@ -160,10 +160,10 @@ def export_catalog(
         ValueError: the name fits no format, or the catalog lacks what that format needs.
         ImportError: a table needs torchfof[formats].
     """
-    # If the arguments were swapped, `path` is no path, and `for_writing` says so.
+    # If the arguments were swapped, `path` is no path, and `prepare_to_write` says so.
     target = Path(path if isinstance(catalog, HaloCatalog) else "")
     ending = target.suffix.lower()
-    catalog = for_writing(catalog, path, snapshot, members=ending in WITH_MEMBERS)
+    catalog = prepare_to_write(catalog, path, snapshot, members=ending in WITH_MEMBERS)
     if (export := EXPORTS.get(ending)) is None:
         names = "; ".join(f"{known.name} (for {known.tool})" for known in EXPORTS.values())
         raise ValueError(f"{path} names no export; name it like one of these: {names}")

@@ -1,4 +1,4 @@
-"""`halotools_columns`."""
+"""Converts a catalog to the columns that halotools takes."""
 
 import dataclasses
 import re
@@ -20,11 +20,11 @@ from torchfof._io.snapshots.units import warn
 
 NEEDED = ("velocity", "mvir", "rvir", "scale_radius")
 OPTIONAL = {"vmax": "vmax", "rs": "scale_radius", "spin": "spin"}
-NFW_ITERATIONS = 50  # each leaves at most two thirds of the error
+NFW_ITERATIONS = 50  # Each leaves at most two thirds of the error.
 
 
 def _nfw_virial_mass(catalog: HaloCatalog) -> NDArray[Any]:
-    """That of the NFW profile which has each halo's `mass`, `radius` and `scale_radius`."""
+    """Returns Mvir [Msun/h] of the NFW profile with each halo's mass, radius and scale radius."""
     mass, radius, scale = (catalog[n].double().numpy() for n in ("mass", "radius", "scale_radius"))
 
     def enclosed(r: NDArray[Any]) -> NDArray[Any]:
@@ -52,34 +52,34 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     """
     if not isinstance(catalog, HaloCatalog):
         raise TypeError(f"give a catalog, not a {type(catalog).__name__}; load_catalog reads one")
-    plain, rows = catalog.detach().cpu(), np.arange(len(catalog))
-    definition = rockstar_definition(plain)
-    if definition not in (None, "mvir") and "mvir" not in plain and "scale_radius" in plain:
-        check_cosmological(plain, "halotools")
+    on_cpu, rows = catalog.detach().cpu(), np.arange(len(catalog))
+    definition = rockstar_definition(on_cpu)
+    if definition not in (None, "mvir") and "mvir" not in on_cpu and "scale_radius" in on_cpu:
+        check_cosmological(on_cpu, "halotools")
         warn(
             f"halotools needs a virial mass, but ROCKSTAR gave only {definition}; halo_mvir, "
             "halo_rvir and halo_nfw_conc are those of the NFW profile with its mass, radius and Rs"
         )
-        plain = dataclasses.replace(plain, mvir=torch.from_numpy(_nfw_virial_mass(plain)).float())
-    columns = virial_columns(
-        plain, "halotools", NEEDED[:-1] if "concentration" in plain else NEEDED
-    )
+        mvir = torch.from_numpy(_nfw_virial_mass(on_cpu)).float()
+        on_cpu = dataclasses.replace(on_cpu, mvir=mvir)
+    needed = NEEDED[:-1] if "concentration" in on_cpu else NEEDED
+    columns = virial_columns(on_cpu, "halotools", needed)
     if "parent" in columns:
         raise ValueError("halotools needs each satellite's `host`; use find_halos_bound")
     if "concentration" not in columns:
         columns["concentration"] = columns["rvir"] / columns["scale_radius"]
-    above = columns.get("host", np.full(len(rows), -1))
-    host = np.where(above < 0, rows, above)
-    measured = columns["radius"] if definition == "mvir" else plain["mvir"].numpy()
+    upid = columns.get("host", np.full(len(rows), -1))
+    host = np.where(upid < 0, rows, upid)
+    measured = columns["radius"] if definition == "mvir" else on_cpu["mvir"].numpy()
     kept = (np.isfinite(measured) & np.isfinite(columns["concentration"]))[host]
-    kept &= above[host] < 0  # a selection may have dropped the central
+    kept &= upid[host] < 0  # a selection may have dropped the central
     if not kept.all():
         warn(
             f"leaving out {(~kept).sum()} of {len(rows)} haloes: hosts of up to "
             f"{columns['size'][~kept].max()} members whose mvir or concentration is NaN, and their "
             "satellites, or satellites without their host"
         )
-    table = {"id": rows, "upid": above, "hostid": host, "nfw_conc": columns["concentration"]}
+    table = {"id": rows, "upid": upid, "hostid": host, "nfw_conc": columns["concentration"]}
     table |= {"mvir": columns["mvir"], "rvir": columns["rvir"]}
     if definition not in (None, "mvir"):
         suffix = re.sub("b$", "m", str(definition)[1:])  # ROCKSTAR's 200b is halotools' 200m
@@ -89,8 +89,8 @@ def halotools_columns(catalog: HaloCatalog) -> dict[str, Any]:
     for axis, name in enumerate("xyz"):
         table |= {name: columns["center"][:, axis], f"v{name}": columns["velocity"][:, axis]}
     return {
-        "Lbox": plain.box_size,
-        "redshift": plain.redshift,
-        "particle_mass": particle_mass(plain),
+        "Lbox": on_cpu.box_size,
+        "redshift": on_cpu.redshift,
+        "particle_mass": particle_mass(on_cpu),
         **{f"halo_{name}": values[kept] for name, values in table.items()},
     }

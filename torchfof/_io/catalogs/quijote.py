@@ -20,7 +20,7 @@ from torchfof._io.catalogs.snapshot_check import (
     check_centers_of_mass,
     open_snapshot,
 )
-from torchfof._io.pieces import all_pieces, files_beside
+from torchfof._io.pieces import all_pieces, sibling_pieces
 from torchfof._io.snapshots.contents import FILE_UNITS, Scales
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._io.snapshots.units import named_length, warn
@@ -30,7 +30,7 @@ HEADER = np.dtype(
     [("groups", "u4"), ("all_groups", "u4"), ("ids", "u4"), ("all_ids", "u8"), ("pieces", "u4")]
 )
 SAME_IN_ALL_PIECES = ("all_groups", "all_ids", "pieces")
-# A table holds these one after the other, each for all of the piece's groups.
+# A table holds these blocks in order, each with a row for every group of the piece.
 BLOCKS = {
     "size": ("i4", ()),
     "offset": ("u4", ()),
@@ -56,9 +56,9 @@ class _Piece:
 
 
 def _piece(path: Path, counted: str) -> _Piece:
-    """`counted` is "groups" for a table, and "ids" for a list, whose header is a word longer."""
-    start = HEADER.itemsize + 4 * (counted == "ids")
-    if (room := path.stat().st_size - start) < 0:
+    """Reads the header of a group table, if `counted` is "groups", or of a list of "ids"."""
+    start = HEADER.itemsize + 4 * (counted == "ids")  # A list's header is a word longer.
+    if (data_bytes := path.stat().st_size - start) < 0:
         raise ValueError(f"{path} is damaged: it ends within its header; copy it again")
     little = np.fromfile(path, HEADER.newbyteorder("<"), 1)
     headers = {"<": little[0], ">": little.byteswap()[0]}
@@ -66,12 +66,13 @@ def _piece(path: Path, counted: str) -> _Piece:
     order = min(headers, key=lambda order: headers[order]["pieces"])
     header = {name: int(headers[order][name]) for name in HEADER.names or ()}
     count, widths = header[counted], (4, 8) if counted == "ids" else ROW_BYTES
-    if not 0 < header["pieces"] < 2**16 or room not in [count * width for width in widths]:
+    if not 0 < header["pieces"] < 2**16 or data_bytes not in [count * width for width in widths]:
         raise ValueError(
             f"{path} is damaged, or not laid out as Quijote's files are: its header counts {count} "
-            f"{counted} in one of {header['pieces']} pieces, and {room} bytes follow; copy it again"
+            f"{counted} in one of {header['pieces']} pieces, and {data_bytes} bytes follow; "
+            "copy it again"
         )
-    return _Piece(path, order, header, start, room // max(count, 1))
+    return _Piece(path, order, header, start, data_bytes // max(count, 1))
 
 
 def _pieces(path: Path, counted: str) -> list[_Piece]:
@@ -98,14 +99,14 @@ def _read_table(piece: _Piece) -> Columns:
     count, columns = piece.header["groups"], {}
     with piece.path.open("rb") as file:
         file.seek(piece.start)
-        for name, (kind, row) in BLOCKS.items():
-            values = np.fromfile(file, piece.order + kind, count * math.prod(row))
-            columns[name] = values.astype(kind).reshape(count, *row)
-    sound = columns["size"].all() and np.isfinite(columns["velocity"]).all()
+        for name, (dtype, row_shape) in BLOCKS.items():
+            values = np.fromfile(file, piece.order + dtype, count * math.prod(row_shape))
+            columns[name] = values.astype(dtype).reshape(count, *row_shape)
+    valid = columns["size"].all() and np.isfinite(columns["velocity"]).all()
     # GADGET writes these counts as integers, but Pylians declares them as floats.
     with np.errstate(all="ignore"):
         for counts in (columns["type_sizes"], columns["type_sizes"].view("f4")):
-            if sound and (counts >= 0).all() and np.array_equal(counts.sum(1), columns["size"]):
+            if valid and (counts >= 0).all() and np.array_equal(counts.sum(1), columns["size"]):
                 return columns | {"type_sizes": counts.astype(np.int64)}
     raise ValueError(
         f"{piece.path} is damaged: its groups' sizes, counts by type or velocities are not valid; "
@@ -114,8 +115,8 @@ def _read_table(piece: _Piece) -> Columns:
 
 
 def _read_ids(path: Path, table: Columns) -> NDArray[Any] | None:
-    """None if the catalog came without them, as those in Quijote's folder FoF do."""
-    if not (present := files_beside(path.with_name(path.name.replace("_tab_", "_ids_")))):
+    """Reads the members' IDs, or returns None if there are none, as in Quijote's folder FoF."""
+    if not (present := sibling_pieces(path.with_name(path.name.replace("_tab_", "_ids_")))):
         return None if len(table["size"]) else np.empty(0, np.int64)
     pieces, sizes = _pieces(min(present), "ids"), table["size"].astype(np.int64)
     if (pieces[0].header["all_groups"], pieces[0].header["all_ids"]) != (len(sizes), sizes.sum()):
@@ -136,7 +137,7 @@ def _read_ids(path: Path, table: Columns) -> NDArray[Any] | None:
 
 
 def _check_box(path: Path, table: Columns, box: tuple[float, ...]) -> None:
-    """Both are in the file's unit."""
+    """Raises if the positions do not fit `box`, which is in the file's length unit."""
     for side, values in zip(box, table["position"].T, strict=True):
         # Groups of a whole box come nearer to its faces than this.
         too_large = len(values) >= 100 and values.max() < 0.01 * side
@@ -149,7 +150,7 @@ def _check_box(path: Path, table: Columns, box: tuple[float, ...]) -> None:
 
 
 def _check_snapshot(path: Path, catalog: HaloCatalog, table: Columns, source: SnapshotFile) -> None:
-    """What can be checked without IDs."""
+    """Checks the snapshot's box, time, output number and particle mass against the catalog."""
     check_box_and_time(source, catalog)
     numbers = [re.search(r"_(\d+)(\.|$)", file.name) for file in (path, source.contents.inputs[0])]
     if len({int(number[1]) for number in numbers if number}) > 1:
@@ -161,8 +162,8 @@ def _check_snapshot(path: Path, catalog: HaloCatalog, table: Columns, source: Sn
     stated = [part.mass for part in source.segments if part.type == DARK_MATTER and part.mass]
     if stated and counts.any():
         last = np.flatnonzero(counts)[-1]  # the smallest group has the least rounding error
-        own = table["type_masses"][last, DARK_MATTER] / counts[last]
-        if not math.isclose(own, stated[0], rel_tol=1e-3):
+        particle_mass = table["type_masses"][last, DARK_MATTER] / counts[last]
+        if not math.isclose(particle_mass, stated[0], rel_tol=1e-3):
             raise ValueError(
                 f"{source.path} has particles of another mass than {path}; give the catalog's own "
                 "as `snapshot`"
@@ -180,7 +181,7 @@ def _with_members(
         return catalog
     catalog = foreign.with_member_ids(catalog, ids)
     if source is not None:
-        catalog = foreign.looked_up(catalog, source)
+        catalog = foreign.locate_members(catalog, source)
         check_centers_of_mass(source, catalog)
     elif table["type_sizes"].any(0).sum() > 1:
         warn(
@@ -241,7 +242,7 @@ def read_quijote(
         )
     factors = {"mass": scales.mass, "position": scales.length, "velocity": scales.velocity}
     columns = {name: table[name] * factors.get(name, 1) for name in ("size", *factors)}
-    catalog = foreign.catalog_from(
+    catalog = foreign.build_catalog(
         path, {"method": "fof"}, columns, box, scale_factor=a, cosmology=cosmology, units=units
     )
     if source is not None:

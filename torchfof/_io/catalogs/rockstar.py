@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Units
-from torchfof._io.catalogs.foreign import Columns, catalog_from, or_nan
+from torchfof._io.catalogs.foreign import Columns, build_catalog, zero_to_nan
 from torchfof._io.catalogs.rockstar_hosts import find_parents, parents_by_id, top_hosts
 from torchfof._io.snapshots.formats.background import cosmology_of
 from torchfof._io.snapshots.units import warn
 
-KPC = 1000.0
-# Our column for each field of its `struct halo`, and how many of its unit make ours.
+KPC = 1000.0  # per Mpc
+# Maps each field of ROCKSTAR's `struct halo` to our column, and its units per unit of ours.
 FIELDS = {
     "num_p": ("size", 1),
     "mgrav": ("mass", 1),
@@ -50,7 +50,7 @@ SETTINGS = (
 
 
 def _hosts(path: Path, fields: Columns, position: NDArray[Any], box: float) -> NDArray[Any] | None:
-    """From the file's `pid`, or else by ROCKSTAR's rule."""
+    """Returns the `host` column, from the file's `pid` or else by ROCKSTAR's rule."""
     ids = fields["id"]
     if "pid" in fields:
         return top_hosts(path, parents_by_id(path, ids, fields["pid"]))
@@ -70,33 +70,33 @@ def _hosts(path: Path, fields: Columns, position: NDArray[Any], box: float) -> N
     return top_hosts(path, find_parents(position, radius, fields.get("vmax", radius), box))
 
 
-def catalog_from_moments(
-    path: Path, fields: Columns, header: dict[str, Any], **more: Any
+def catalog_from_fields(
+    path: Path, fields: Columns, header: dict[str, Any], **masses: Any
 ) -> HaloCatalog:
-    """`header` has `a`, `box`, the cosmology under GADGET's names, and any of `SETTINGS`.
+    """Builds a catalog from the `fields` of ROCKSTAR's `struct halo` and further `masses`.
 
-    `more` are columns.
+    `header` has `a`, `box`, the cosmology under GADGET's names, and any of `SETTINGS`.
     """
     if not (0 < header["a"] < math.inf and 0 <= header["box"] < math.inf):
         raise ValueError(f"{path} is damaged: its header gives no valid scale factor or box")
     columns = {}
-    with np.errstate(all="ignore"):  # `catalog_from` names what must be finite
+    with np.errstate(all="ignore"):  # `build_catalog` checks what must be finite.
         for field, (name, unit) in FIELDS.items():
             if field in fields:
                 values = fields[field] if name == "size" else (fields[field] / unit).astype("f4")
-                columns[name] = values if name in ALWAYS_KNOWN else or_nan(values)
+                columns[name] = values if name in ALWAYS_KNOWN else zero_to_nan(values)
         if "J" in fields:
             columns["angular_momentum"][~fields["J"].any(1)] = np.nan
         if "A" in fields:
             axis = fields["A"].astype("f4")
-            columns["major_axis"] = axis / or_nan(np.linalg.norm(axis, axis=1, keepdims=True))
-        columns |= {name: or_nan(values.astype("f4")) for name, values in more.items()}
+            columns["major_axis"] = axis / zero_to_nan(np.linalg.norm(axis, axis=1, keepdims=True))
+        columns |= {name: zero_to_nan(values.astype("f4")) for name, values in masses.items()}
     settings = {"method": "rockstar"} | {name: header[name] for name in SETTINGS if name in header}
     if not 0 < header.get("particle_mass", 0) < math.inf:
         settings.pop("particle_mass", None)
     columns["position"] = columns["center"]
     box, a, cosmology = (header["box"],) * 3, header["a"], cosmology_of(path, header)
-    catalog = catalog_from(
+    catalog = build_catalog(
         path, settings, columns, box, scale_factor=a, cosmology=cosmology, units=Units()
     )
     with np.errstate(all="ignore"):
@@ -105,7 +105,7 @@ def catalog_from_moments(
 
 
 def chunks_of(path: Path) -> list[Path]:
-    """Given any NAME.C.bin or NAME.C.ascii, or a folder that holds one binary output."""
+    """Returns all chunks, given any NAME.C.bin or NAME.C.ascii, or the folder of one output."""
     if path.is_dir():
         stems = {file.name.rsplit(".", 2)[0] for file in path.glob("halos_*.*.bin")}
         if len(stems) != 1:
@@ -125,7 +125,7 @@ def chunks_of(path: Path) -> list[Path]:
 
 
 def check_chunks(files: list[Path], headers: list[dict[str, Any]], bounds: NDArray[Any]) -> None:
-    """No header counts the chunks, but those of a parallel run fill the box between them."""
+    """Raises unless the chunks agree and fill the box, since no header says how many there are."""
     for file, header in zip(files[1:], headers[1:], strict=True):
         if header != headers[0]:
             raise ValueError(f"{file} is of another box or time than {files[0].name}; remove it")

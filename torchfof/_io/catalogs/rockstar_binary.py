@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._io.catalogs.foreign import Columns, looked_up, starts_of, with_member_ids
-from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
+from torchfof._io.catalogs.foreign import Columns, locate_members, starts_of, with_member_ids
+from torchfof._io.catalogs.rockstar import catalog_from_fields, check_chunks, chunks_of
 from torchfof._io.catalogs.virial import with_definition
 from torchfof._io.snapshots.reader import SnapshotFile
 
 MAGIC = 0xFADEDACEC0C0D0D0
-Layout = dict[str, tuple[str, int]]
+Layout = dict[str, tuple[str, int]]  # each field's dtype and byte offset
 HEADER: Layout = {
     "magic": ("u8", 0),
     "snap": ("i8", 8),
@@ -40,7 +40,7 @@ IN_EVERY_VERSION: Layout = {
     "m": ("f4", 56),
     "r": ("f4", 60),
 }
-# Since 0.99.9-RC3. Later versions and forks only append to it.
+# The record has had this layout since 0.99.9-RC3. Later versions and forks only append to it.
 RECORD: Layout = IN_EVERY_VERSION | {
     "bulkvel": ("3f4", 44),
     "mgrav": ("f4", 72),
@@ -72,9 +72,9 @@ RECORDS: dict[int, Layout] = {
 class RockstarHalos:
     header: dict[str, Any]
     fields: Columns
-    """Under ROCKSTAR's names and in its units."""
+    """The halo records, under ROCKSTAR's names and in its units."""
     ids: NDArray[Any]
-    """Of the particles assigned to each halo, bound or not, and without its subhaloes'."""
+    """The IDs of each halo's particles, bound or not, excluding those of its subhaloes."""
 
 
 def _dtype(layout: Layout, size: int) -> np.dtype[Any]:
@@ -85,17 +85,17 @@ def _dtype(layout: Layout, size: int) -> np.dtype[Any]:
 
 
 def _read_chunk(path: Path, members: bool) -> tuple[RockstarHalos, NDArray[Any]]:
-    """With its bounds."""
+    """Returns the haloes of one chunk, and the bounds of its region in Mpc/h."""
     headers = np.fromfile(path, _dtype(HEADER, HEADER_SIZE), 1)
     if not len(headers) or headers[0]["magic"] != MAGIC:
         raise ValueError(
             f"{path} is truncated, or not ROCKSTAR's binary output; give its halos_*.bin files"
         )
     header = headers[0]
-    halos, ids = int(header["halos"]), int(header["ids"])
-    room = path.stat().st_size - HEADER_SIZE - 8 * ids
-    size = room // halos if halos > 0 else RECORD_SIZE
-    if min(halos, ids) < 0 or size not in RECORDS or room != size * halos:
+    halo_count, id_count = int(header["halos"]), int(header["ids"])
+    record_bytes = path.stat().st_size - HEADER_SIZE - 8 * id_count
+    size = record_bytes // halo_count if halo_count > 0 else RECORD_SIZE
+    if min(halo_count, id_count) < 0 or size not in RECORDS or record_bytes != size * halo_count:
         raise ValueError(
             f"{path} is truncated, or from an unknown ROCKSTAR: its counts miss its size"
         )
@@ -104,32 +104,32 @@ def _read_chunk(path: Path, members: bool) -> tuple[RockstarHalos, NDArray[Any]]
         layout = layout | {"halfmass_radius": ("f4", 196)}
     elif layout is RECORD and header["version"] == b"torchfof":
         layout = layout | OWN_PID
-    rows = np.fromfile(path, _dtype(layout, size), halos, offset=HEADER_SIZE)
-    counts = rows["num_p"]
-    finite = all(np.isfinite(rows[name]).all() for name in ("pos", "m", "r"))
-    if not finite or ((counts < 0) | (counts > ids)).any() or counts.sum() != ids:
+    records = np.fromfile(path, _dtype(layout, size), halo_count, offset=HEADER_SIZE)
+    counts = records["num_p"]
+    finite = all(np.isfinite(records[name]).all() for name in ("pos", "m", "r"))
+    if not finite or ((counts < 0) | (counts > id_count)).any() or counts.sum() != id_count:
         raise ValueError(
             f"{path} is damaged or lacks its particle IDs; write it with OUTPUT_FORMAT = BOTH"
         )
-    # As short a decimal as stands for each float32.
+    # Going through str gives the shortest decimal that rounds to each float32.
     names = "a", "box", "Omega0", "OmegaLambda", "HubbleParam", "particle_mass"
-    known: dict[str, Any] = {name: float(str(header[name])) for name in names}
+    entries: dict[str, Any] = {name: float(str(header[name])) for name in names}
     if version := header["version"].partition(b"\0")[0].decode(errors="replace"):
-        known["rockstar_version"] = version
-    listed = np.fromfile(path, np.int64, ids if members else 0, offset=HEADER_SIZE + room)
-    return RockstarHalos(known, {name: rows[name] for name in layout}, listed), header["bounds"]
+        entries["rockstar_version"] = version
+    ids = np.fromfile(path, np.int64, id_count if members else 0, offset=HEADER_SIZE + record_bytes)
+    return RockstarHalos(entries, {name: records[name] for name in layout}, ids), header["bounds"]
 
 
 def read_rockstar(path: Path, members: bool = True) -> RockstarHalos:
-    """`path` is any chunk of one output, or a folder that holds one output."""
+    """Reads one output, given any of its chunks or a folder that holds no other."""
     files = chunks_of(path)
     chunks, bounds = zip(*(_read_chunk(file, members) for file in files), strict=True)
     check_chunks(files, [chunk.header for chunk in chunks], np.stack(bounds))
-    filled = [chunk.fields for chunk in chunks if len(chunk.fields["m"])] or [chunks[0].fields]
-    shared = [name for name in filled[0] if all(name in fields for fields in filled)]
+    nonempty = [chunk.fields for chunk in chunks if len(chunk.fields["m"])] or [chunks[0].fields]
+    shared = [name for name in nonempty[0] if all(name in fields for fields in nonempty)]
     return RockstarHalos(
         chunks[0].header,
-        {name: np.concatenate([fields[name] for fields in filled]) for name in shared},
+        {name: np.concatenate([fields[name] for fields in nonempty]) for name in shared},
         np.concatenate([chunk.ids for chunk in chunks]),
     )
 
@@ -137,24 +137,24 @@ def read_rockstar(path: Path, members: bool = True) -> RockstarHalos:
 def read_catalog(
     path: Path, members: bool, snapshot: Path | None, length_unit: str | None
 ) -> HaloCatalog:
-    """`length_unit` is that of a snapshot which states none."""
+    """Reads a binary output as a catalog. `length_unit` is for a snapshot that states none."""
     if length_unit is not None and snapshot is None:
         raise ValueError(f"the format of {path} states its own length_unit; drop that argument")
     halos = read_rockstar(path, members)
     fields = {"mgrav": halos.fields["m"]} | halos.fields
     if "shifted_pid" in fields and fields["shifted_pid"].all():
         fields["pid"] = fields["shifted_pid"] - 2
-    catalog = with_definition(catalog_from_moments(path, fields, halos.header))
+    catalog = with_definition(catalog_from_fields(path, fields, halos.header))
     if not members:
         return catalog
     catalog = with_member_ids(catalog, halos.ids)
     if snapshot is None:
         return catalog
-    return looked_up(catalog, SnapshotFile(snapshot, length_unit=length_unit))
+    return locate_members(catalog, SnapshotFile(snapshot, length_unit=length_unit))
 
 
 def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDArray[Any]) -> None:
-    """One chunk of revision 1, which is the whole box. Fields that are not given are zero."""
+    """Writes the whole box as one chunk of revision 1. Fields that are not given are zero."""
     sizes = fields["num_p"]
     header = header | {"magic": MAGIC, "halos": len(sizes), "ids": len(ids), "particle_type": 1}
     header |= {"bounds": [0] * 3 + [header["box"]] * 3, "revision": 1, "version": "torchfof"}
@@ -162,8 +162,8 @@ def write_rockstar(path: Path, header: dict[str, Any], fields: Columns, ids: NDA
     parts = (HEADER, HEADER_SIZE, 1, header), (RECORD | OWN_PID, RECORD_SIZE, len(sizes), fields)
     with path.open("wb") as file:
         for layout, size, count, values in parts:
-            rows = np.zeros(count, _dtype(layout, size))
+            records = np.zeros(count, _dtype(layout, size))
             for name in layout.keys() & values.keys():
-                rows[name] = values[name]
-            rows.tofile(file)
+                records[name] = values[name]
+            records.tofile(file)
         ids.astype(np.int64).tofile(file)

@@ -19,7 +19,7 @@ SPHERES_AT_ONCE = 2**16
 
 
 def _candidates(position: Array, radius: Array, box: float) -> Iterator[tuple[Array, Array]]:
-    """Batches of pairs (sphere, halo), among which are all that have the halo inside the sphere.
+    """Yields batches of (sphere, halo) pairs, including every halo that is inside a sphere.
 
     Spheres within a factor of two in radius share a grid whose cells are as wide as the largest
     of them, so each touches eight cells at most.
@@ -27,13 +27,13 @@ def _candidates(position: Array, radius: Array, box: float) -> Iterator[tuple[Ar
     spheres = np.flatnonzero(radius > 0)
     levels = np.log2(box / (2 * radius[spheres])).clip(0, np.log2(MAX_CELLS)).astype(int)
     for level in np.unique(levels):
-        cells, alike = 2 ** int(level), spheres[levels == level]
+        cells, on_level = 2 ** int(level), spheres[levels == level]
         shape, width = (cells,) * 3, box / cells
         keys = np.ravel_multi_index((position // width).astype(np.int64).T, shape, "wrap")
         order = keys.argsort()
         keys = keys[order]
-        alike = order[np.isin(order, alike)]  # cell by cell, which makes the look-ups quick
-        for batch in np.array_split(alike, len(alike) // SPHERES_AT_ONCE + 1):
+        on_level = order[np.isin(order, on_level)]  # Cell order makes the searches quick.
+        for batch in np.array_split(on_level, len(on_level) // SPHERES_AT_ONCE + 1):
             low, high = (
                 ((position[batch] + sign * radius[batch, None]) // width).astype(np.int64)
                 for sign in (-1, 1)
@@ -48,29 +48,29 @@ def _candidates(position: Array, radius: Array, box: float) -> Iterator[tuple[Ar
 
 
 def find_parents(position: Array, radius: Array, vmax: Array, box: float) -> Array:
-    """The row of each halo's parent, or -1, by the rule of ROCKSTAR's util/find_parents.
+    """Returns the row of each halo's parent, or -1, by the rule of ROCKSTAR's find_parents.
 
     Of the haloes of larger radius that contain a halo's center, its parent has the lowest `vmax`.
     `radius` is in the unit of `position` and `box`. A `box` of 0 is open.
     """
     count = len(position)
     position, radius = position.astype(float), np.nan_to_num(radius.astype(float), posinf=0)
-    if not box:  # a period that no sphere can reach across
+    if not box:  # An open box is given a period that no sphere can reach across.
         box = 2 * float(np.abs(position).max(initial=1)) + 3 * float(radius.max(initial=0))
     reach = np.minimum(radius, box / 2.01)
-    by_vmax = np.argsort(np.nan_to_num(vmax), kind="stable")
-    rank, lowest = by_vmax.argsort(), np.full(count, count)
+    vmax_order = np.argsort(np.nan_to_num(vmax), kind="stable")
+    rank, lowest = vmax_order.argsort(), np.full(count, count)
     for sphere, halo in _candidates(position, reach, box):
         offset = position[halo] - position[sphere]
         offset -= box * np.round(offset / box)
         inside = ((offset**2).sum(1) < reach[sphere] ** 2) & (radius[halo] < radius[sphere])
         np.minimum.at(lowest, halo[inside], rank[sphere[inside]])
-    parents: Array = np.append(by_vmax, -1)[lowest]
+    parents: Array = np.append(vmax_order, -1)[lowest]
     return parents
 
 
 def parents_by_id(path: Path, ids: Array, parent_ids: Array) -> Array:
-    """Rows for a column of parents' IDs. A halo whose parent is not listed gets its own row."""
+    """Converts parents' IDs to rows. A halo whose parent is not listed gets its own row."""
     both = np.concatenate([ids, parent_ids])
     if not ((np.abs(both) < 2**53) & (both == both.round())).all():
         raise ValueError(f"{path} is damaged: an ID or PID is not a whole number; copy it again")
@@ -85,7 +85,7 @@ def parents_by_id(path: Path, ids: Array, parent_ids: Array) -> Array:
 
 
 def top_hosts(path: Path, parents: Array) -> Array:
-    """A catalog's `host`: the end of each chain of parents, or a row's own if that is missing."""
+    """Returns `host`: the top of each chain of parents, or the halo's own row if that is cut."""
     rows = np.arange(len(parents))
     top = np.where(parents < 0, rows, parents)
     for _ in range(len(rows).bit_length()):

@@ -13,21 +13,21 @@ from numpy.typing import NDArray
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._io.catalogs.foreign import Columns
-from torchfof._io.catalogs.rockstar import catalog_from_moments, check_chunks, chunks_of
+from torchfof._io.catalogs.rockstar import catalog_from_fields, check_chunks, chunks_of
 from torchfof._io.pieces import leading_bytes
 from torchfof._io.snapshots.formats.text import encoding_of
 from torchfof._io.snapshots.units import warn
 
 FIRST_LINE = re.compile(r"\s*#\s*id\s+(descid|num_p)\s", re.IGNORECASE)
-# The entries of a header, and what precedes each in the comments.
-STATED = {
+# Maps each required header entry to the text that precedes it in the comments.
+REQUIRED = {
     "a": r"#\s*a\s*=",
     "Omega0": r"#\s*Om\s*=",
     "OmegaLambda": r";\s*Ol\s*=",
     "HubbleParam": r";\s*h\s*=",
     "box": r"#\s*Box size\s*:",
 }
-# Likewise for what a header may leave out. Only torchfof writes the last four.
+# A header may leave out these entries. Only torchfof writes the last four.
 OPTIONAL = {
     "b": r"#\s*FOF linking length\s*:",
     "unbound_threshold": r"#\s*Unbound Threshold\s*:",
@@ -41,7 +41,7 @@ OPTIONAL = {
 }
 # find_parents copies this many columns and adds PID, but it keeps every name of the first line.
 COPIED_BY_FIND_PARENTS = 41
-# The columns of each field of its `struct halo`, in lower case. The two files differ in a few.
+# The columns of each field of ROCKSTAR's `struct halo`, in lower case, where both files agree.
 SPELLINGS = {
     "id": "id",
     "pos": "x y z",
@@ -54,7 +54,8 @@ SPELLINGS = {
 
 
 def _encoding(start: bytes) -> str:
-    return {None: "utf-8-sig", "utf-8": "utf-8-sig"}.get(found := encoding_of(start), str(found))
+    found = encoding_of(start) or "utf-8"
+    return "utf-8-sig" if found == "utf-8" else found
 
 
 def is_rockstar_text(start: bytes) -> bool:
@@ -62,15 +63,16 @@ def is_rockstar_text(start: bytes) -> bool:
 
 
 def _comments(file: TextIO) -> tuple[list[str], int]:
-    """The lines above the first row, and the number of cells in that row."""
+    """Returns the lines above the first row, and the number of cells in that row."""
     lines = []
     while (line := file.readline()) and line.lstrip()[:1] in "#":
-        lines += [line.strip()] * bool(line.strip())
+        if line.strip():
+            lines.append(line.strip())
     file.seek(0)
     return lines, len(line.split())
 
 
-def _name_bad_row(path: Path, lines: Iterable[str], width: int) -> ValueError:
+def _bad_row_error(path: Path, lines: Iterable[str], width: int) -> ValueError:
     for number, line in enumerate(lines, 1):
         cells = line.partition("#")[0].split()
         try:
@@ -86,7 +88,7 @@ def _name_bad_row(path: Path, lines: Iterable[str], width: int) -> ValueError:
 
 
 def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
-    """The names of the columns, the comments, and the rows."""
+    """Returns the column names, the comments and the rows of one file."""
     start = leading_bytes(path)
     with path.open("rb") as raw:
         raw.seek(max(path.stat().st_size - 4, 0))
@@ -94,7 +96,7 @@ def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
     if not is_rockstar_text(start):
         raise ValueError(f"{path} does not begin with ROCKSTAR's column names; copy it again")
     with path.open(encoding=_encoding(start), errors="replace") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a file without rows
+        warnings.simplefilter("ignore")  # NumPy warns of a file without rows.
         (first, *comments), width = _comments(file)
         names = first[1:].lower().split()
         if names[-1] == "pid" and width == COPIED_BY_FIND_PARENTS + 1:
@@ -104,7 +106,7 @@ def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
             rows = rows.reshape(len(rows), len(names))
         except ValueError:
             file.seek(0)
-            raise _name_bad_row(path, file, len(names)) from None
+            raise _bad_row_error(path, file, len(names)) from None
     if not end[-1:].isspace():
         warn(f"{path} ends within a line, which ROCKSTAR's files do not; it may be truncated")
     return names, "\n".join(comments), rows
@@ -112,7 +114,7 @@ def _read_file(path: Path) -> tuple[list[str], str, NDArray[Any]]:
 
 def _header(path: Path, comments: str) -> dict[str, Any]:
     header: dict[str, Any] = {}
-    for name, lead in (STATED | OPTIONAL).items():
+    for name, lead in (REQUIRED | OPTIONAL).items():
         found = re.search(rf"{lead}[ \t]*([^\s;]*)", comments, re.IGNORECASE)
         if found is None and name in OPTIONAL:
             continue
@@ -133,7 +135,7 @@ def _header(path: Path, comments: str) -> dict[str, Any]:
 
 
 def _only_measured(table: Columns, comments: str) -> Columns:
-    """The columns of a list that torchfof wrote, without what only fills ROCKSTAR's places."""
+    """Zeroes the values that torchfof wrote into a list only as stand-ins for virial ones."""
     table = {"pid": np.full(len(table["id"]), -1.0)} | table
     if "mvir_all" not in table and {"mvir", "m_members"} <= table.keys():
         # In the first format, only the other spheres show whether Mvir is the members' mass.
@@ -152,31 +154,31 @@ def _bounds(comments: str) -> list[float]:
 
 def read_catalog(path: Path) -> HaloCatalog:
     files = chunks_of(path)
-    spelled, comments, parts = zip(*map(_read_file, files), strict=True)
+    names_per_chunk, comments, parts = zip(*map(_read_file, files), strict=True)
     headers = [_header(*pair) for pair in zip(files, comments, strict=True)]
     check_chunks(files, headers, np.array([_bounds(text) for text in comments]))
-    names = spelled[0]
-    if any(other != names for other in spelled):
+    names = names_per_chunk[0]
+    if any(other != names for other in names_per_chunk):
         raise ValueError(f"the chunks of {path} differ in their columns; keep those of one run")
     # A name may come twice, if two of the mass definitions are the same.
     table = dict(zip(reversed(names), np.concatenate(parts).T[::-1], strict=True))
 
-    ours = "written by torchfof" in comments[0].lower()
-    table = _only_measured(table, comments[0]) if ours else table
+    is_own_export = "written by torchfof" in comments[0].lower()
+    table = _only_measured(table, comments[0]) if is_own_export else table
     spheres = {n: f"{n}_all" if f"{n}_all" in table else n for n in DEFINITIONS}
     for line in re.findall(r"#\s*not measured\s*:(.*)", comments[0].lower()):
         table = {name: values for name, values in table.items() if name not in line.split()}
 
     mass, is_list = "".join(names[2:3]), names[1] == "descid"
-    own = {"num_p": "np", "mgrav": mass} if is_list else {"num_p": "num_p"}
-    own = {"mgrav": f"mbound_{mass[1:]}", "r": f"r{mass[1:]}"} | own
-    own["pid"] = "upid" if "upid" in table else "pid"
-    if lacking := [n for n in (own["num_p"], own["mgrav"], *"xyz") if n not in table]:
-        raise ValueError(f"{path} has no column {lacking[0]}; keep those that ROCKSTAR wrote")
+    varying = {"num_p": "np", "mgrav": mass} if is_list else {"num_p": "num_p"}
+    varying = {"mgrav": f"mbound_{mass[1:]}", "r": f"r{mass[1:]}"} | varying
+    varying["pid"] = "upid" if "upid" in table else "pid"
+    if missing := [n for n in (varying["num_p"], varying["mgrav"], *"xyz") if n not in table]:
+        raise ValueError(f"{path} has no column {missing[0]}; keep those that ROCKSTAR wrote")
     fields: Columns = {}
-    for field, text in (SPELLINGS | own).items():
+    for field, text in (SPELLINGS | varying).items():
         if all(name in table for name in text.split()):
             found = [table[name] for name in text.split()]
             fields[field] = found[0] if len(found) == 1 else np.stack(found, 1)
     masses = {name: table[column] for name, column in spheres.items() if column in table}
-    return catalog_from_moments(path, fields, headers[0] | {"definition": mass}, **masses)
+    return catalog_from_fields(path, fields, headers[0] | {"definition": mass}, **masses)

@@ -1,4 +1,4 @@
-"""A catalog as ROCKSTAR's out_N.list or halos_N.0.bin."""
+"""Writes a catalog as ROCKSTAR's out_N.list or halos_N.0.bin."""
 
 import contextlib
 from pathlib import Path
@@ -16,11 +16,11 @@ from torchfof._io.catalogs.virial import particle_mass, rockstar_definition, vir
 from torchfof._io.header import cosmology_header
 from torchfof._version import __version__
 
-# For the 18 columns that every reader of a list expects first.
+# These are needed to fill the first 18 columns of a list, which every reader expects.
 NEEDED = ("velocity", "mvir", "rvir", "vmax", "scale_radius", "angular_momentum", "spin")
-# Format 2 has ROCKSTAR's columns in ROCKSTAR's places. Format 1 left out those that it lacked.
+# Format 2 has ROCKSTAR's columns in ROCKSTAR's order. Format 1 left out those that it lacked.
 LIST_FORMAT = 2
-# consistent-trees and find_parents read by place, so these are all 41 of ROCKSTAR's columns.
+# consistent-trees and find_parents read by position, so these are all 41 of ROCKSTAR's columns.
 ROCKSTAR_COLUMNS = """ID DescID M{0} Vmax Vrms R{0} Rs Np X Y Z VX VY VZ JX JY JZ Spin rs_klypin
 M{0}_all M{1} M{2} M{3} M{4} Xoff Voff spin_bullock b_to_a c_to_a A[x] A[y] A[z] b_to_a(500c)
 c_to_a(500c) A[x](500c) A[y](500c) A[z](500c) T/|U| M_pe_Behroozi M_pe_Diemer Halfmass_Radius"""
@@ -90,7 +90,7 @@ Written by torchfof {version}, in list format {list_format}"""
 
 
 def _host_rows(columns: Columns) -> NDArray[Any]:
-    """As PID. As in a list that was cut, a dropped central's ID is that of no row."""
+    """Returns the PID column. A host that was dropped gets an ID that no row has."""
     rows = np.arange(len(columns["size"]))
     if "host" in columns:
         return np.where(columns["host"] == rows, len(rows), columns["host"])
@@ -102,16 +102,16 @@ def _host_rows(columns: Columns) -> NDArray[Any]:
     return np.where(largest == rows, -1, largest)
 
 
-def _contents(
-    catalog: HaloCatalog, what: str, needed: tuple[str, ...]
+def _header_and_fields(
+    catalog: HaloCatalog, tool: str, needed: tuple[str, ...]
 ) -> tuple[dict[str, Any], Columns]:
-    """The header, and the fields under ROCKSTAR's names and in its units.
+    """Returns the header, and the fields under ROCKSTAR's names and in its units.
 
     `m` and `r` are of the main mass definition: ROCKSTAR's for its own haloes, and else virial.
     """
     if definition := rockstar_definition(catalog):
         needed = tuple(name for name in needed if name not in ("mvir", "rvir"))
-    columns = virial_columns(catalog, what, needed)
+    columns = virial_columns(catalog, tool, needed)
     fields: Columns = {
         field: columns[name] * unit for field, (name, unit) in FIELDS.items() if name in columns
     }
@@ -132,7 +132,7 @@ def _contents(
 
 
 def _decimal(value: float) -> str:
-    """With the point that gen_merger_cfg.pl needs, and ROCKSTAR's six places or more."""
+    """Formats a number with the point that gen_merger_cfg.pl needs, and six places or more."""
     return np.format_float_positional(float(f"{value:.12g}"), min_digits=6)
 
 
@@ -157,8 +157,9 @@ def _comments(catalog: HaloCatalog, header: dict[str, Any], unmeasured: list[str
 
 
 def write_list(catalog: HaloCatalog, path: Path, descendants: NDArray[Any] | None = None) -> None:
-    """With `descendants` it is part of a tree, in which the columns that are lacking hold 0."""
-    header, fields = _contents(catalog, "ROCKSTAR's list", NEEDED if descendants is None else ())
+    """Writes out_N.list. With `descendants` it is part of a tree, and missing columns hold 0."""
+    needed = NEEDED if descendants is None else ()
+    header, fields = _header_and_fields(catalog, "ROCKSTAR's list", needed)
     if descendants is not None:
         fields["desc"] = descendants
     main, others = (rockstar_definition(catalog) or "mvir")[1:], list(OTHER_SPHERES)
@@ -182,6 +183,6 @@ def write_list(catalog: HaloCatalog, path: Path, descendants: NDArray[Any] | Non
 
 
 def write_binary(catalog: HaloCatalog, path: Path, number: int) -> None:
-    header, fields = _contents(catalog, "ROCKSTAR's binary file", (*NEEDED, "member_ids"))
+    header, fields = _header_and_fields(catalog, "ROCKSTAR's binary file", (*NEEDED, "member_ids"))
     assert catalog.member_ids is not None
     write_rockstar(path, header | {"snap": number}, fields, catalog.member_ids.cpu().numpy())

@@ -16,18 +16,18 @@ from torchfof._io.snapshots.units import warn
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.ragged import offsets_of
 
-CURE = "give the snapshot that was written with it as `snapshot`, or load it with members=False"
+ADVICE = "give the snapshot that was written with it as `snapshot`, or load it with members=False"
 SAMPLED_HALOS = 24
-# In Lagrangian radii. That is 12 times R200b, which no member of a FoF group comes near.
-REACH = 2.0
-# In mean spacings. Quijote's lossy compression moves a particle by up to 0.004.
+# A member beyond this many Lagrangian radii (12 R200b) is a stray. No FoF member comes near it.
+STRAY_RADIUS = 2.0
+# This is in mean spacings. Quijote's lossy compression moves a particle by up to 0.004.
 CENTER_TOLERANCE = 0.02
 
 
 def open_snapshot(
     path: Path, types: list[int], length_unit: str | None, box_size: BoxSize = None
 ) -> SnapshotFile:
-    """With the particle types that the catalog's haloes hold, or else with the dark matter."""
+    """Opens a snapshot for the particle `types` in the haloes, or for dark matter if none."""
     try:
         return SnapshotFile(path, types or None, length_unit, box_size)
     except ValueError:
@@ -35,7 +35,8 @@ def open_snapshot(
         present = {segment.type for segment in contents.segments} | set(contents.unreadable)
         if absent := sorted(set(types) - present):
             raise ValueError(
-                f"{path} has no particles of type {absent}, which the catalog's haloes hold; {CURE}"
+                f"{path} has no particles of type {absent}, which the catalog's haloes hold; "
+                f"{ADVICE}"
             ) from None
         raise
 
@@ -51,13 +52,13 @@ def check_box_and_time(source: SnapshotFile, catalog: HaloCatalog) -> None:
 
 
 def type_ranges(source: SnapshotFile) -> dict[int, range]:
-    """The rows that each of the types that are read takes up."""
-    ends = np.cumsum([0, *(source.type_counts[kind] for kind in source.all_types)])
-    return {kind: range(ends[n], ends[n + 1]) for n, kind in enumerate(source.all_types)}
+    """Returns the range of particle indices that each selected type occupies."""
+    ends = np.cumsum([0, *(source.type_counts[ptype] for ptype in source.all_types)])
+    return {ptype: range(ends[n], ends[n + 1]) for n, ptype in enumerate(source.all_types)}
 
 
 def _spacing(source: SnapshotFile) -> float | None:
-    """It is too large for a zoom or a thinned snapshot, which only makes the checks milder."""
+    """Returns a mean spacing. For a zoom it is too large, which only makes the checks milder."""
     if not all(source.box):
         source.spacing_matters = False
         return source.spacing
@@ -65,17 +66,17 @@ def _spacing(source: SnapshotFile) -> float | None:
     return float((math.prod(source.box) / (counts.get(DARK_MATTER) or source.count)) ** (1 / 3))
 
 
-def _separations(source: SnapshotFile, rows: Tensor, places: Tensor) -> Tensor:
-    """Of a few particles from their places. The rest of the snapshot is not read."""
-    parts: list[Any] = [source._read_field("positions", n, n + 1, int) for n in rows.tolist()]
+def _separations(source: SnapshotFile, index: Tensor, centers: Tensor) -> Tensor:
+    """Returns a few particles' offsets from their `centers`, reading no other particle."""
+    parts: list[Any] = [source._read_field("positions", n, n + 1, int) for n in index.tolist()]
     positions = np.concatenate(parts)
-    return minimum_image(torch.from_numpy(positions).double() - places, source.box)
+    return minimum_image(torch.from_numpy(positions).double() - centers, source.box)
 
 
-def stray_share(source: SnapshotFile, catalog: HaloCatalog, index: Tensor) -> float:
-    """The share of sampled members that lie far from their halo, in the type that fits worst.
+def stray_fraction(source: SnapshotFile, catalog: HaloCatalog, index: Tensor) -> float:
+    """Returns the fraction of sampled members far from their halo, in the worst particle type.
 
-    `index` holds the members' rows, halo by halo. The sample takes the first and the last member of
+    `index` holds the members' indices, halo by halo. The sample takes the first and last member of
     a type in haloes from all over the catalog, so that a shift by a single row shows.
     """
     if not len(index):
@@ -84,24 +85,22 @@ def stray_share(source: SnapshotFile, catalog: HaloCatalog, index: Tensor) -> fl
         warn(f"{source.path} has no box or mean spacing, so its positions cannot vouch for members")
         return 0.0
     offsets, worst = offsets_of(catalog.size), 0.0
-    for rows in type_ranges(source).values():
-        members = ((index >= rows.start) & (index < rows.stop)).nonzero()[:, 0]
+    for span in type_ranges(source).values():
+        members = ((index >= span.start) & (index < span.stop)).nonzero()[:, 0]
         bounds = torch.searchsorted(members, offsets)
         if len(halos := bounds.diff().nonzero()[:, 0]):
             evenly = np.linspace(0, len(halos) - 1, min(len(halos), SAMPLED_HALOS))
             halos = halos[evenly.round().astype(np.int64)]
-            sample, halos = (
-                members[torch.cat([bounds[halos], bounds[halos + 1] - 1])],
-                halos.tile(2),
-            )
+            sample = members[torch.cat([bounds[halos], bounds[halos + 1] - 1])]
+            halos = halos.tile(2)
             distance = _separations(source, index[sample], catalog.position[halos]).norm(dim=1)
             radius = spacing * (catalog.size[halos] * 3 / (4 * math.pi)) ** (1 / 3)
-            worst = max(worst, 1 - (distance <= REACH * radius).double().mean().item())
+            worst = max(worst, 1 - (distance <= STRAY_RADIUS * radius).double().mean().item())
     return worst
 
 
 def check_centers_of_mass(source: SnapshotFile, catalog: HaloCatalog) -> None:
-    """For a catalog whose positions are centers of mass, on its three smallest haloes.
+    """Raises unless the three smallest haloes lie at their members' centers of mass.
 
     A run of the same phases with other parameters has the same IDs in nearly the same places, so
     only this tells it apart. Particles of other types than dark matter may differ in mass.
@@ -114,5 +113,5 @@ def check_centers_of_mass(source: SnapshotFile, catalog: HaloCatalog) -> None:
         if not shift <= CENTER_TOLERANCE * spacing:
             raise ValueError(
                 f"{source.path} is of another run than {catalog.settings['catalog']}: the members "
-                f"of halo {halo} have their center of mass {shift:.3g} from its position; {CURE}"
+                f"of halo {halo} have their center of mass {shift:.3g} from its position; {ADVICE}"
             )

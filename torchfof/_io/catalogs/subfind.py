@@ -10,13 +10,13 @@ import numpy as np
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.snapshot import Units
-from torchfof._io.catalogs.foreign import IN_PYTHON, Columns, catalog_from, or_nan
+from torchfof._io.catalogs.foreign import IN_PYTHON, Columns, build_catalog, zero_to_nan
 from torchfof._io.catalogs.snapshot_check import check_box_and_time
 from torchfof._io.catalogs.subfind_members import with_members
-from torchfof._io.catalogs.subfind_tables import Tables
+from torchfof._io.catalogs.subfind_tables import SubfindTables
 from torchfof._io.pieces import first_file
 from torchfof._io.snapshots.contents import Contents, Scales
-from torchfof._io.snapshots.formats.background import parameters_in
+from torchfof._io.snapshots.formats.background import cosmology_entries
 from torchfof._io.snapshots.formats.gadget_header import gadget_contents
 from torchfof._io.snapshots.reader import DARK_MATTER, SnapshotFile
 from torchfof._io.snapshots.units import named_length, warn
@@ -24,31 +24,31 @@ from torchfof._io.snapshots.units import named_length, warn
 SPHERES = {"200b": "Mean200", "vir": "TopHat200", "200c": "Crit200", "500c": "Crit500"}
 
 
-def _snapshot_beside(tables: Tables) -> Path | None:
+def _snapshot_beside(tables: SubfindTables) -> Path | None:
     if (number := re.search(r"_(\d+)(\.\d+)?\.\w+$", tables.path.name)) is None:
         return None
     here, stated = tables.path.absolute().parent, tables.header.get("SnapshotFileBase", "snap")
     for folder in (here, here.parent) if here.name == f"groups_{number[1]}" else (here,):
-        for place in (folder, folder / f"snapdir_{number[1]}"):
+        for candidate in (folder, folder / f"snapdir_{number[1]}"):
             for base in (Path(str(stated)).name, "snapshot", "snap"):
                 with contextlib.suppress(FileNotFoundError):
-                    return first_file(place / f"{base}_{number[1]}")
+                    return first_file(candidate / f"{base}_{number[1]}")
     return None
 
 
-def _spheres(tables: Tables, scales: Scales) -> Columns:
-    """All of them, NaN if a file lacks one, so that every catalog of a run has the same columns."""
+def _spheres(tables: SubfindTables, scales: Scales) -> Columns:
+    """Returns all overdensity masses and radii, as NaN where the file lacks a definition."""
     assert scales.length is not None
-    columns, lacking = {}, np.zeros(sum(tables.counts["Group"]), np.float32)
+    columns, zeros = {}, np.zeros(sum(tables.counts["Group"]), np.float32)
     for ours, theirs in SPHERES.items():
         for kind, scale in (("m", scales.mass), ("r", scales.length)):
             name = f"_{kind.upper()}_{theirs}"
-            stored = tables.read("Group", name) if f"Group{name}" in tables.names else lacking
-            columns[kind + ours] = or_nan(stored * scale)
+            stored = tables.read("Group", name) if f"Group{name}" in tables.names else zeros
+            columns[kind + ours] = zero_to_nan(stored * scale)
     return columns
 
 
-def _group_columns(tables: Tables, scales: Scales, a: float) -> Columns:
+def _group_columns(tables: SubfindTables, scales: Scales, a: float) -> Columns:
     centered = "CM" if "GroupCM" in tables.names else "Pos"
     columns = {
         "size": tables.read("Group", "Len"),
@@ -62,7 +62,7 @@ def _group_columns(tables: Tables, scales: Scales, a: float) -> Columns:
     return columns
 
 
-def _subhalo_columns(tables: Tables, scales: Scales, a: float) -> Columns:
+def _subhalo_columns(tables: SubfindTables, scales: Scales, a: float) -> Columns:
     assert scales.length is not None
     # GADGET-4 leaves these radii physical.
     radius = scales.length if tables.is_arepo else scales.length / a
@@ -78,17 +78,19 @@ def _subhalo_columns(tables: Tables, scales: Scales, a: float) -> Columns:
         "half_mass_radius": ("HalfmassRad", radius),
         "angular_momentum": ("Spin", scales.length * scales.velocity),
     }
-    columns = {ours: tables.read("Subhalo", name) * by for ours, (name, by) in factors.items()}
+    columns = {ours: tables.read("Subhalo", name) * unit for ours, (name, unit) in factors.items()}
     columns["angular_momentum"] *= columns["mass"][:, None]
     group, central = tables.groups_of_subhalos()
     is_central = central == np.arange(len(group))
     columns["host"] = np.where(is_central, -1, central)
     spheres = _spheres(tables, scales).items()
-    return columns | {name: or_nan(values[group] * is_central) for name, values in spheres}
+    return columns | {name: zero_to_nan(values[group] * is_central) for name, values in spheres}
 
 
-def _settings(tables: Tables, subhalos: bool, scales: Scales, a: float) -> dict[str, Setting]:
-    """What the header states, under the names that torchfof's own finders use."""
+def _settings(
+    tables: SubfindTables, subhalos: bool, scales: Scales, a: float
+) -> dict[str, Setting]:
+    """Returns the finder's settings from the header, under the names that torchfof uses."""
     header, options = tables.header, tables.header["Config"]
     settings: dict[str, Setting] = {"method": "subfind" if subhalos else "fof"}
     if isinstance(b := options.get("FOF_LINKLENGTH"), int | float):
@@ -108,10 +110,10 @@ def _settings(tables: Tables, subhalos: bool, scales: Scales, a: float) -> dict[
     return settings
 
 
-def _stated(
-    tables: Tables, snapshot: Path | None, length_unit: str | None
+def _interpret_header(
+    tables: SubfindTables, snapshot: Path | None, length_unit: str | None
 ) -> tuple[Contents, SnapshotFile | None]:
-    """The header's meaning, with a length unit; and the snapshot, if that had to give the units."""
+    """Returns the header's box, units and cosmology, and the snapshot if it supplied units."""
     path, source = tables.path, None
     contents = gadget_contents(tables.header, [], [path])
     if (scales := contents.scales) is None:
@@ -126,9 +128,11 @@ def _stated(
         scales = dataclasses.replace(source.scales, length=source.length)
         if (of_snapshot := source.contents.cosmology) is not None:
             # The snapshot supplies only the parameters that the catalog does not state.
-            own = {name: getattr(cosmology, name, None) for name in parameters_in(tables.header)}
-            own = {name: value for name, value in own.items() if value is not None}
-            cosmology = dataclasses.replace(of_snapshot, **own)
+            own = {
+                name: getattr(cosmology, name, None) for name in cosmology_entries(tables.header)
+            }
+            stated = {name: value for name, value in own.items() if value is not None}
+            cosmology = dataclasses.replace(of_snapshot, **stated)
     elif length_unit is not None:
         length = named_length(path, length_unit, cosmology, stated=scales.length)
         scales = dataclasses.replace(scales, length=length)
@@ -143,19 +147,20 @@ def _stated(
 def read_subfind(
     path: Path, members: bool, groups: bool, snapshot: Path | None, length_unit: str | None
 ) -> HaloCatalog:
-    """Subhaloes, unless `groups` is set or there are only groups."""
-    tables = Tables(path)
+    """Reads the subhaloes, or the FoF groups if `groups` is set or SUBFIND did not run."""
+    tables = SubfindTables(path)
     if "GroupLen" in tables.names and "GroupLenType" not in tables.names:
         raise ValueError(
             f"{path} has no GroupLenType, so neither GADGET-4 nor AREPO wrote it; if it is an "
             "export for yt, load the catalog that it came from"
         )
     snapshot = snapshot or _snapshot_beside(tables)
-    contents, source = _stated(tables, snapshot, length_unit)
+    contents, source = _interpret_header(tables, snapshot, length_unit)
     a, scales = (contents.scales and contents.scale_factor) or 1.0, contents.scales or Scales()
     assert scales.length is not None
     box = tuple(side * scales.length for side in contents.box)
-    scales = dataclasses.replace(scales, velocity=scales.velocity / a**0.5)  # that of particles
+    # Only particles' velocities are stored divided by sqrt(a), so that factor is taken out.
+    scales = dataclasses.replace(scales, velocity=scales.velocity / a**0.5)
     subhalos = tables.has_subhalos and not groups
     columns = (_subhalo_columns if subhalos else _group_columns)(tables, scales, a)
     settings = _settings(tables, subhalos, scales, contents.scale_factor or 1.0)
@@ -163,7 +168,7 @@ def read_subfind(
         dropped = {"angular_momentum", *(kind + name for kind in "mr" for name in SPHERES)}
         columns = {name: values for name, values in columns.items() if name not in dropped}
         settings.pop("particle_mass", None)
-    catalog = catalog_from(
+    catalog = build_catalog(
         path,
         settings,
         columns,

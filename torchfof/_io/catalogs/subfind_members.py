@@ -14,42 +14,45 @@ import torch
 from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
-from torchfof._io.catalogs.foreign import ids_in, looked_up, primary_flags, starts_of, with_index
+from torchfof._io.catalogs import foreign
+from torchfof._io.catalogs.foreign import primary_flags, snapshot_ids, starts_of
 from torchfof._io.catalogs.snapshot_check import (
-    CURE,
+    ADVICE,
     check_centers_of_mass,
     open_snapshot,
-    stray_share,
+    stray_fraction,
 )
-from torchfof._io.catalogs.subfind_tables import Tables
+from torchfof._io.catalogs.subfind_tables import SubfindTables
 from torchfof._io.snapshots.reader import DARK_MATTER
 from torchfof._ops.ragged import gather, offsets_of
 
 
-def _runs(starts: NDArray[Any], sizes: NDArray[Any]) -> torch.Tensor:
-    """start, start + 1 and so on, `size` of them for each entry in turn."""
+def _ranges(starts: NDArray[Any], sizes: NDArray[Any]) -> torch.Tensor:
+    """Concatenates the ranges [start, start + size) of all entries."""
     sizes = sizes.ravel()
     shifts = (starts.ravel() - starts_of(sizes)).repeat(sizes)
     return torch.from_numpy(shifts + np.arange(len(shifts)))
 
 
-def _subhalo_runs(tables: Tables, of_groups: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Each subhalo's first row and count in each type."""
+def _subhalo_ranges(
+    tables: SubfindTables, group_sizes: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Returns each subhalo's first index and particle count, both as [subhaloes, types]."""
     sizes, (group, central) = tables.read("Subhalo", "LenType"), tables.groups_of_subhalos()
     within = starts_of(sizes) - starts_of(sizes)[central]
-    if (sizes < 0).any() or (within + sizes > of_groups[group]).any():
+    if (sizes < 0).any() or (within + sizes > group_sizes[group]).any():
         raise ValueError(
             f"{tables.path} is damaged: its subhaloes' counts by type exceed a group's"
         )
-    return starts_of(of_groups)[group] + within, sizes
+    return starts_of(group_sizes)[group] + within, sizes
 
 
-def _listed_types(tables: Tables, of_groups: NDArray[Any]) -> torch.Tensor:
-    """The particle type of each entry in AREPO's list of IDs."""
-    runs = of_groups
+def _listed_types(tables: SubfindTables, group_sizes: NDArray[Any]) -> torch.Tensor:
+    """Returns the particle type of each entry in AREPO's list of IDs."""
+    runs = group_sizes
     if tables.has_subhalos:
-        sizes, group = _subhalo_runs(tables, of_groups)[1], tables.groups_of_subhalos()[0]
-        rest = of_groups.copy()
+        sizes, group = _subhalo_ranges(tables, group_sizes)[1], tables.groups_of_subhalos()[0]
+        rest = group_sizes.copy()
         np.subtract.at(rest, group, sizes)
         order = np.concatenate([group, np.arange(len(rest))]).argsort(kind="stable")
         runs = np.concatenate([sizes, rest])[order]
@@ -58,7 +61,7 @@ def _listed_types(tables: Tables, of_groups: NDArray[Any]) -> torch.Tensor:
 
 
 def _most_bound_come_first(
-    tables: Tables, of_groups: NDArray[Any], ids: torch.Tensor, first_rows: NDArray[Any]
+    tables: SubfindTables, group_sizes: NDArray[Any], ids: torch.Tensor, type_starts: NDArray[Any]
 ) -> bool:
     """Whether subhaloes begin, in some type, with the particle that the catalog names.
 
@@ -66,65 +69,65 @@ def _most_bound_come_first(
     """
     if "SubhaloIDMostbound" not in tables.names:
         return True
-    starts, sizes = _subhalo_runs(tables, of_groups)
-    leading = ids.numpy()[np.where(sizes > 0, starts + first_rows, 0)]
+    starts, sizes = _subhalo_ranges(tables, group_sizes)
+    leading = ids.numpy()[np.where(sizes > 0, starts + type_starts, 0)]
     named = (leading == tables.read("Subhalo", "IDMostbound")[:, None]) & (sizes > 0)
     return bool(named.any(1).sum() >= 0.9 * sizes.any(1).sum())
 
 
 def with_members(
     catalog: HaloCatalog,
-    tables: Tables,
+    tables: SubfindTables,
     subhalos: bool,
     snapshot: Path | None,
     length_unit: str | None,
 ) -> HaloCatalog:
-    """From the catalog's list of IDs if it has one, and else from the order of the snapshot."""
-    of_groups = tables.read("Group", "LenType")
-    starts, sizes = starts_of(of_groups), of_groups
+    """Adds members from the catalog's list of IDs, or else from the order of the snapshot."""
+    group_sizes = tables.read("Group", "LenType")
+    starts, sizes = starts_of(group_sizes), group_sizes
     if subhalos:
-        starts, sizes = _subhalo_runs(tables, of_groups)
-    if (of_groups < 0).any() or not np.array_equal(sizes.sum(1), catalog.size.numpy()):
+        starts, sizes = _subhalo_ranges(tables, group_sizes)
+    if (group_sizes < 0).any() or not np.array_equal(sizes.sum(1), catalog.size.numpy()):
         raise ValueError(f"{tables.path} is damaged: its counts by type miss its haloes' sizes")
     rank = None
     if subhalos:
         # No file orders one type against another, so dark matter goes first.
         before = starts_of(sizes, 1)
         before[:, 0], before[:, DARK_MATTER] = sizes[:, DARK_MATTER], 0
-        rank = _runs(before, sizes)
+        rank = _ranges(before, sizes)
     catalog = dataclasses.replace(catalog, member_offset=offsets_of(catalog.size), member_rank=rank)
-    held = of_groups.sum(0) > 0
-    kinds = np.flatnonzero(held).tolist()
-    source = None if snapshot is None else open_snapshot(snapshot, kinds, length_unit)
+    in_groups = group_sizes.sum(0) > 0
+    ptypes = np.flatnonzero(in_groups).tolist()
+    source = None if snapshot is None else open_snapshot(snapshot, ptypes, length_unit)
 
     if sum(tables.counts["IDs"]) or source is None:
         ids = torch.from_numpy(tables.read("IDs", "ID")).long()
-        if len(catalog) and len(ids) != of_groups.sum():
+        if len(catalog) and len(ids) != group_sizes.sum():
             raise ValueError(f"{tables.path} is damaged: it has not one ID for each member")
-        places = _runs(starts.sum(1), sizes.sum(1))
-        types = gather(_listed_types(tables, of_groups), places)
+        id_index = _ranges(starts.sum(1), sizes.sum(1))
+        types = gather(_listed_types(tables, group_sizes), id_index)
         catalog = dataclasses.replace(
-            catalog, member_ids=gather(ids, places), member_primary=primary_flags(types)
+            catalog, member_ids=gather(ids, id_index), member_primary=primary_flags(types)
         )
         if source is not None:
-            catalog = looked_up(catalog, source, types)
+            catalog = foreign.locate_members(catalog, source, types)
             if subhalos or "GroupCM" in tables.names:
                 check_centers_of_mass(source, catalog)
         return catalog
 
-    counts = np.array([*source.type_counts, *[0] * len(held)])[: len(held)]
-    ids, first_rows = ids_in(source, catalog), starts_of(counts * held)
-    index = _runs(starts + first_rows, sizes)
-    if (of_groups.sum(0) > counts).any():
+    counts = np.array([*source.type_counts, *[0] * len(in_groups)])[: len(in_groups)]
+    ids, type_starts = snapshot_ids(source, catalog), starts_of(counts * in_groups)
+    index = _ranges(starts + type_starts, sizes)
+    if (group_sizes.sum(0) > counts).any():
         cause = "it has fewer particles than they hold"
-    elif not _most_bound_come_first(tables, of_groups, ids, first_rows):
+    elif not _most_bound_come_first(tables, group_sizes, ids, type_starts):
         cause = "their subhaloes do not begin with their most bound particles"
-    elif stray_share(source, catalog, index):
+    elif stray_fraction(source, catalog, index):
         cause = "members would lie far from their halo"
     else:
         catalog = dataclasses.replace(catalog, member_ids=gather(ids, index))
-        return with_index(catalog, index, source)
+        return foreign.with_member_index(catalog, index, source)
     raise ValueError(
         f"{snapshot} is not ordered by the groups of {tables.path.name}: {cause}. It was sorted "
-        f"anew or cut, or is of another run; {CURE}"
+        f"anew or cut, or is of another run; {ADVICE}"
     )

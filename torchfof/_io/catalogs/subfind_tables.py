@@ -9,19 +9,19 @@ from numpy.typing import NDArray
 from torchfof._io.catalogs.foreign import starts_of
 from torchfof._io.hdf5 import attributes, open_hdf5
 from torchfof._io.pieces import all_pieces
-from torchfof._io.snapshots.formats.gadget_hdf5 import whole_header
-from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
+from torchfof._io.snapshots.formats.gadget_hdf5 import merged_header
+from torchfof._io.snapshots.formats.hdf5_columns import check_stored, hdf5_column
 
 VECTORS = ("Pos", "CM", "Vel", "Spin")
 
 
-class Tables:
+class SubfindTables:
     """The datasets of all pieces. A piece leaves out a table of which it has no rows."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_hdf5(path) as file:
-            self.header = first = whole_header(path, file)
+            self.header = first = merged_header(path, file)
             self.is_arepo = "Nsubhalos_Total" not in first
             self.pieces = all_pieces(path, int(first["NumFiles"]))
         tables = {"Group": "Ngroups", "Subhalo": "Nsubgroups" if self.is_arepo else "Nsubhalos"}
@@ -58,7 +58,7 @@ class Tables:
                     if len(dataset) != count or (name in VECTORS and dataset.shape[1:] != (3,)):
                         raise ValueError(f"{piece} is damaged: {dataset.name} has the wrong shape")
                     check_stored(piece, dataset)
-                    parts.append(column_of(piece, dataset).read(0, count))
+                    parts.append(hdf5_column(piece, dataset).read(0, count))
         if parts:
             values = np.concatenate(parts)
             return values.astype(np.int64) if values.dtype.kind in "iu" else values
@@ -68,7 +68,7 @@ class Tables:
         return np.zeros(shape, np.int64 if name in ("Len", "LenType", "Nsubs") else np.float32)
 
     def groups_of_subhalos(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Each subhalo's group, and the first subhalo of that."""
+        """Returns each subhalo's group, and the row of that group's central subhalo."""
         counts = self.read("Group", "Nsubs")
         if (counts < 0).any() or counts.sum() != sum(self.counts["Subhalo"]):
             raise ValueError(f"{self.path} is damaged: GroupNsubs does not count its subhaloes")

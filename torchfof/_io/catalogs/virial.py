@@ -1,4 +1,4 @@
-"""A catalog's columns as the formats that are built on virial haloes want them."""
+"""Prepares a catalog's columns for the formats that are built on virial haloes."""
 
 import dataclasses
 import math
@@ -14,16 +14,17 @@ from torchfof._data.snapshot import Units
 from torchfof._finders.spheres import overdensity_of
 from torchfof._io.catalogs.foreign import Columns
 
-CURES = {
+MEASURE_ADVICE = "add them with measure_halos or `torchfof find --properties`"
+ADVICE = {
     "velocity": "find the haloes in a snapshot with velocities",
     "member_ids": "find the haloes in a snapshot with IDs, and load them with their members",
     "rvir": "its fit needs a cosmological constant and no neutrinos; export as CSV or FITS",
 }
-# In a radius. ROCKSTAR's critical density differs from ours by 6e-5.
+# A radius may be off by this fraction. ROCKSTAR's critical density differs from ours by 6e-5.
 DEFINITION_TOLERANCE = 2e-4
 
 
-def check_cosmological(catalog: HaloCatalog, what: str) -> None:
+def check_cosmological(catalog: HaloCatalog, tool: str) -> None:
     check_rows(catalog)
     known = {
         "periodic cube": isinstance(catalog.box_size, float) and catalog.position.shape[1] == 3,
@@ -31,17 +32,17 @@ def check_cosmological(catalog: HaloCatalog, what: str) -> None:
         "scale factor": catalog.scale_factor is not None,
         "cosmology with h": catalog.cosmology is not None and catalog.cosmology.h is not None,
     }
-    if lacking := [name for name, there in known.items() if not there]:
+    if missing := [name for name, there in known.items() if not there]:
         raise ValueError(
-            f"{what} needs what the catalog lacks: its {', '.join(lacking)}; find the haloes in a "
+            f"{tool} needs what the catalog lacks: its {', '.join(missing)}; find the haloes in a "
             "snapshot that states those, or add them with dataclasses.replace"
         )
     if catalog.sample is not None or catalog.batch is not None:
-        raise ValueError(f"{what} needs the haloes of one box, not a batch or several draws")
+        raise ValueError(f"{tool} needs the haloes of one box, not a batch or several draws")
 
 
 def sphere_radius(catalog: HaloCatalog, definition: str, mass: NDArray[Any]) -> NDArray[Any]:
-    """The comoving radius within which `mass` has the density of that definition."""
+    """Returns the comoving radius [Mpc/h] in which `mass` has the density of `definition`."""
     assert catalog.cosmology is not None
     overdensity = float(overdensity_of(cast(Any, catalog), definition))
     density = overdensity * catalog.cosmology.omega_matter * CRITICAL_DENSITY
@@ -71,21 +72,21 @@ def with_definition(catalog: HaloCatalog) -> HaloCatalog:
 
 
 def rockstar_definition(catalog: HaloCatalog) -> str | None:
-    """That of `mass` and `radius`, if they are ROCKSTAR's and `measure_halos` gave no others."""
+    """Returns the definition of ROCKSTAR's `mass` and `radius`, unless they were remeasured."""
     if catalog.settings.get("method") != "rockstar" or "rvir" in catalog or "radius" not in catalog:
         return None
     # An empty binary file shows no definition, and any will do for it.
     return str(catalog.settings.get("definition", "" if len(catalog) else "mvir")) or None
 
 
-def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()) -> Columns:
-    """All columns, with `center`, `mvir` and `rvir` on every row.
+def virial_columns(catalog: HaloCatalog, tool: str, needed: tuple[str, ...] = ()) -> Columns:
+    """Returns all columns as arrays, with `center`, `mvir` and `rvir` on every row.
 
     Where no sphere was measured, as for a satellite, `mvir` is the members' mass. `rvir` is always
     the radius within which `mvir` has the virial density, as in ROCKSTAR. If ROCKSTAR's own `mass`
     and `radius` are virial, they are the ones.
     """
-    check_cosmological(catalog, what)
+    check_cosmological(catalog, tool)
     catalog = catalog.detach().cpu()
     assert catalog.cosmology is not None
     columns = {name: catalog[name].numpy() for name in catalog.columns}
@@ -100,24 +101,24 @@ def virial_columns(catalog: HaloCatalog, what: str, needed: tuple[str, ...] = ()
             columns["rvir"] = np.where(columns["radius"] > 0, columns["radius"], columns["rvir"])
     if catalog.settings.get("method") == "rockstar" and "host" not in columns:
         raise ValueError(
-            f"{what} must tell subhaloes from hosts; load a list that has PID or the haloes' radii"
+            f"{tool} must tell subhaloes from hosts; load a list that has PID or the haloes' radii"
         )
     has = {"rvir": "rvir" in columns, "mvir": is_virial or "mvir" in catalog}
-    if lacking := [n for n in needed if not has.get(n, getattr(catalog, n) is not None)]:
-        cure = CURES.get(lacking[0], "add them with measure_halos or `torchfof find --properties`")
-        if lacking[0] not in CURES and catalog.member_index is None:
-            cure += ", on a catalog that was loaded with its members and their snapshot"
-        raise ValueError(f"{what} needs the catalog's {', '.join(lacking)}; {cure}")
+    if missing := [n for n in needed if not has.get(n, getattr(catalog, n) is not None)]:
+        advice = ADVICE.get(missing[0], MEASURE_ADVICE)
+        if missing[0] not in ADVICE and catalog.member_index is None:
+            advice += ", on a catalog that was loaded with its members and their snapshot"
+        raise ValueError(f"{tool} needs the catalog's {', '.join(missing)}; {advice}")
     if (columns["weight"] != 1).any():
         raise ValueError(
-            f"{what} counts every row once, but these have a `weight`; select rows, and set it to "
+            f"{tool} counts every row once, but these have a `weight`; select rows, and set it to "
             "1 with dataclasses.replace"
         )
     return columns
 
 
 def particle_mass(catalog: HaloCatalog) -> float:
-    """The stated one, or the members' typical one, or that of the mean spacing, or else 0."""
+    """Returns the particle mass [Msun/h]: as stated, from the members or the spacing, or 0."""
     if "particle_mass" in catalog.settings:
         return float(catalog.settings["particle_mass"])
     catalog = catalog.detach().cpu()

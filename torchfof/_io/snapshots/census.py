@@ -1,4 +1,4 @@
-"""Looks over a snapshot's masses and positions without holding them."""
+"""Statistics of a snapshot's masses and positions, computed without loading them whole."""
 
 import itertools
 import math
@@ -11,20 +11,21 @@ from numpy.typing import NDArray
 
 from torchfof._io.snapshots.contents import ColumnReader, Segment
 
+# Masses of two levels differ by at least this. Removing the baryons from one changes it by more.
 LEVEL_STEP = 1.12
-"""The least ratio of two levels' masses; one level with and without its baryons is just above."""
+SAME_MASS = 1.01  # Masses within this ratio count as equal.
 RUN_ROWS = 64
 
 
 @dataclass(frozen=True)
-class Level:
-    """The lightest particles of a zoom, or all of them where the masses come in no steps."""
+class MassLevel:
+    """The lightest particles of a zoom, or all particles if the masses form no distinct levels."""
 
     count: int
     mass: float
-    """Their mean, as stored; 0 if unknown."""
+    """The mean particle mass in the file's unit; 0 if unknown."""
     limit: float = math.inf
-    """The others are heavier than this."""
+    """The particles of all other levels are heavier than this."""
 
 
 def count_of(segments: list[Segment]) -> int:
@@ -32,15 +33,15 @@ def count_of(segments: list[Segment]) -> int:
 
 
 def _runs(column: ColumnReader, starts: range) -> Iterator[NDArray[Any]]:
-    """Unpacks each chunk once."""
+    """Yields RUN_ROWS rows from each start, decompressing each chunk only once."""
     for _, group in itertools.groupby(starts, lambda start: start // column.chunk_rows):
-        near = list(group)
-        rows = column.read(near[0], min(near[-1] + RUN_ROWS, starts.stop))
-        yield from (rows[start - near[0] :][:RUN_ROWS].copy() for start in near)
+        in_chunk = list(group)
+        rows = column.read(in_chunk[0], min(in_chunk[-1] + RUN_ROWS, starts.stop))
+        yield from (rows[start - in_chunk[0] :][:RUN_ROWS].copy() for start in in_chunk)
 
 
-def probe(segments: list[Segment], field: str, runs: int) -> NDArray[Any]:
-    """A few short runs of rows, from all over the segments."""
+def sample_rows(segments: list[Segment], field: str, runs: int) -> NDArray[Any]:
+    """Returns `runs` short runs of a field from all over the segments, or all of a small field."""
     count, found = count_of(segments), []
     step, first = max(count // runs, RUN_ROWS), 0
     for segment in segments:
@@ -56,7 +57,7 @@ def probe(segments: list[Segment], field: str, runs: int) -> NDArray[Any]:
 
 
 def _masses(segments: list[Segment]) -> Iterator[tuple[NDArray[Any], int]]:
-    """Blocks of masses, and how many particles each entry stands for."""
+    """Yields blocks of masses, each with the number of particles that one entry stands for."""
     for segment in segments:
         if "masses" not in segment.columns:
             yield np.full(1, segment.mass), segment.count
@@ -65,27 +66,27 @@ def _masses(segments: list[Segment]) -> Iterator[tuple[NDArray[Any], int]]:
                 yield block.astype(np.float64), 1
 
 
-def finest_level(segments: list[Segment]) -> tuple[Level, float, float]:
-    """The finest level, and the total and the largest of all masses."""
+def finest_level(segments: list[Segment]) -> tuple[MassLevel, float, float]:
+    """Returns the finest level, the total mass and the largest mass, in the file's unit."""
     extremes = [(m.min(), m.max(), m.sum() * n) for m, n in _masses(segments)]
-    least, most = np.min(extremes, 0)[0], np.max(extremes, 0)[1]
+    lightest, heaviest = np.min(extremes, 0)[0], np.max(extremes, 0)[1]
     count, total = count_of(segments), float(np.sum(extremes, 0)[2])
-    if not 0 < least <= most < math.inf:
-        return Level(count, 0.0), 0.0, 0.0
-    limit = least * LEVEL_STEP
-    if most > limit:
+    if not 0 < lightest <= heaviest < math.inf:
+        return MassLevel(count, 0.0), 0.0, 0.0
+    limit = lightest * LEVEL_STEP
+    if heaviest > limit:
         sums = [
-            (n * (m < least * 1.01).sum(), n * (m <= limit).sum(), n * m[m <= limit].sum())
+            (n * (m < lightest * SAME_MASS).sum(), n * (m <= limit).sum(), n * m[m <= limit].sum())
             for m, n in _masses(segments)
         ]
-        alike, fine, mass = np.sum(sums, 0)
-        if alike == fine >= 8:
-            return Level(int(fine), mass / fine, limit), total, most
-    return Level(count, total / count), total, most
+        equal_count, fine_count, mass = np.sum(sums, 0)
+        if equal_count == fine_count >= 8:
+            return MassLevel(int(fine_count), mass / fine_count, limit), total, heaviest
+    return MassLevel(count, total / count), total, heaviest
 
 
 def positions_of(segments: list[Segment], limit: float = math.inf) -> Iterator[NDArray[Any]]:
-    """Of the particles up to a mass."""
+    """Yields blocks of the positions of the particles whose mass is at most `limit`."""
     for segment in segments:
         blocks = segment.blocks("positions", 0, segment.count)
         if limit < math.inf and "masses" in segment.columns:

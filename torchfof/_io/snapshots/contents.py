@@ -95,6 +95,10 @@ class Contents:
     """Accompanies a stated `spacing`; see `Origin.fine_mass_ratio`."""
     particle_mesh: ParticleMesh | None = None
 
+    def with_unreadable(self, errors: Mapping[int, Exception]) -> "Contents":
+        segments = [segment for segment in self.segments if segment.type not in errors]
+        return replace(self, segments=segments, unreadable=errors)
+
     def unconverted(self) -> "Contents":
         """Returns a copy whose values stay as they are stored, for `length_unit="as-is"`."""
         units = self.units if self.scales is None else FILE_UNITS

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-BINS = 64
-CENSUS = 1 << 18
-# Of the occupied cells a spacing wide, the share with a single particle is about 0.6 in whole
+BINS = 64  # cells per axis in the occupancy grid
+SAMPLED_CELLS = 1 << 18
+GOLDEN_RATIO = 0.6180339887498949  # Its multiples, modulo 1, are spread evenly.
+# Of the occupied cells one spacing wide, the fraction with a single particle is about 0.6 in whole
 # and in thinned boxes, and about 0.1 among the members of haloes.
-LEAST_LONELY = 0.3
+MIN_SINGLE_FRACTION = 0.3
 
 
 def is_lattice(count: int, box: tuple[float, ...]) -> bool:
@@ -39,7 +40,7 @@ def _has_holes(occupied: NDArray[np.bool_], lattice: NDArray[Any]) -> bool:
     return bool(occupied.mean() < 0.95)
 
 
-def fills(
+def fills_box(
     blocks: Iterable[NDArray[Any]], box: tuple[float, ...], count: float, voids: bool = False
 ) -> bool:
     """Whether the positions reach all parts of the box, in memory that does not grow with them.
@@ -50,19 +51,18 @@ def fills(
     """
     lattice = np.array(box) * (count / math.prod(box)) ** (1 / len(box))
     cells = np.maximum(lattice.round(), 1).astype(np.int64)
-    occupied, census = np.zeros((BINS,) * len(box), bool), []
+    occupied, sampled = np.zeros((BINS,) * len(box), bool), []
     for block in blocks:
-        place = block[np.isfinite(block).all(1)].astype(np.float64) / box % 1
-        occupied[tuple(np.minimum((place * BINS).astype(int), BINS - 1).T)] = True
+        fractional = block[np.isfinite(block).all(1)].astype(np.float64) / box % 1
+        occupied[tuple(np.minimum((fractional * BINS).astype(int), BINS - 1).T)] = True
         if voids:
-            cell = np.ravel_multi_index(tuple((place * cells).astype(int).T), cells, "clip")
-            # The golden ratio picks an even sample of the cells.
-            census.append(cell[cell * 0.6180339887498949 % 1 < CENSUS / count])
+            cell = np.ravel_multi_index(tuple((fractional * cells).astype(int).T), cells, "clip")
+            sampled.append(cell[cell * GOLDEN_RATIO % 1 < SAMPLED_CELLS / count])
     if not occupied.any():
-        return True  # the finders name values that are not finite
+        return True  # The finders report values that are not finite.
     if _has_gap(occupied, lattice) or _has_holes(occupied, lattice):
         return False
     if not voids or count < 1000:
         return True
-    members = np.unique(np.concatenate(census), return_counts=True)[1]
-    return bool(len(members) and (members == 1).mean() > LEAST_LONELY)
+    per_cell = np.unique(np.concatenate(sampled), return_counts=True)[1]
+    return bool(len(per_cell) and (per_cell == 1).mean() > MIN_SINGLE_FRACTION)

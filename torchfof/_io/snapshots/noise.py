@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def read_noise(path: Path) -> Tensor:
-    """float32, from a .npy file."""
+    """Reads a .npy file of white noise as float32."""
     try:
         values = np.load(path, allow_pickle=False)
         return torch.from_numpy(np.atleast_1d(values.astype(np.float32, casting="same_kind")))

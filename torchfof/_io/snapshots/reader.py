@@ -17,7 +17,7 @@ from torchfof._data.snapshot import Origin, Snapshot, Units
 from torchfof._io.atomic import PathLike
 from torchfof._io.snapshots.contents import Scales, Segment
 from torchfof._io.snapshots.formats.detect import read_contents
-from torchfof._io.snapshots.spacing import OVERRIDE, Spacing, Survey
+from torchfof._io.snapshots.spacing import OVERRIDE, Spacing, SpacingEstimator
 from torchfof._io.snapshots.units import inferred_length, named_length, warn
 
 DARK_MATTER = 1
@@ -26,7 +26,7 @@ Types = int | Sequence[int] | None
 
 
 class SnapshotFile:
-    """The particles of some types, type by type and in the order of the files within each."""
+    """An open snapshot. Its particles are ordered by type, and by file within each type."""
 
     def __init__(
         self,
@@ -73,8 +73,8 @@ class SnapshotFile:
         present = sorted({segment.type for segment in self.contents.segments})
         primary = np.atleast_1d(DARK_MATTER if types is None else types).tolist()
         attached = np.atleast_1d([] if attach is None else attach).tolist()
-        for kind, error in self.contents.unreadable.items():
-            if kind in primary + attached or not present:
+        for ptype, error in self.contents.unreadable.items():
+            if ptype in primary + attached or not present:
                 raise error
         if not present:
             raise ValueError(f"{self.path} holds no particles; check that it was written in full")
@@ -105,7 +105,7 @@ class SnapshotFile:
 
     @property
     def type_counts(self) -> tuple[int, ...]:
-        """Of all types in the file, read or not."""
+        """The number of particles of each type in the file, whether selected or not."""
         counts = [0] * (max(segment.type for segment in self.contents.segments) + 1)
         for segment in self.contents.segments:
             counts[segment.type] += segment.count
@@ -124,11 +124,12 @@ class SnapshotFile:
             ratio = self.contents.fine_mass_ratio
             return Spacing(stated * self.length or None, "the value stored in the file", "", ratio)
         comparable = (self.units.length, self.units.mass) == (Units.length, Units.mass)
-        survey = Survey(self.contents, self.length, self.scales.mass if comparable else None)
-        with np.errstate(all="ignore"):  # the finders name values that are not finite
-            if self.count and any(self.box) and (overhang := survey.overhang(self.types)):
+        mass_unit = self.scales.mass if comparable else None
+        estimator = SpacingEstimator(self.contents, self.length, mass_unit)
+        with np.errstate(all="ignore"):  # The finders report non-finite values.
+            if self.count and any(self.box) and (overhang := estimator.overhang(self.types)):
                 warn(f"{self.path} {overhang}")
-            found = survey.spacing(self.types)
+            found = estimator.spacing(self.types)
         if found.note and found.value and self.spacing_matters:
             warn(f"{self.path} {found.note}. That makes it {found.value:.4g}; {OVERRIDE}")
         return found
@@ -139,11 +140,11 @@ class SnapshotFile:
 
     @property
     def spacing_from(self) -> str:
-        """What `spacing` was worked out from, to follow the word "from"."""
+        """What `spacing` was computed from, as a phrase that can follow the word "from"."""
         return self._spacing.source
 
     def dtype(self, field: str) -> np.dtype[Any] | None:
-        """None if some of the particles lack the field."""
+        """Returns the type in which a field is read, or None if some particles lack the field."""
         stored = [np.dtype(np.float32)]
         for segment in self.segments:
             if field in segment.columns:
@@ -157,6 +158,7 @@ class SnapshotFile:
         return np.dtype(np.float32 if widest == np.float32 else np.float64)
 
     def _overlaps(self, start: int, stop: int) -> Iterator[tuple[Segment, int, int]]:
+        """Yields the segments that hold particles [start, stop), each with its range of rows."""
         for segment in self.segments:
             if max(start, 0) < min(stop, segment.count):
                 yield segment, max(start, 0), min(stop, segment.count)
@@ -167,14 +169,14 @@ class SnapshotFile:
     ) -> NDArray[Any] | None:
         if (dtype := self.dtype(field)) is None:
             return None
-        scale = {"positions": self.length, "velocities": self.scales.velocity}
-        row = (len(self.box),) if field in scale else ()
-        factor = {**scale, "masses": self.scales.mass}.get(field, 1)
-        values = rest = np.empty((stop - start, *row), dtype)
+        vector_factors = {"positions": self.length, "velocities": self.scales.velocity}
+        row_shape = (len(self.box),) if field in vector_factors else ()
+        factor = {**vector_factors, "masses": self.scales.mass}.get(field, 1)
+        values = unfilled = np.empty((stop - start, *row_shape), dtype)
         for segment, first, last in self._overlaps(start, stop):
             if field not in segment.columns:
-                rest[: last - first] = segment.mass * factor
-                rest = rest[last - first :]
+                unfilled[: last - first] = segment.mass * factor
+                unfilled = unfilled[last - first :]
                 progress(last - first)
                 continue
             for block in segment.blocks(field, first, last):
@@ -182,8 +184,8 @@ class SnapshotFile:
                     raise ValueError(f"{segment.path} has IDs of 2^63 or more; renumber them")
                 if block.dtype.kind == "f" and field == "ids" and (block != block.round()).any():
                     raise ValueError(f"{segment.path} has IDs that are no whole numbers; mend them")
-                target, rest = rest[: len(block)], rest[len(block) :]
-                with np.errstate(all="ignore"):  # the finders name values that are not finite
+                target, unfilled = unfilled[: len(block)], unfilled[len(block) :]
+                with np.errstate(all="ignore"):  # The finders report non-finite values.
                     target[...] = block
                     if factor != 1:
                         target *= factor
@@ -200,7 +202,7 @@ class SnapshotFile:
         fields: Collection[str] = FIELDS,
         progress: Callable[[int], object] = int,
     ) -> Snapshot:
-        """`progress` is told of each share of the work, in particles."""
+        """Reads particles [start, stop), and calls `progress` with each number of them done."""
         stop = self.count if stop is None else stop
         present = [field for field in fields if self.dtype(field) is not None]
         arrays: dict[str, Any] = {
@@ -255,7 +257,7 @@ def read_snapshot(
     Raises:
         FileNotFoundError: the snapshot or one of its pieces is missing.
         ValueError: a file is damaged, or its units cannot be worked out. What was worked out
-            instead of read is told in a warning.
+            instead of read is reported in a warning.
     """
     snapshot = SnapshotFile(path, types, length_unit, box_size, attach).read()
     return snapshot if device is None else snapshot.to(device)

@@ -1,4 +1,4 @@
-"""Stored units to torchfof's."""
+"""Converts a file's units to torchfof's."""
 
 import math
 import warnings
@@ -14,12 +14,12 @@ LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
 
 
 def warn(message: str) -> None:
-    """Says what was assumed or worked out about a file."""
+    """Warns of something that was assumed or inferred about a file."""
     warnings.warn(message, stacklevel=2)
 
 
 def round_factor(factor: float) -> float:
-    """Codes round their constants, and 1.989e43 g is meant as 10^10 suns."""
+    """Snaps a factor to a power of ten within 0.1%, since codes round their constants."""
     if not 0 < factor < math.inf:
         raise ValueError(f"a unit of {factor} is not positive and finite")
     power = 10.0 ** round(math.log10(factor))
@@ -29,7 +29,7 @@ def round_factor(factor: float) -> float:
 def scales_from_cgs(
     length: float | None, velocity: float, mass: float, *, boost: float = 1.0, h: float = 1.0
 ) -> Scales:
-    """`boost` turns stored velocities into peculiar ones; give `h` for units without it."""
+    """Converts cgs units. `boost` makes velocities peculiar; give `h` for units that lack it."""
     return Scales(
         None if length is None else round_factor(length / MEGAPARSEC_CM) * h,
         round_factor(velocity / 1e5) * boost,
@@ -42,7 +42,7 @@ def cgs_units(length: float, velocity: float, mass: float) -> Units:
 
 
 def named_units(length: float, velocity: float, mass: float) -> Units:
-    """Units in cgs, as multiples of Mpc, km/s and Msun."""
+    """Names cgs units as multiples of Mpc, km/s and Msun."""
     scales = scales_from_cgs(length, velocity, mass)
     multiples = {"Mpc": scales.length, "km/s": scales.velocity, "Msun": scales.mass}
     return Units(*(name if n == 1 else f"{n:g} {name}" for name, n in multiples.items()))
@@ -68,13 +68,13 @@ def named_length(
 
 
 def inferred_length(path: Path, contents: Contents, total_mass: float) -> float:
-    """The unit in which the particles' mass, in Msun/h, fills the box at the matter density."""
-    known = contents.cosmology
+    """Returns the unit, in Mpc/h, in which `total_mass` [Msun/h] gives a plausible density."""
+    cosmology = contents.cosmology
     # A file may hold only some types, or only halo members. The two units differ by 10^9 here.
-    least = 0.01 * known.omega_matter if known else 0.05
+    min_omega = 0.01 * cosmology.omega_matter if cosmology else 0.05
     for unit in ("Mpc/h", "kpc/h"):
         critical = CRITICAL_DENSITY * math.prod(side * LENGTH_UNITS[unit] for side in contents.box)
-        if critical > 0 and least <= total_mass / critical <= 1.5:
+        if critical > 0 and min_omega <= total_mass / critical <= 1.5:
             warn(
                 f"{path} does not state its length unit; reading it as {unit}, in which its "
                 f"particles give the box {total_mass / critical:.4f} of the critical density"

@@ -14,7 +14,7 @@ from torchfof._data.snapshot import Snapshot, Units, particles_of
 from torchfof._io.atomic import PathLike, check_output_path
 from torchfof._io.hdf5 import create_hdf5
 from torchfof._io.header import cosmology_header, write_settings
-from torchfof._io.pieces import files_beside
+from torchfof._io.pieces import sibling_pieces
 from torchfof._io.snapshots.contents import Scales
 from torchfof._io.snapshots.units import MEGAPARSEC_CM, SOLAR_MASS_G
 
@@ -41,12 +41,12 @@ POWERS = {"positions": (1.0, -1.0), "velocities": (0.5, 0.0), "masses": (0.0, -1
 
 
 def stored_scales(units: Units, scale_factor: float | None) -> Scales | None:
-    """GADGET's for cosmological units. Values in any other are stored as they are."""
+    """Returns GADGET's scales for cosmological units, or None for values stored as they are."""
     return Scales(1.0, (scale_factor or 1.0) ** 0.5, 1e10) if units == Units() else None
 
 
 def _stored_columns(snapshot: Snapshot, scales: Scales) -> tuple[dict[str, NDArray[Any]], float]:
-    """And the mass of every particle if one number holds it, or 0."""
+    """Returns the datasets to write, and the MassTable entry, which is 0 if masses differ."""
     columns = {
         field: values.cpu().numpy()
         for field in DATASETS
@@ -64,7 +64,7 @@ def _stored_columns(snapshot: Snapshot, scales: Scales) -> tuple[dict[str, NDArr
         columns["velocities"] = columns["velocities"] / scales.velocity
     if (masses := columns.pop("masses", None)) is None:
         return columns, 0.0
-    # One number is read back in the type of the positions.
+    # A MassTable entry is read back in the dtype of the positions, so the two must match.
     if masses.dtype == columns["positions"].dtype and 0 < masses.min() == masses.max():
         return columns, float(masses[0]) / scales.mass
     return columns | {"masses": masses / scales.mass}, 0.0
@@ -90,7 +90,7 @@ def _header(snapshot: Snapshot, mass: float) -> dict[str, Any]:
 
 
 def _parameters(snapshot: Snapshot) -> dict[str, Any]:
-    """What GADGET's readers look for in the header or in /Parameters."""
+    """Returns the entries that GADGET's readers look for in /Header or in /Parameters."""
     box = as_box(snapshot.box_size, snapshot.positions.shape[1])
     cosmological = snapshot.units == Units()
     known = cosmology_header(snapshot.scale_factor, snapshot.cosmology) | {
@@ -109,7 +109,7 @@ def _age_in_gyr(scale_factor: float, cosmology: Cosmology, h: float) -> float:
 
 
 def _write_unit_groups(file: Any, scale_factor: float, cosmology: Cosmology) -> None:
-    """The /Units, /Constants and age that GADGET-3 wrote for the OWLS project.
+    """Writes the /Units, /Constants and age that GADGET-3 wrote for the OWLS project.
 
     yt takes the lengths of any other GADGET file for kpc/h, whatever its header states.
     """
@@ -119,18 +119,16 @@ def _write_unit_groups(file: Any, scale_factor: float, cosmology: Cosmology) -> 
     derived = {"UnitTime_in_s": length / velocity, "UnitEnergy_in_cgs": mass * velocity**2}
     file.create_group("Units").attrs.update(CGS_UNITS | derived)
     file.create_group("Constants").attrs.update(CM_PER_MPC=MEGAPARSEC_CM, SOLAR_MASS=SOLAR_MASS_G)
-    file["Header"].attrs["Time_GYR"] = _age_in_gyr(
-        float(scale_factor), cosmology, float(cosmology.h)
-    )
+    age = _age_in_gyr(float(scale_factor), cosmology, float(cosmology.h))
+    file["Header"].attrs["Time_GYR"] = age
 
 
 def write_snapshot(snapshot: Snapshot, path: PathLike, settings: dict[str, float | str]) -> None:
-    """`settings` are those of the simulation that made it."""
+    """Writes a snapshot with the `settings` of the simulation that made it."""
     snapshot = snapshot.detach()
     time = snapshot.scale_factor
-    scales = stored_scales(
-        snapshot.units, None if time is None else as_positive(time, "scale_factor")
-    )
+    a = None if time is None else as_positive(time, "scale_factor")
+    scales = stored_scales(snapshot.units, a)
     columns, mass = _stored_columns(snapshot, scales or Scales())
     shared = _parameters(snapshot)
     run = dataclasses.asdict(snapshot.particle_mesh) if snapshot.particle_mesh else {}
@@ -160,5 +158,5 @@ def save_snapshot(snapshot: Snapshot, path: PathLike) -> None:
     if not len(snapshot):
         raise ValueError("this snapshot holds no particles, so there is nothing to save")
     origin = snapshot._origin
-    check_output_path(path, [] if origin is None else files_beside(Path(origin.path)))
+    check_output_path(path, [] if origin is None else sibling_pieces(Path(origin.path)))
     write_snapshot(snapshot, path, {})

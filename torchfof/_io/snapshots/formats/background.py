@@ -1,4 +1,4 @@
-"""The cosmology in a header, and whether it agrees with itself."""
+"""Reads the background cosmology from a header, and checks that it is consistent."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +8,7 @@ from torchfof._data.cosmology import Cosmology
 from torchfof._io.snapshots.contents import Contents
 from torchfof._io.snapshots.units import warn
 
-# As GADGET, GIZMO and SWIFT spell them.
+# Each field of Cosmology, as GADGET, GIZMO and SWIFT spell it.
 NAMES = {
     "omega_matter": ("Omega0", "Omega_Matter", "Omega_m"),
     "omega_lambda": ("OmegaLambda", "Omega_Lambda", "Omega_lambda"),
@@ -20,8 +20,8 @@ NAMES = {
 }
 
 
-def parameters_in(header: Mapping[str, Any]) -> dict[str, float]:
-    """Under the names of Cosmology's fields."""
+def cosmology_entries(header: Mapping[str, Any]) -> dict[str, float]:
+    """Returns the header's cosmological parameters, under the names of Cosmology's fields."""
     return {
         field: float(header[name])
         for field, names in NAMES.items()
@@ -31,27 +31,27 @@ def parameters_in(header: Mapping[str, Any]) -> dict[str, float]:
 
 
 def cosmology_of(path: Path, header: Mapping[str, Any]) -> Cosmology | None:
-    known = parameters_in(header)
-    if "omega_matter" not in known:
+    parameters = cosmology_entries(header)
+    if "omega_matter" not in parameters:
         return None
-    if not known.get("h"):
-        known.pop("h", None)
-    elif known["h"] > 10:
-        warn(f"{path} states h = {known['h']:g}; reading that as H0 in km/s/Mpc")
-        known["h"] /= 100
-    if "omega_baryon" in known and known["omega_baryon"] > known["omega_matter"]:
+    if not parameters.get("h"):
+        parameters.pop("h", None)
+    elif parameters["h"] > 10:
+        warn(f"{path} states h = {parameters['h']:g}; reading that as H0 in km/s/Mpc")
+        parameters["h"] /= 100
+    if "omega_baryon" in parameters and parameters["omega_baryon"] > parameters["omega_matter"]:
         warn(f"{path} states more baryons than matter; ignoring its Omega_b")
-        del known["omega_baryon"]
+        del parameters["omega_baryon"]
     try:
-        return Cosmology(**known)
+        return Cosmology(**parameters)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: in its header, {error}") from error
 
 
-def with_fluid(
+def dark_energy_entries(
     path: Path, constant: float, fluid: float, w0: float, wa: float = 0.0
 ) -> dict[str, float]:
-    """Header entries for a cosmological constant and a dark fluid, of these densities."""
+    """Returns header entries that merge a cosmological constant and a dark energy fluid."""
     if not fluid:
         return {}
     if constant:
@@ -64,7 +64,7 @@ def with_fluid(
 
 
 def check_expansion(contents: Contents, rate: float) -> None:
-    """`rate` is the H / H0 that the header states for its time."""
+    """Warns if `rate`, the H / H0 that the header states, contradicts its cosmology."""
     if contents.cosmology is None or contents.scale_factor is None:
         return
     implied = contents.cosmology.expansion_rate(contents.scale_factor)

@@ -11,23 +11,23 @@ from numpy.typing import NDArray
 
 from torchfof._data.cosmology import CRITICAL_DENSITY
 from torchfof._extras import import_extra
-from torchfof._io.hdf5 import plain
+from torchfof._io.hdf5 import to_python
 from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
-from torchfof._io.snapshots.formats.background import check_expansion, with_fluid
-from torchfof._io.snapshots.formats.gadget_header import gadget_contents, short_types, without
+from torchfof._io.snapshots.formats.background import check_expansion, dark_energy_entries
+from torchfof._io.snapshots.formats.gadget_header import count_errors, gadget_contents
 from torchfof._io.snapshots.units import MEGAPARSEC_CM, SOLAR_MASS_G, warn
 
 BLOCKS = {"positions": "Position", "velocities": "Velocity", "masses": "Mass", "ids": "ID"}
+DARK_ENERGY = re.compile(r"\bw([0a])\W*=\s*(-?\.?\d[\d.e+-]*)")  # as in "w0 = -0.9"
 
 
 def header_block(folder: Path) -> str | None:
-    return next(
-        (name for name in ("Header", "header") if (folder / name / "header").is_file()), None
-    )
+    present = (name for name in ("Header", "header") if (folder / name / "header").is_file())
+    return next(present, None)
 
 
 def _column(file: Any, folder: Path, name: str) -> tuple[int, ColumnReader]:
-    """The library finds out only on reading that a file is short, so the sizes are checked here."""
+    """Returns a block's length and reader. The library would notice a short file only later."""
     with file[name] as block:
         size, dtype = block.size, block.dtype
     text = (folder / name / "header").read_text(errors="replace")
@@ -46,8 +46,8 @@ def _column(file: Any, folder: Path, name: str) -> tuple[int, ColumnReader]:
     return size, ColumnReader(dtype.base.newbyteorder("="), read)
 
 
-def _segment(file: Any, folder: Path, prefix: str, kind: int, mass: float) -> list[Segment]:
-    """None or one."""
+def _segment(file: Any, folder: Path, prefix: str, ptype: int, mass: float) -> list[Segment]:
+    """Returns the segment of one particle type in a list, which is empty if there is none."""
     found = {
         field: _column(file, folder, prefix + name)
         for field, name in BLOCKS.items()
@@ -57,22 +57,20 @@ def _segment(file: Any, folder: Path, prefix: str, kind: int, mass: float) -> li
     if len(sizes) > 1 or (found and "positions" not in found):
         raise ValueError(f"{folder / prefix} lacks positions or has columns of unequal length")
     columns = {field: column for field, (_, column) in found.items()}
-    return [Segment(folder, kind, size, columns, mass) for size in sizes if size]
+    return [Segment(folder, ptype, size, columns, mass) for size in sizes if size]
 
 
 def _attribute(value: Any) -> Any:
-    """The library gives text as a string, or as a list or an array of its letters."""
+    """Converts an attribute, whose text the library may give as a list or array of letters."""
     if (letters := np.asarray(value)).dtype.kind in "SU":
-        return "".join(map(plain, letters.flat))
-    return plain(value)
+        return "".join(map(to_python, letters.flat))
+    return to_python(value)
 
 
 def _from_fastpm(header: dict[str, Any]) -> dict[str, Any]:
-    """Under GADGET's names. Dark energy is only in the copy of the parameter file."""
+    """Translates FastPM's header to GADGET's names. Dark energy is only in its ParamFile."""
     found = {"Time": header["ScalingFactor"], "UnitLength_in_cm": MEGAPARSEC_CM, **header}
-    for name, value in re.findall(
-        r"\bw([0a])\W*=\s*(-?\.?\d[\d.e+-]*)", header.get("ParamFile", "")
-    ):
+    for name, value in DARK_ENERGY.findall(header.get("ParamFile", "")):
         found[f"w_{name}"] = float(value)
     if "OmegaM" in header:
         found["Omega0"] = cold = header.get("Omega_cdm", header["OmegaM"])
@@ -84,28 +82,22 @@ def _from_fastpm(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_mp_gadget(folder: Path, header: dict[str, Any]) -> dict[str, Any]:
-    """Under GADGET's names. Its Omega0 includes neutrinos: what gas and dark matter leave over."""
+    """Translates MP-Gadget's header to GADGET's names, taking neutrinos out of Omega0."""
     fluid = header.get("OmegaFld", 0), header.get("W0_Fld", -1), header.get("WA_Fld", 0)
-    found = header | with_fluid(folder, header.get("OmegaLambda", 0), *fluid)
-    needed = [
-        "TotNumPartInit",
-        "MassTable",
-        "Omega0",
-        "BoxSize",
-        "UnitLength_in_cm",
-        "UnitMass_in_g",
-    ]
+    found = header | dark_energy_entries(folder, header.get("OmegaLambda", 0), *fluid)
+    needed = "TotNumPartInit", "MassTable", "Omega0", "BoxSize", "UnitLength_in_cm", "UnitMass_in_g"
     if all(header.get(name) for name in needed):
         counts, table, omega, side, length, mass = (header[name] for name in needed)
         critical = CRITICAL_DENSITY * SOLAR_MASS_G * (side * length / MEGAPARSEC_CM) ** 3
         cold = float(np.dot(counts[:2], table[:2])) * mass / critical
-        # Less than this is the rounding of constants.
+        # A deficit below 0.2% comes from rounded constants, not from neutrinos.
         if 0.002 < 1 - cold / omega < 0.1:
             found |= {"Omega0": cold, "Omega_nu_0": omega - cold}
     return found
 
 
 def _to_peculiar(folder: Path, header: dict[str, Any], contents: Contents) -> float:
+    """Returns the factor from the stored velocity convention to peculiar velocities."""
     a = header["Time"]
     if header.get("UsePeculiarVelocity", "ScalingFactor" in header):
         return 1.0
@@ -134,19 +126,19 @@ def read_contents(folder: Path) -> Contents:
     prefixes = {1: ""} if (folder / "Position").is_dir() else {k: f"{k}/" for k in range(6)}
     segments: list[Segment] = []
     unreadable: dict[int, Exception] = {}
-    for kind, prefix in prefixes.items():
+    for ptype, prefix in prefixes.items():
         try:
-            segments += _segment(file, folder, prefix, kind, table.get(kind, 0))
+            segments += _segment(file, folder, prefix, ptype, table.get(ptype, 0))
         except bigfile.BigFileError as error:
-            unreadable[kind] = ValueError(f"{folder / prefix} is damaged; copy it again ({error})")
+            unreadable[ptype] = ValueError(f"{folder / prefix} is damaged; copy it again ({error})")
         except (ValueError, FileNotFoundError) as error:
-            unreadable[kind] = error
+            unreadable[ptype] = error
     groups = [*folder.glob("LL-*"), *folder.glob("FOFGroups")]
     if (groups and not segments and not unreadable) or (folder / "Length").is_dir():
         raise ValueError(f"{folder} is a halo catalog without particles; give the snapshot")
     totals = np.atleast_1d(header.get("TotNumPart", 0)).tolist()
     contents = gadget_contents(header, segments, [folder])
-    contents = without(contents, short_types(folder, totals, segments) | unreadable)
+    contents = contents.with_unreadable(count_errors(folder, totals, segments) | unreadable)
     if contents.scales is None:
         return contents
     a, (length, speed) = header["Time"], (contents.scales.length, contents.scales.velocity)

@@ -18,12 +18,12 @@ NAMES = {
     "masses": r"(?:m|mass|masses)()",
     "ids": r"(?:id|ids|pid|iord|particleids?)()",
 }
-# As in "# Columns: x y z".
+# Matches what precedes the names in a line such as "# Columns: x y z".
 LABEL = re.compile(r"^[#%!/\s]*(?:[A-Za-z][A-Za-z ]{3,}[:=]\s*)?")
 
 
 def bare_name(name: str) -> str:
-    """Without the number that CLASS puts before it, as in 1:k."""
+    """Reduces a name to lowercase letters and digits, without its unit or CLASS's prefix (1:k)."""
     return re.sub(r"^\d+:|[\[(].*|[^a-z0-9]", "", name.lower())
 
 
@@ -37,7 +37,7 @@ def particle_role(name: str) -> str | None:
     return axis_of(name) or next(fields, None)
 
 
-def counts_rows(column: Any) -> bool:
+def is_row_index(column: Any) -> bool:
     """Whether a column could be the row index of pandas or R."""
     values = np.asarray(column)
     return bool(values.dtype.kind in "iu" and len(set(values.tolist())) == len(values))
@@ -50,7 +50,7 @@ def column_names(
     role: Callable[[str], str | None],
     needed: set[str],
 ) -> list[str] | None:
-    """A name for each column, from the lines above the numbers, the nearest first.
+    """Returns a name for each column, chosen from the lines above the numbers, nearest first.
 
     Titles, units and comments may stand around the names, so the line with the `needed` roles is
     preferred, and words around the names are dropped if there is one way to do so.
@@ -58,11 +58,11 @@ def column_names(
     width = len(table.columns)
     named = [names for names in candidates if needed <= set(map(role, names))]
     for names in named:
-        known = [place for place, name in enumerate(names) if role(name)]
+        known = [index for index, name in enumerate(names) if role(name)]
         starts = range(max(known[-1] + 1 - width, 0), min(known[0], len(names) - width) + 1)
         if len(starts) == 1:
             return names[starts[0] :][:width]
-        if len(names) == width - 1 and counts_rows(table.columns[0]):
+        if len(names) == width - 1 and is_row_index(table.columns[0]):
             return ["", *names]
     if named:
         raise ValueError(

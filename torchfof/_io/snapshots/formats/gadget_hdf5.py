@@ -14,11 +14,10 @@ from torchfof._io.snapshots.formats.gadget_header import (
     UNIT_NAMES,
     box_of,
     check_same_snapshot,
+    count_errors,
     gadget_contents,
-    short_types,
-    without,
 )
-from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
+from torchfof._io.snapshots.formats.hdf5_columns import check_stored, hdf5_column
 from torchfof._io.snapshots.formats.text import NUMBER
 from torchfof._io.snapshots.units import warn
 
@@ -28,12 +27,12 @@ DATASETS = {
     "masses": ("Masses", "DynamicalMasses", "Mass"),
     "ids": ("ParticleIDs",),
 }
-# Codes write these both in /Header and in /Parameters.
+# Codes write these entries both in /Header and in /Parameters.
 REPEATED = ("BoxSize", "Omega0", "OmegaLambda", "OmegaBaryon", "HubbleParam", *UNIT_NAMES)
 
 
 def _values(file: Any, *groups: str) -> dict[str, Any]:
-    """Attributes, with the numbers among them that were stored as text."""
+    """Returns the groups' attributes, converting numbers that were stored as text."""
     return {
         name: float(value.lower().replace("d", "e"))
         if isinstance(value, str) and NUMBER.fullmatch(value) and "," not in value
@@ -43,18 +42,18 @@ def _values(file: Any, *groups: str) -> dict[str, Any]:
 
 
 def _header(path: Path, file: Any) -> dict[str, Any]:
-    own = _values(file, "Header")
-    is_catalog = "Ngroups_Total" in own or own.get("OutputType") in ("FOF", "SOAP")
-    if is_catalog or "NumPart_ThisFile" not in own:
+    header = _values(file, "Header")
+    is_catalog = "Ngroups_Total" in header or header.get("OutputType") in ("FOF", "SOAP")
+    if is_catalog or "NumPart_ThisFile" not in header:
         is_catalog = is_catalog or "Group" in file
         kind = "a halo catalog" if is_catalog else "HDF5 with no /Header that counts particles"
-        kind += ", for load_catalog" * ("Ngroups_Total" in own)
+        kind += ", for load_catalog" if "Ngroups_Total" in header else ""
         raise ValueError(f"{path} is {kind}; give a snapshot of GADGET, AREPO, GIZMO or SWIFT")
-    return own
+    return header
 
 
-def whole_header(path: Path, file: Any) -> dict[str, Any]:
-    """With the parameters and build options, of a snapshot or a group catalog."""
+def merged_header(path: Path, file: Any) -> dict[str, Any]:
+    """Merges the header of a snapshot or group catalog with its parameters and build options."""
     own, others = _values(file, "Header"), _values(file, "RuntimePars", "Parameters", "Units")
     for name in REPEATED:
         first, second = own.get(name), others.get(name)
@@ -71,7 +70,7 @@ def whole_header(path: Path, file: Any) -> dict[str, Any]:
 
 
 def _stated_by_datasets(file: Any) -> dict[str, Any]:
-    """AREPO's and GADGET-4's datasets carry their units, which survive a rewritten header."""
+    """Returns the units on AREPO's and GADGET-4's datasets, which survive a rewritten header."""
     datasets = (f"PartType1/{name}" for name in ("Coordinates", "Velocities", "Masses"))
     factors = (_values(file, dataset).get("to_cgs") for dataset in datasets)
     return {name: factor for name, factor in zip(UNIT_NAMES, factors, strict=True) if factor}
@@ -83,28 +82,28 @@ def _from_integers(column: ColumnReader, box: tuple[float, ...]) -> ColumnReader
 
 
 def _columns(
-    path: Path, group: Any, kind: int, count: int, header: dict[str, Any], inputs: list[Path]
+    path: Path, group: Any, ptype: int, count: int, header: dict[str, Any], inputs: list[Path]
 ) -> dict[str, ColumnReader]:
-    """Also adds the files behind a virtual one to `inputs`."""
+    """Returns the readers of one particle type, and adds any virtual sources to `inputs`."""
     columns = {}
     for field, names in DATASETS.items():
         if name := next((name for name in names if name in group), None):
             shape = (count, 3) if field in ("positions", "velocities") else (count,)
             if group[name].shape != shape:
                 raise ValueError(
-                    f"{path}: the header claims {count} particles of type {kind}, but {name} "
+                    f"{path}: the header claims {count} particles of type {ptype}, but {name} "
                     f"has shape {group[name].shape}; the file is damaged or was cut down"
                 )
             inputs += check_stored(path, group[name])
-            columns[field] = column_of(path, group[name])
+            columns[field] = hdf5_column(path, group[name])
             if name.startswith("Int"):
                 columns[field] = _from_integers(columns[field], box_of(path, header["BoxSize"]))
     if "positions" not in columns:
         tracers = "ParentID" in group or "TracerID" in group
         cause = "they are tracers" if tracers else "they were left out, or the file is damaged"
         raise ValueError(
-            f"{path}: the header claims {count} particles of type {kind}, but there is no "
-            f"PartType{kind}/Coordinates: {cause}; choose others with `types` (--types)"
+            f"{path}: the header claims {count} particles of type {ptype}, but there is no "
+            f"PartType{ptype}/Coordinates: {cause}; choose others with `types` (--types)"
         )
     return columns
 
@@ -121,7 +120,7 @@ def _counts(path: Path, header: dict[str, Any]) -> list[int]:
 
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
-        first, whole = _header(path, file), whole_header(path, file)
+        first, merged = _header(path, file), merged_header(path, file)
     pieces = all_pieces(path, int(first.get("NumFilesPerSnapshot", 1)))
     segments, inputs = [], pieces.copy()
     unreadable: dict[int, Exception] = {}
@@ -129,19 +128,19 @@ def read_contents(path: Path) -> Contents:
         with open_hdf5(piece) as file:
             header = _header(piece, file)
             check_same_snapshot(piece, header, first)
-            table = dict(enumerate(np.atleast_1d(header.get("MassTable", 0))))
-            for kind, count in enumerate(_counts(piece, header)):
+            mass_table = dict(enumerate(np.atleast_1d(header.get("MassTable", 0))))
+            for ptype, count in enumerate(_counts(piece, header)):
                 # SWIFT counts the types that it was told not to write. Gas bears on the spacing.
-                left_out = whole["swift"] and kind > 0 and f"PartType{kind}" not in file
+                left_out = merged["swift"] and ptype > 0 and f"PartType{ptype}" not in file
                 try:
                     if count and not left_out:
-                        group = file.get(f"PartType{kind}", {})
-                        columns = _columns(piece, group, kind, count, whole, inputs)
-                        mass = float(table.get(kind, 0))
-                        segments.append(Segment(piece, kind, count, columns, mass))
+                        group = file.get(f"PartType{ptype}", {})
+                        columns = _columns(piece, group, ptype, count, merged, inputs)
+                        mass = float(mass_table.get(ptype, 0))
+                        segments.append(Segment(piece, ptype, count, columns, mass))
                 except (ValueError, FileNotFoundError, ImportError) as error:
-                    unreadable.setdefault(kind, error)
+                    unreadable.setdefault(ptype, error)
     totals = np.atleast_1d(first.get("NumPart_Total", 0)).tolist()
-    describe = swift_header.swift_contents if whole["swift"] else gadget_contents
-    contents = describe(whole, segments, list(dict.fromkeys(inputs)))
-    return without(contents, short_types(path, totals, segments) | unreadable)
+    describe = swift_header.swift_contents if merged["swift"] else gadget_contents
+    contents = describe(merged, segments, list(dict.fromkeys(inputs)))
+    return contents.with_unreadable(count_errors(path, totals, segments) | unreadable)

@@ -1,13 +1,12 @@
-"""The meaning of a GADGET header, in HDF5 or binary files and in the codes that copied it."""
+"""Interprets a GADGET header, in HDF5 or binary files and in the codes that copied it."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torchfof._io.snapshots.contents import FILE_UNITS, Contents, Segment
-from torchfof._io.snapshots.formats.background import cosmology_of, parameters_in
+from torchfof._io.snapshots.formats.background import cosmology_entries, cosmology_of
 from torchfof._io.snapshots.units import (
     MEGAPARSEC_CM,
     cgs_units,
@@ -18,6 +17,7 @@ from torchfof._io.snapshots.units import (
 
 UNIT_NAMES = ("UnitLength_in_cm", "UnitVelocity_in_cm_per_s", "UnitMass_in_g")
 GIZMO_UNIT_NAMES = ("UnitLength_In_CGS", "UnitVelocity_In_CGS", "UnitMass_In_CGS")
+DEFAULT_MASS_G = 1.989e43  # GADGET's 10^10 Msun
 
 
 def box_of(path: Path, sides: float | Sequence[float]) -> tuple[float, ...]:
@@ -36,26 +36,24 @@ def check_same_snapshot(path: Path, header: dict[str, Any], first: dict[str, Any
             )
 
 
-def short_types(path: Path, totals: Sequence[int], segments: list[Segment]) -> dict[int, Exception]:
-    """Compares only the low 32 bits, and only types that are there: codes misuse the rest."""
+def count_errors(
+    path: Path, totals: Sequence[int], segments: list[Segment]
+) -> dict[int, Exception]:
+    """Returns an error for each type present whose count misses the header's low 32 bits."""
+    # Codes misuse the high bits, and the totals of types that are absent.
     errors: dict[int, Exception] = {}
-    for kind in {segment.type for segment in segments}:
-        found = sum(segment.count for segment in segments if segment.type == kind)
-        if kind < len(totals) and totals[kind] and (found - int(totals[kind])) % 2**32:
-            errors[kind] = ValueError(
-                f"{path}: the header claims {totals[kind]} particles of type {kind}, but its files "
-                f"hold {found}; a piece is missing or belongs to another snapshot"
+    for ptype in {segment.type for segment in segments}:
+        found = sum(segment.count for segment in segments if segment.type == ptype)
+        if ptype < len(totals) and totals[ptype] and (found - int(totals[ptype])) % 2**32:
+            errors[ptype] = ValueError(
+                f"{path}: the header claims {totals[ptype]} particles of type {ptype}, but its "
+                f"files hold {found}; a piece is missing or belongs to another snapshot"
             )
     return errors
 
 
-def without(contents: Contents, unreadable: dict[int, Exception]) -> Contents:
-    segments = [segment for segment in contents.segments if segment.type not in unreadable]
-    return dataclasses.replace(contents, segments=segments, unreadable=unreadable)
-
-
 def scale_factor_of(path: Path, header: dict[str, Any], name: str = "Time") -> float:
-    """Of a cosmological run. Initial conditions may state only a redshift."""
+    """Returns the scale factor of a cosmological run. Initial conditions may state only z."""
     redshift = header.get("Redshift", math.nan)
     a = float(header.get(name) or (1 / (1 + redshift) if redshift > -1 else 0))
     if not 0 < a < math.inf:
@@ -68,13 +66,13 @@ def scale_factor_of(path: Path, header: dict[str, Any], name: str = "Time") -> f
 def _is_cosmological(path: Path, header: dict[str, Any]) -> bool:
     if "ComovingIntegrationOn" in header:
         return bool(header["ComovingIntegrationOn"])
-    if not parameters_in(header).get("omega_matter", 1) > 0:
+    if not cosmology_entries(header).get("omega_matter", 1) > 0:
         return False
     # Otherwise Time is no scale factor, and Redshift is left at zero.
     time, redshift = header.get("Time", 0), header.get("Redshift", math.nan)
     if abs(time * (1 + redshift) - 1) < 1e-3 or (redshift > 0 and not time):
         return True
-    if redshift > 0 or (math.isnan(redshift) and "omega_matter" in parameters_in(header)):
+    if redshift > 0 or (math.isnan(redshift) and "omega_matter" in cosmology_entries(header)):
         stated = "no redshift" if math.isnan(redshift) else f"a redshift of {redshift:g}"
         warn(
             f"{path} states a time of {time:g} and {stated}, so it is not read as cosmological and "
@@ -84,14 +82,11 @@ def _is_cosmological(path: Path, header: dict[str, Any]) -> bool:
 
 
 def _box(path: Path, header: dict[str, Any]) -> tuple[float, ...]:
-    """The build options of GADGET and AREPO stretch or open the axes."""
+    """Returns the box, whose axes the build options of GADGET and AREPO may stretch or open."""
     options = header.get("Config", {})
     # AREPO is periodic unless it is told otherwise, and has its cosmology in /Header.
-    is_open = (
-        options
-        and header.get("gadget4")
-        and not any(name == "PERIODIC" or name.startswith("LONG_") for name in options)
-    )
+    periodic = any(name == "PERIODIC" or name.startswith("LONG_") for name in options)
+    is_open = options and header.get("gadget4") and not periodic
     if is_open or "GRAVITY_NOT_PERIODIC" in options or not header.get("PeriodicBoundariesOn", 1):
         return (0.0,) * 3
     flat = "YZ" if "ONEDIMS" in options else "Z" if "TWODIMS" in options else ""
@@ -104,7 +99,7 @@ def _box(path: Path, header: dict[str, Any]) -> tuple[float, ...]:
 
 
 def _units(header: dict[str, Any], h: float) -> tuple[Any, ...]:
-    """In cgs, before GADGET's division of length and mass by `h`. None where not stated."""
+    """Returns the cgs units of length, velocity and mass before division by `h`, or Nones."""
     if all(header.get(name) for name in GIZMO_UNIT_NAMES):
         length, velocity, mass = (header[name] for name in GIZMO_UNIT_NAMES)
         return length * h, velocity, mass * h
@@ -121,11 +116,11 @@ def gadget_contents(
         stated = length and velocity and mass
         units = cgs_units(length / h, velocity, mass / h) if stated else FILE_UNITS
         return Contents(segments, inputs, box, units=units)
-    time, velocity, rest = scale_factor_of(path, header), velocity or 1e5, 1.0
+    time, velocity, extra_h = scale_factor_of(path, header), velocity or 1e5, 1.0
     if header.get("Hubble") and length:
         # GADGET-4 may leave h out of its units, wholly or in part, and put it into Hubble.
-        rest = round_factor(header["Hubble"] * velocity / 1e7 * MEGAPARSEC_CM / length)
-        header = header | {"HubbleParam": h * rest}
-    scales = scales_from_cgs(length, velocity, mass or 1.989e43, boost=time**0.5, h=rest)
+        extra_h = round_factor(header["Hubble"] * velocity / 1e7 * MEGAPARSEC_CM / length)
+        header = header | {"HubbleParam": h * extra_h}
+    scales = scales_from_cgs(length, velocity, mass or DEFAULT_MASS_G, boost=time**0.5, h=extra_h)
     cosmology = cosmology_of(path, header)
     return Contents(segments, inputs, box, scales, scale_factor=time, cosmology=cosmology)

@@ -27,7 +27,7 @@ def _load_filters(path: Path, dataset: Any) -> None:
 
 
 def _beside_its_sources(path: Path, dataset: Any) -> Path:
-    """The name by which to open a file, so that HDF5 finds the sources of a virtual dataset.
+    """Returns the name by which to open a file so that HDF5 finds its virtual sources.
 
     They lie beside a symbolic link if they were all linked to, and else beside its target.
     """
@@ -61,17 +61,18 @@ def check_stored(path: Path, dataset: Any) -> list[Path]:
     if dataset.is_virtual:
         return _check_virtual(path, dataset)
     if dataset.chunks is None:
-        whole = dataset.id.get_storage_size() >= dataset.size * dataset.id.get_type().get_size()
+        complete = dataset.id.get_storage_size() >= dataset.size * dataset.id.get_type().get_size()
     else:
         spans = zip(dataset.shape, dataset.chunks, strict=True)
-        whole = dataset.id.get_num_chunks() >= math.prod(-(-size // step) for size, step in spans)
-    if not whole:
+        chunk_count = math.prod(-(-size // step) for size, step in spans)
+        complete = dataset.id.get_num_chunks() >= chunk_count
+    if not complete:
         raise ValueError(f"{path} is incomplete: {dataset.name} was never written in full")
     _load_filters(path, dataset)
     return []
 
 
-def column_of(path: Path, dataset: Any) -> ColumnReader:
+def hdf5_column(path: Path, dataset: Any) -> ColumnReader:
     import h5py
 
     stored = dataset.id.get_type()

@@ -9,7 +9,7 @@ HALO_LIST = (
     "give the snapshot. load_catalog reads ROCKSTAR's lists; to link the haloes themselves, save "
     "only their x, y and z"
 )
-# How each begins: what it is, and the cure.
+# Maps the first bytes of a file to what it is, and to advice for the user.
 SIGNATURES = {
     rb"PK\x03\x04|\x80[\x02-\x05]|\xd0\xcf\x11\xe0": ("an archive, workbook or pickle", CONVERT),
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|.{257}ustar": ("compressed or an archive", "unpack it"),
@@ -27,7 +27,7 @@ SIGNATURES = {
         "give the snapshot",
     ),
 }
-# Of ROCKSTAR, consistent-trees, AHF, GADGET and torchfof, as `bare_name` gives them.
+# The `bare_name` of halo columns in ROCKSTAR, consistent-trees, AHF, GADGET and torchfof.
 HALO_COLUMNS = re.compile(
     r"(halo|group|subhalo)?([mr](vir|\d00[bcm]?|halo)|vmax|descid|nump|npart|numsubstruct|hosthalo"
     r"|upid|rmsradius|velocitydispersion|veldisp)|group(len|mass)"
@@ -35,9 +35,9 @@ HALO_COLUMNS = re.compile(
 
 
 def refuse_by_signature(path: Path, start: bytes) -> None:
-    for signature, (kind, cure) in SIGNATURES.items():
+    for signature, (kind, advice) in SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
-            raise ValueError(f"{path} is {kind}; {cure}")
+            raise ValueError(f"{path} is {kind}; {advice}")
 
 
 def refuse_halo_list(path: Path, bare_names: Iterable[str]) -> None:

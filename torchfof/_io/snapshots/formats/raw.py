@@ -25,5 +25,5 @@ def raw_column(
     return ColumnReader(dtype.newbyteorder("="), read)
 
 
-def held_column(values: NDArray[Any]) -> ColumnReader:
+def array_column(values: NDArray[Any]) -> ColumnReader:
     return ColumnReader(values.dtype.newbyteorder("="), lambda start, stop: values[start:stop])

@@ -8,10 +8,10 @@ import numpy as np
 
 from torchfof._data.snapshot import ParticleMesh, Units, lpt_scale_factor
 from torchfof._io.hdf5 import attributes, check_version, open_hdf5
-from torchfof._io.header import cosmology_in
+from torchfof._io.header import read_cosmology
 from torchfof._io.snapshots.contents import ColumnReader, Contents, Segment
 from torchfof._io.snapshots.formats import gadget_hdf5
-from torchfof._io.snapshots.formats.hdf5_columns import check_stored, column_of
+from torchfof._io.snapshots.formats.hdf5_columns import check_stored, hdf5_column
 from torchfof._io.snapshots.writer import DATASETS, FORMAT_VERSION, UNIT_ATTRIBUTES, stored_scales
 
 
@@ -35,22 +35,22 @@ def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> ColumnReader:
             f"{dataset.shape}; the file is damaged or was cut down"
         )
     check_stored(path, dataset)
-    return column_of(path, dataset)
+    return hdf5_column(path, dataset)
 
 
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
-        run = _particle_mesh(attributes(file, "Parameters"))
+        particle_mesh = _particle_mesh(attributes(file, "Parameters"))
         if check_version(path, header, "snapshot", FORMAT_VERSION) == 1:  # plain GADGET-4
-            return dataclasses.replace(gadget_hdf5.read_contents(path), particle_mesh=run)
+            return dataclasses.replace(gadget_hdf5.read_contents(path), particle_mesh=particle_mesh)
         count, group = header["NumPart_ThisFile"][1], file["PartType1"]
         box = tuple(np.broadcast_to(header["BoxSize"], header["Dimension"]).tolist())
         columns = {}
         for field, name in DATASETS.items():
             if name in group or field == "positions":
-                row = (len(box),) if field in ("positions", "velocities") else ()
-                columns[field] = _column(path, group[name], (count, *row))
+                row_shape = (len(box),) if field in ("positions", "velocities") else ()
+                columns[field] = _column(path, group[name], (count, *row_shape))
         units = Units(**{kind: header[name] for kind, name in UNIT_ATTRIBUTES.items()})
         mass = header["MassTable"][1]
     if flags := columns.get("primary"):
@@ -62,8 +62,8 @@ def read_contents(path: Path) -> Contents:
         scales=stored_scales(units, header.get("Time")),
         units=units,
         scale_factor=header.get("Time"),
-        cosmology=cosmology_in(header),
+        cosmology=read_cosmology(header),
         spacing=header.get("Spacing", 0.0),
         fine_mass_ratio=header.get("FineMassRatio", 1.0),
-        particle_mesh=run,
+        particle_mesh=particle_mesh,
     )

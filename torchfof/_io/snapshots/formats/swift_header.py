@@ -1,4 +1,4 @@
-"""The meaning of SWIFT's header, in snapshots and in initial conditions made for it."""
+"""Interprets SWIFT's header, in snapshots and in initial conditions made for it."""
 
 import dataclasses
 from pathlib import Path

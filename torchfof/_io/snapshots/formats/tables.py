@@ -16,11 +16,11 @@ from torchfof._io.snapshots.formats.column_names import (
     UNIT,
     axis_of,
     bare_name,
-    counts_rows,
+    is_row_index,
     particle_role,
 )
 from torchfof._io.snapshots.formats.other_kinds import refuse_halo_list
-from torchfof._io.snapshots.formats.raw import held_column, raw_column
+from torchfof._io.snapshots.formats.raw import array_column, raw_column
 from torchfof._io.snapshots.formats.text import NUMBER, read_text_table
 from torchfof._io.snapshots.units import LENGTH_UNITS, warn
 
@@ -34,8 +34,8 @@ def _contents(
     return Contents([Segment(path, 1, count, columns)], [path], (0.0,) * dims, **known)
 
 
-def numbers_in(path: Path, name: str, column: Any, lines: list[int] | None) -> NDArray[Any]:
-    """Raises at the first value that is missing, not a number, or not finite."""
+def finite_values(path: Path, name: str, column: Any, lines: list[int] | None) -> NDArray[Any]:
+    """Returns a column's values, or raises at the first that is missing or no finite number."""
     values, bad = np.asarray(column), np.ma.getmaskarray(column).copy()
     if values.dtype.kind in "iuf":
         bad |= ~np.isfinite(values)
@@ -54,29 +54,28 @@ def numbers_in(path: Path, name: str, column: Any, lines: list[int] | None) -> N
 def _from_named(
     path: Path, named: list[tuple[str, Any]], lines: list[int] | None = None
 ) -> Contents:
+    """Builds a snapshot's contents from (name, column) pairs, recognizing fields by name."""
     refuse_halo_list(path, (bare_name(name) for name, _ in named))
-    parts: dict[str, dict[str, NDArray[Any]]] = {field: {} for field in NAMES}
+    components: dict[str, dict[str, NDArray[Any]]] = {field: {} for field in NAMES}
     units: dict[str, set[str]] = {field: set() for field in NAMES}
     for name, column in named:
         bare, bracket = bare_name(name), UNIT.search(name)
         for field, pattern in NAMES.items():
-            if match := re.fullmatch(
-                pattern if column.ndim == 1 else VECTORS.get(field, "(?!)"), bare
-            ):
-                values = numbers_in(path, name, column, lines)
-                found = (
-                    dict(zip("xyz", values.T, strict=False))
-                    if column.ndim > 1
-                    else {match[1]: values}
-                )
-                if found.keys() & parts[field].keys() or values[0:1].size > 3:
+            pattern = pattern if column.ndim == 1 else VECTORS.get(field, "")
+            if pattern and (match := re.fullmatch(pattern, bare)):
+                values = finite_values(path, name, column, lines)
+                if column.ndim > 1:
+                    found = dict(zip("xyz", values.T, strict=False))
+                else:
+                    found = {match[1]: values}
+                if found.keys() & components[field].keys() or values[0:1].size > 3:
                     raise ValueError(f"{path}: {name} repeats or oversteps the {field}; rename it")
-                parts[field] |= found
+                components[field] |= found
                 unit = bracket[1] if bracket else getattr(column, "unit", None) or ""
                 spelled = str(unit).replace(" / ", "/").replace("littleh", "h").strip()
                 units[field].add(SPELLINGS.get(spelled.lower(), spelled))
-    axes = "".join(sorted(parts["positions"]))
-    if axes not in ("xy", "xyz") or "".join(sorted(parts["velocities"])) not in ("", axes):
+    axes = "".join(sorted(components["positions"]))
+    if axes not in ("xy", "xyz") or "".join(sorted(components["velocities"])) not in ("", axes):
         raise ValueError(
             f"{path} has the columns {', '.join(name for name, _ in named):.200}; name them x, y, "
             "z, and if you have them vx, vy, vz, mass and id, in a line above the numbers"
@@ -84,7 +83,7 @@ def _from_named(
     if axes == "xy" and len(named) > 2:
         warn(f"{path} has no column named z, so it is read as two-dimensional")
     columns = {}
-    for field, found in parts.items():
+    for field, found in components.items():
         if len(units[field] - {""}) > 1:
             raise ValueError(
                 f"{path} has {field} in {' and '.join(sorted(units[field]))}; use one unit"
@@ -93,17 +92,17 @@ def _from_named(
             values = found[""] if "" in found else np.stack([found[axis] for axis in axes], 1)
             if field == "ids" and (values != values.round()).any():
                 raise ValueError(f"{path} has IDs that are no whole numbers; rename that column")
-            columns[field] = held_column(values)
+            columns[field] = array_column(values)
     length, velocity, mass = (max(units[field], default=None) for field in list(NAMES)[:3])
-    usual, unknown = Units(), FILE_UNITS.length
-    others = [
+    standard, unknown = Units(), FILE_UNITS.length
+    other_units = [
         default if unit is None else unit or unknown
-        for unit, default in ((velocity, usual.velocity), (mass, usual.mass))
+        for unit, default in ((velocity, standard.velocity), (mass, standard.mass))
     ]
-    known: dict[str, Any] = {"units": Units(length or unknown, *others), "in_memory": True}
-    if length in ("Mpc/h", "kpc/h") and others == [usual.velocity, usual.mass]:
+    known: dict[str, Any] = {"units": Units(length or unknown, *other_units), "in_memory": True}
+    if length in ("Mpc/h", "kpc/h") and other_units == [standard.velocity, standard.mass]:
         known["scales"] = Scales(LENGTH_UNITS[length])
-    return _contents(path, len(parts["positions"]["x"]), len(axes), columns, **known)
+    return _contents(path, len(components["positions"]["x"]), len(axes), columns, **known)
 
 
 def read_npy(path: Path) -> Contents:
@@ -118,12 +117,9 @@ def read_npy(path: Path) -> Contents:
             f"{path} holds {array.dtype} of shape {list(array.shape)}; save positions as [N, 3] or "
             "[N, 2], or a structured array with fields x, y, z, vx, vy, vz, mass and id"
         )
-    by_rows = array.flags.c_contiguous
-    column = (
-        raw_column(path, array.offset, array.dtype, array.shape[1:])
-        if by_rows
-        else held_column(array)
-    )
+    column = array_column(array)
+    if by_rows := array.flags.c_contiguous:
+        column = raw_column(path, array.offset, array.dtype, array.shape[1:])
     (count, dims), units = array.shape, Units(FILE_UNITS.length)
     return _contents(path, count, dims, {"positions": column}, units=units, in_memory=not by_rows)
 
@@ -148,8 +144,8 @@ def read_text(path: Path) -> Contents:
     table, lines = read_text_table(path, particle_role, {"x", "y"})
     names = table.meta.get("names", table.colnames)
     if not any(map(axis_of, names)) and len(names) in (2, 3):
-        first, second = (np.asarray(table.columns[place]) for place in range(2))
-        if counts_rows(first) and second.dtype.kind == "f" and np.ptp(first) == len(first) - 1 > 0:
+        first, second = (np.asarray(table.columns[index]) for index in range(2))
+        if is_row_index(first) and second.dtype.kind == "f" and np.ptp(first) == len(first) - 1 > 0:
             raise ValueError(
                 f"{path}: the first column could number the rows; name the columns, such as id x y "
                 "or x y z, in a line above the numbers"

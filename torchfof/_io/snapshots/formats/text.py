@@ -17,7 +17,7 @@ from torchfof._io.snapshots.formats.column_names import LABEL, NAME, bare_name, 
 from torchfof._io.snapshots.formats.other_kinds import refuse_halo_list
 from torchfof._io.yaml_limits import check_yaml
 
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -27,12 +27,12 @@ NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf)", re
 CONTROL = r"[\x00-\x08\x0e-\x19]"
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a value.
 COMMENT = re.compile(r"\s*#(?!DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)")
-SPELLINGS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
 
 
 def encoding_of(start: bytes) -> str | None:
-    """None for bytes that are no text."""
-    if marked := [name for mark, name in MARKS.items() if start.startswith(mark)]:
+    """Returns the encoding of a file that begins with `start`, or None if it is binary."""
+    if marked := [name for mark, name in BYTE_ORDER_MARKS.items() if start.startswith(mark)]:
         return marked[0]
     for name, zeros, rest in (
         ("utf-16-le", start[1::2], start[::2]),
@@ -46,10 +46,8 @@ def encoding_of(start: bytes) -> str | None:
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [cell.strip('"') for cell in NAME.findall(line)]
-    cells = [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    ]
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+    cells = [cell.strip() for cell in next(reader)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -60,15 +58,15 @@ def _count_numbers(cells: list[str]) -> int:
 
 
 def _is_damaged_row(line: str, delimiter: str, width: int) -> bool:
-    """Such a row must be reported, and not passed over as a title."""
+    """Whether a line looks like a row with bad cells, which must not be skipped as a title."""
     cells = _cells(line, delimiter)
     has_shape = len(cells) == width or (delimiter != " " and line.count(delimiter) >= width - 1)
     return has_shape and _count_numbers(cells) > 0 and not COMMENT.match(line)
 
 
 def _first_row(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
-    """Where the numbers begin, and what parts them."""
-    for place, (_, line) in enumerate(lines[:1000]):
+    """Returns the index of the first row of numbers, and the delimiter of its cells."""
+    for index, (_, line) in enumerate(lines[:1000]):
         for delimiter in "\t;| ," if not COMMENT.match(line) else "":
             if delimiter == " " and re.search(r",(\s|$)", line):
                 continue
@@ -77,9 +75,9 @@ def _first_row(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str]:
             cells = _cells(line, delimiter)
             numbers = _count_numbers(cells)
             if numbers >= 2 and (delimiter != " " or 2 * numbers > len(cells)):
-                while place and _is_damaged_row(lines[place - 1][1], delimiter, len(cells)):
-                    place -= 1
-                return place, delimiter
+                while index and _is_damaged_row(lines[index - 1][1], delimiter, len(cells)):
+                    index -= 1
+                return index, delimiter
     raise ValueError(f"{path} holds no table of numbers; give a row of two or more on each line")
 
 
@@ -98,7 +96,7 @@ def _with_decimal_points(path: Path, rows: list[str]) -> list[str]:
 
 
 def _without_indent(body: list[tuple[int, str]], above: list[str]) -> list[tuple[int, str]]:
-    """Tabs that begin every row are an indent, unless a line above has a name for each cell."""
+    """Strips tabs that begin every row, unless a line above has a name for each cell."""
     indent = min(len(line) - len(line.lstrip("\t")) for _, line in body)
     if len(_cells(body[0][1], "\t")) in (len(_cells(line.lstrip(), "\t")) for line in above):
         return body
@@ -119,8 +117,8 @@ def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], deli
             f"{path}: line {body[0][0]} could number the columns, as pandas does; put their names "
             "there, or write 0.0 if it is a row"
         )
-    # Comments are gone already, so Astropy gets a mark for them that no text has. It gets another
-    # for tabs, since it would strip a leading one, and with it an empty first cell.
+    # Comments are gone already, so Astropy's comment character is one that no text has. Tabs are
+    # replaced by another, since Astropy would strip a leading tab and so lose an empty first cell.
     mark = "\x02" if delimiter == "\t" else delimiter
     options = {"format": "no_header", "delimiter": mark, "guess": False, "comment": "\x01"}
     marked = [row.replace(delimiter, mark) for row in rows]
@@ -138,13 +136,13 @@ def _parse_rows(ascii_tables: Any, path: Path, body: list[tuple[int, str]], deli
         for (number, _), row in zip(body, rows, strict=True):
             if row.count('"') % 2:
                 raise ValueError(f"{path}: line {number} has an unclosed quotation mark; mend it")
-        with _naming(path, "table"):
-            return read(fast_reader=False)  # which also takes text beyond ASCII
+        with _as_value_error(path, "table"):
+            return read(fast_reader=False)  # The slow reader also takes non-ASCII text.
 
 
 @contextlib.contextmanager
-def _naming(path: Path, kind: str) -> Iterator[None]:
-    """Makes one line of a library's error, and names the file in it."""
+def _as_value_error(path: Path, kind: str) -> Iterator[None]:
+    """Turns a library's error into a one-line ValueError that names the file."""
     try:
         yield
     except MemoryError:
@@ -161,7 +159,7 @@ def _read_ecsv(
     # The header is YAML, but for the line that names the format and those that begin with ##.
     header = {n: line.strip()[1:] for n, line in comments if not re.match(r"\s*#(#| %ECSV)", line)}
     in_place = (header.get(number, "") for number in range(1, max(header, default=0) + 1))
-    with _naming(path, "ECSV table"):
+    with _as_value_error(path, "ECSV table"):
         check_yaml(textwrap.dedent("\n".join(in_place)))
         table = ascii_tables.read([line for _, line in lines], format="ecsv")
     table.meta.clear()
@@ -171,7 +169,7 @@ def _read_ecsv(
 def read_text_table(
     path: Path, role: Callable[[str], str | None], needed: set[str]
 ) -> tuple[Any, list[int]]:
-    """An Astropy table, and each row's line. `role` and `needed` are those of `column_names`.
+    """Returns an Astropy table and each row's line number. See `column_names` for `role`.
 
     Its `meta` holds a header's "names", if there is one, and the lines "above" the numbers.
     """
@@ -180,7 +178,7 @@ def read_text_table(
     )
     data = path.read_bytes()
     # Only digits and plain names matter, so a legacy code page can do no harm.
-    text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(SPELLINGS)
+    text = data.decode(encoding_of(data[:4096]) or "utf-8", "replace").translate(LOOKALIKES)
     if binary := re.search(CONTROL, text):
         raise ValueError(
             f"{path} begins as text but is binary from character {binary.start()}: it is damaged, "
@@ -195,10 +193,10 @@ def read_text_table(
 
     first, delimiter = _first_row(path, lines)
     above = [line for _, line in reversed(lines[:first])]
-    # A comment may part the names in another way than the rows part their numbers.
-    ways = dict.fromkeys([delimiter, " ", ","])
-    candidates = [_cells(LABEL.sub("", line, 1), way) for line in above for way in ways]
-    for cells in candidates[: len(ways)] + candidates[-len(ways) :]:
+    # A comment may separate the names with another delimiter than the rows use.
+    delimiters = dict.fromkeys([delimiter, " ", ","])
+    candidates = [_cells(LABEL.sub("", line, 1), sep) for line in above for sep in delimiters]
+    for cells in candidates[: len(delimiters)] + candidates[-len(delimiters) :]:
         refuse_halo_list(path, map(bare_name, cells))
     body = [(number, line) for number, line in lines[first:] if not COMMENT.match(line)]
     body = _without_indent(body, above) if delimiter == "\t" else body

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from torchfof._extras import import_extra
 from torchfof._io.snapshots.contents import FILE_UNITS, ColumnReader, Contents, Scales, Segment
-from torchfof._io.snapshots.formats.background import cosmology_of, with_fluid
+from torchfof._io.snapshots.formats.background import cosmology_of, dark_energy_entries
 from torchfof._io.snapshots.units import (
     MEGAPARSEC_CM,
     SOLAR_MASS_G,
@@ -26,12 +26,14 @@ from torchfof._io.snapshots.units import (
 
 TYPES = {"gas": 0, "dm": 1, "star": 4, "bh": 5, "neutrino": 6}
 ARRAYS = {"positions": "pos", "velocities": "vel", "masses": "mass", "ids": "iord"}
+TIPSY_HEADER_BYTES = 32
+TIPSY_FLOATS = (12, 9, 11)  # in the record of a gas, a dark matter and a star particle
 # G times the Sun's mass in cgs, as ChaNGa rounds them.
 SOLAR_GRAVITY = 6.67e-8 * 1.99e33
 
 
 def tipsy_counts(start: bytes) -> tuple[int, ...] | None:
-    """Of gas, dark matter and stars, in a file that begins as Tipsy does."""
+    """Returns the numbers of gas, dark matter and star particles, or None if not Tipsy."""
     for order in "<>" if len(start) >= 28 else "":
         total, dims, *counts = struct.unpack_from(order + "5I", start, 8)
         if dims == 3 and total == sum(counts) % 2**32:
@@ -40,16 +42,17 @@ def tipsy_counts(start: bytes) -> tuple[int, ...] | None:
 
 
 def _tipsy_sizes(counts: tuple[int, ...]) -> list[int]:
-    """In bytes after the header. Positions, velocities or both may be float64."""
-    return [4 * int(np.dot(counts, [12, 9, 11])) + 12 * sum(counts) * wide for wide in range(3)]
+    """Returns the possible bytes after the header, with 0, 1 or 2 vectors in float64."""
+    return [4 * int(np.dot(counts, TIPSY_FLOATS)) + 12 * sum(counts) * wide for wide in range(3)]
 
 
 def has_tipsy_size(path: Path, counts: tuple[int, ...]) -> bool:
-    return path.stat().st_size - 32 in _tipsy_sizes(counts)
+    return path.stat().st_size - TIPSY_HEADER_BYTES in _tipsy_sizes(counts)
 
 
 def check_tipsy(path: Path, counts: tuple[int, ...]) -> None:
-    if (size := path.stat().st_size - 32) < 2**37 and not has_tipsy_size(path, counts):
+    size = path.stat().st_size - TIPSY_HEADER_BYTES
+    if size < 2**37 and not has_tipsy_size(path, counts):  # Beyond that, the counts can overflow.
         raise ValueError(
             f"{path} is truncated or damaged: its header claims {sum(counts)} particles, which "
             f"take {_tipsy_sizes(counts)[0]} bytes, not {size}; copy it again"
@@ -60,11 +63,11 @@ def check_tipsy(path: Path, counts: tuple[int, ...]) -> None:
 def _reading(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern defaults that are not used here
+            warnings.simplefilter("ignore")  # They concern defaults that are not used here.
             yield
     except MemoryError:
         raise
-    except Exception as error:  # its many readers raise whatever they run into
+    except Exception as error:  # pynbody's readers raise errors of many types.
         raise ValueError(
             f"{path} is damaged, or in no format that torchfof or pynbody reads; docs/files.md "
             f"lists those (pynbody: {error})"
@@ -80,7 +83,7 @@ def _column(path: Path, particles: Any, name: str, dtype: Any) -> ColumnReader:
 
 
 def _with_settings(contents: Contents, settings: dict[str, Any], time: float) -> Contents:
-    """What the .param file of ChaNGa, Gasoline or pkdgrav says. Their units have G = 1."""
+    """Applies the .param file of ChaNGa, Gasoline or pkdgrav, whose units have G = 1."""
     path = contents.inputs[0]
 
     def get(name: str, default: float = 0.0) -> float:
@@ -104,7 +107,7 @@ def _with_settings(contents: Contents, settings: dict[str, Any], time: float) ->
     h = get("dHubble0") * speed / 1e7 * MEGAPARSEC_CM / length if speed else 0.0
     header = {"Omega0": get("dOmega0", 1), "OmegaLambda": get("dLambda"), "h": h}
     header |= {"OmegaBaryon": get("dOmegab")} if get("dOmegab") else {}
-    header |= with_fluid(path, get("dLambda"), get("dQuintess"), w0=-0.5)
+    header |= dark_energy_entries(path, get("dLambda"), get("dQuintess"), w0=-0.5)
     return dataclasses.replace(
         contents,
         scales=scales_from_cgs(length, speed, mass, boost=time, h=h) if h else None,
@@ -114,20 +117,20 @@ def _with_settings(contents: Contents, settings: dict[str, Any], time: float) ->
 
 
 def _with_properties(contents: Contents, snapshot: Any) -> Contents:
-    """What pynbody knows of a snapshot in another format."""
-    known, ratio = snapshot.properties, functools.partial(_ratio, snapshot)
-    if "omegaM0" not in known:
+    """Applies the box, units and cosmology that pynbody found in a format other than Tipsy."""
+    properties, ratio = snapshot.properties, functools.partial(_ratio, snapshot)
+    if "omegaM0" not in properties:
         return contents
-    side, context = known.get("boxsize"), snapshot.conversion_context()
+    side, context = properties.get("boxsize"), snapshot.conversion_context()
     names = {"Omega0": "omegaM0", "OmegaLambda": "omegaL0", "OmegaBaryon": "omegaB0", "h": "h"}
-    header = {name: known[theirs] for name, theirs in names.items() if theirs in known}
+    header = {name: properties[theirs] for name, theirs in names.items() if theirs in properties}
     return dataclasses.replace(
         contents,
         box=(0.0 if side is None else float(side.ratio(snapshot["pos"].units, **context)),) * 3,
         scales=Scales(
             ratio("pos", "Mpc a h^-1"), ratio("vel", "km s^-1"), ratio("mass", "Msol h^-1")
         ),
-        scale_factor=float(known["a"]),
+        scale_factor=float(properties["a"]),
         cosmology=cosmology_of(contents.inputs[0], header),
     )
 
@@ -137,20 +140,16 @@ def read_contents(path: Path, is_tipsy: bool) -> Contents:
         "pynbody", "formats", f"{path} is in none of the built-in formats; reading it"
     )
     with _reading(path):
-        snapshot = (
-            pynbody.load(str(path), priority=["TipsySnap"]) if is_tipsy else pynbody.load(str(path))
-        )
-        if (
-            isinstance(snapshot, pynbody.snapshot.tipsy.TipsySnap)
-            and path.suffix != ".gz"
-            and not is_tipsy
-        ):
+        options = {"priority": ["TipsySnap"]} if is_tipsy else {}
+        snapshot = pynbody.load(str(path), **options)
+        read_as_tipsy = isinstance(snapshot, pynbody.snapshot.tipsy.TipsySnap)
+        if read_as_tipsy and path.suffix != ".gz" and not is_tipsy:
             raise ValueError("no reader knows it")
         segments = []
         for family in snapshot.families():
             part = snapshot[family]
-            held = {*part.loadable_keys(), *part.keys()}
-            names = {field: name for field, name in ARRAYS.items() if name in held}
+            available = {*part.loadable_keys(), *part.keys()}
+            names = {field: name for field, name in ARRAYS.items() if name in available}
             columns = {f: _column(path, part, name, part[name].dtype) for f, name in names.items()}
             segments.append(Segment(path, TYPES.get(family.name, 7), len(part), columns))
         inputs = [path, *path.parent.glob(f"{glob.escape(path.name)}.iord")]
