@@ -77,6 +77,14 @@ def test_a_second_install_compiles_nothing(cluster):
     assert cluster.compiled() == []
 
 
+def test_the_compilation_database_holds_the_commands_of_the_build(cluster):
+    cluster.install()
+    compiler.write_compile_commands(path := cluster.folder / "compile_commands.json")
+    listed = [" ".join(entry["arguments"][1:]) for entry in json.loads(path.read_text())]
+    assert listed
+    assert sorted(listed) == sorted(line.partition(" -o ")[0] for line in cluster.compiled())
+
+
 def test_a_change_to_a_header_compiles_what_includes_it(cluster, monkeypatch):
     cluster.install()
     cluster.compiled()

@@ -3,6 +3,7 @@
 Each object file is kept under a digest of all that goes into it, so nothing is compiled twice.
 PyTorch's own version is left out of the digest: the stable ABI makes one build serve all from 2.10.
 setup.py loads this file by its path, so it imports only the standard library and `toolkits`.
+Run as a script, it writes compile_commands.json for editors and clang-tidy.
 """
 
 import atexit
@@ -35,6 +36,7 @@ BuildError = toolkits.BuildError
 PACKAGE = Path(__file__).resolve().parents[1]
 ROOT = PACKAGE if (PACKAGE / "csrc").is_dir() else PACKAGE.parent
 """The folder of csrc: the package once it is installed, and otherwise the checkout."""
+CPU_SOURCES = ["ops/*.cpp", "cpu/**/*.cpp", "module.cpp"]
 CUDA_SOURCES = ["cuda/*.cu", "ops/*.cpp"]
 FLAGS = ["-std=c++20", "-Icsrc", "-DNDEBUG", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
 # The definition of a link forbids fused multiply-add.
@@ -109,20 +111,31 @@ def _answer(*command: str) -> str:
     return _run(command)
 
 
+def _cpu_command() -> list[str]:
+    return [*toolkits.CXX, *FLAGS, "-O3", *HOST_FLAGS, *shlex.split(os.environ.get("CXXFLAGS", ""))]
+
+
+def _python_headers(source: Path) -> list[str]:
+    return [f"-I{sysconfig.get_path('include')}"] if source.name == "module.cpp" else []
+
+
+def _input_flags(source: Path) -> list[str]:
+    """PyTorch's headers and the source. The digest leaves these out, so any PyTorch shares it."""
+    return ["-isystem", str(_torch() / "include"), "-c", str(source.relative_to(ROOT))]
+
+
 def _compile(source: Path, command: list[str], cuda: toolkits.Toolkit | None) -> Path:
     cxx = cuda.cxx if cuda else toolkits.CXX
     versions = [_answer(*cxx, "--version"), _answer(*cxx, "-dumpmachine")]
     versions += [_answer(cuda.nvcc, "--version")] if cuda else []
-    if source.name == "module.cpp":
-        command = [*command, f"-I{sysconfig.get_path('include')}"]
+    command = [*command, *_python_headers(source)]
     target = cache() / f"{source.stem}-{_digest(*command, *versions, _source_digest(source))}.o"
     if not target.exists():
         sys.stderr.write(f"Compiling {source.relative_to(ROOT)}{' for CUDA' if cuda else ''}\n")
         with tempfile.TemporaryDirectory(dir=cache()) as folder:
             made = Path(folder, "made.o")
             for_nvcc = ["-ccbin", cxx[-1], "--keep", "--keep-dir", folder] if cuda else []
-            files = ["-isystem", _torch() / "include", "-c", source.relative_to(ROOT), "-o", made]
-            sys.stderr.write(_run([*command, *for_nvcc, *files]))
+            sys.stderr.write(_run([*command, *for_nvcc, *_input_flags(source), "-o", made]))
             for ptx in Path(folder).glob("*.ptx"):
                 ptx.replace(target.with_suffix(".ptx"))
             made.replace(target)
@@ -211,13 +224,19 @@ def install(package: Path) -> None:
             raise BuildError(f"TORCHFOF_CUDA is 1, but {reason}") from None
         _build_cuda(package / f"_cuda{suffix}", cuda, toolkits.architectures())
         record |= {"cuda": cuda.version, "architectures": _known_to(cuda, toolkits.architectures())}
-    command = [
-        *toolkits.CXX,
-        *FLAGS,
-        "-O3",
-        *HOST_FLAGS,
-        *shlex.split(os.environ.get("CXXFLAGS", "")),
-    ]
-    objects = _compile_all(["ops/*.cpp", "cpu/**/*.cpp", "module.cpp"], command, None)
+    objects = _compile_all(CPU_SOURCES, _cpu_command(), None)
     _link(package / f"_C{suffix}", toolkits.CXX, objects, [])
     (package / "_build.json").write_text(json.dumps(record))
+
+
+def write_compile_commands(path: Path) -> None:
+    """Writes the commands that compile the CPU library, as a Clang compilation database."""
+    entries = []
+    for source in _sources(CPU_SOURCES):
+        arguments = [*_cpu_command(), *_python_headers(source), *_input_flags(source)]
+        entries.append({"directory": str(ROOT), "file": str(source), "arguments": arguments})
+    path.write_text(json.dumps(entries, indent=2))
+
+
+if __name__ == "__main__":
+    write_compile_commands(ROOT / "compile_commands.json")
