@@ -9,7 +9,7 @@ import torch
 import torchfof
 from torchfof import Cosmology, Snapshot, find_halos_soft
 from torchfof._data.catalog import check_members
-from torchfof._finders.soft import REACH, SPARE
+from torchfof._finders.soft import REGULARIZING_COUNT, WINDOW_SCALE
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists
@@ -43,8 +43,10 @@ def offsets(points, centers, box_size):
 
 def assert_solves_the_equations(snapshot, halos, definition="m200b"):
     d = offsets(snapshot.positions, halos.position, snapshot.box_size)
-    widened = halos.radius * (1 + SPARE * snapshot.masses.mean() / halos.mass) ** (1 / 3)
-    q = d.norm(dim=2) / (REACH * widened[:, None])
+    widened = halos.radius * (1 + REGULARIZING_COUNT * snapshot.masses.mean() / halos.mass) ** (
+        1 / 3
+    )
+    q = d.norm(dim=2) / (WINDOW_SCALE * widened[:, None])
     share = snapshot.masses * (1 - q**2).clamp(min=0) ** 2
     mass = share.sum(1)
     density = threshold_of(snapshot, definition).density

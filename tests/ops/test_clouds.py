@@ -30,7 +30,7 @@ def matrix(cells, clouds):
         shares = np.ones(cells.shape[1])
         for axis, (x, size) in enumerate(zip(cells, clouds.shape, strict=True)):
             shares = shares[..., None, :] * shares_along(x, size, clouds.width, axes.count(axis))
-        if clouds.slopes:
+        if clouds.gradient:
             weights = {1: 2 / 3, -1: -2 / 3, 2: -1 / 12, -2: 1 / 12}
             rows += [sum(w * np.roll(shares, s, a) for s, w in weights.items()) for a in range(3)]
         else:
@@ -43,7 +43,7 @@ def matrix(cells, clouds):
     "clouds",
     [
         *(Clouds((7, 2, 9), 2, order, slopes) for order in range(4) for slopes in (False, True)),
-        Clouds((1, 6, 3), slopes=True),
+        Clouds((1, 6, 3), gradient=True),
         *(Clouds((5, 4), 3, order) for order in range(4)),
         *(Clouds((3, 1, 2, 4, 2, 3)[:dims], width) for dims in (1, 3, 4, 6) for width in (2, 3)),
         Clouds((3, 4, 2, 2), 2, 2),
@@ -71,11 +71,11 @@ def test_points_on_the_far_face_wrap_to_node_zero(device, size):
 
 
 @pytest.mark.parametrize(
-    "clouds", [Clouds((9, 3, 3), slopes=True), Clouds((7, 5), 3), Clouds((2,))]
+    "clouds", [Clouds((9, 3, 3), gradient=True), Clouds((7, 5), 3), Clouds((2,))]
 )
 def test_threads_leave_every_bit_alone(set_threads, clouds):
     cells = 30 * torch.randn(len(clouds.shape), 45_000)
-    weights = torch.randn(3 if clouds.slopes else 1, 45_000)
+    weights = torch.randn(3 if clouds.gradient else 1, 45_000)
     set_threads(1)
     expected = clouds.paint(cells, weights)
     for count in (2, 5):
@@ -170,6 +170,6 @@ def test_the_force_solves_the_difference_equation(device, size):
     laplace = sum(np.roll(unit, s, axis) - unit for s in (-1, 1) for axis in (1, 2, 3))
     # The constant makes the matrix regular, and leaves a solution of mean zero alone.
     potential = np.linalg.solve(laplace.reshape(nodes, nodes) + 1, density - 1)
-    slopes = matrix(array(cells), Clouds(shape, slopes=True)).reshape(3, nodes, 20)
+    slopes = matrix(array(cells), Clouds(shape, gradient=True)).reshape(3, nodes, 20)
     found = Gravity(size, None)(cells.to(device))
     np.testing.assert_allclose(array(found), -np.einsum("rmn,m->rn", slopes, potential), atol=1e-11)

@@ -29,8 +29,8 @@ def on(device, lists):
 def ascents(positions, device="cpu"):
     lists = on(device, lists_of(len(positions)))
     bodies = bodies_of(positions.to(device), None, lists, OPEN, 0.01)
-    order, links = native._ascents(bodies.rows, bodies.offsets)
-    return bodies.rows[:, :3].cpu().double(), order.cpu().long(), links.cpu().long()
+    order, links = native._ascents(bodies.data, bodies.offsets)
+    return bodies.data[:, :3].cpu().double(), order.cpu().long(), links.cpu().long()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_a_potential_does_not_depend_on_other_lists_or_on_the_device(device):
 @pytest.mark.parametrize("name", _C.instruction_sets()[1:])
 def test_instruction_sets_agree(name):
     bodies = bodies_of(cusp(1500), None, lists_of(1477, 23), OPEN, 0.01)
-    given, before = (bodies.rows, bodies.offsets), _C.instruction_set()
+    given, before = (bodies.data, bodies.offsets), _C.instruction_set()
     depths, (_, links) = native._depths(*given), native._ascents(*given)
     _C.use_instruction_set(name)
     try:
@@ -136,9 +136,9 @@ def test_the_leaves_of_a_tight_clump_overlap_few_others(device, width):
     outliers = torch.randn(8, 3, dtype=torch.float64)
     positions, lists = torch.cat([clump, outliers, -outliers]), lists_of(count)
     bodies = bodies_of(positions.to(device), None, on(device, lists), OPEN, 0.01)
-    assert torch.equal(bodies.places.sort().values.cpu(), torch.arange(count))
-    assert torch.equal(bodies.places.cpu(), bodies_of(positions, None, lists, OPEN, 0.01).places)
-    low, high = bodies.rows[:, :3].cpu().view(-1, 16, 3).aminmax(dim=1)
+    assert torch.equal(bodies.indices.sort().values.cpu(), torch.arange(count))
+    assert torch.equal(bodies.indices.cpu(), bodies_of(positions, None, lists, OPEN, 0.01).indices)
+    low, high = bodies.data[:, :3].cpu().view(-1, 16, 3).aminmax(dim=1)
     overlaps = ((low[:, None] <= high) & (low <= high[:, None])).all(2).sum(1)
     assert overlaps.median() < 20  # of 256
 

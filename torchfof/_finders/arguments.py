@@ -25,14 +25,14 @@ DEFAULT_B = 0.2
 class FofArguments:
     particles: Particles
     linking_length: float | Tensor
-    """In the unit of the positions. It carries the derivative of `b` and of the spacing."""
+    """The length in the positions' unit. It carries the derivatives of `b` and the spacing."""
     primary: Tensor | None
-    """bool, for each input particle."""
+    """bool [N], whether each input particle links to others."""
     snapshot: Snapshot | None = None
     b: float | None = None
 
     def describe(self, catalog: HaloCatalog) -> HaloCatalog:
-        """Adds what the snapshot knows to a catalog that was found in it."""
+        """Adds the snapshot's IDs, units and cosmology to a catalog that was found in it."""
         if self.snapshot is None:
             return catalog
         settings: dict[str, Setting] = {} if self.b is None else {"b": self.b}
@@ -44,14 +44,13 @@ def fof_arguments(
     source: Array | Snapshot,
     linking_length: float | Tensor | None,
     b: float | Tensor | None,
-    *,
     box_size: BoxSize,
     velocities: Array | None,
     masses: Array | float | None,
     mask: Array | None,
     primary: Array | None = None,
 ) -> FofArguments:
-    """Checks what `find_halos` documents of its arguments."""
+    """Validates the arguments as `find_halos` documents them."""
     if not isinstance(source, Snapshot):
         positions = as_positions(source)
         if linking_length is None or b is not None:
@@ -60,11 +59,11 @@ def fof_arguments(
                 "linking_length_from_b, or pass a Snapshot"
             )
         particles = as_particles(positions, box_size, velocities, masses, mask)
-        flags = None if primary is None else as_flags(primary, "primary", positions)
-        return FofArguments(particles, linking_length, flags)
+        is_primary = None if primary is None else as_flags(primary, "primary", positions)
+        return FofArguments(particles, linking_length, is_primary)
 
-    own = {"box_size": box_size, "velocities": velocities, "masses": masses, "primary": primary}
-    if given := [name for name, value in own.items() if value is not None]:
+    fields = {"box_size": box_size, "velocities": velocities, "masses": masses, "primary": primary}
+    if given := [name for name, value in fields.items() if value is not None]:
         raise TypeError(
             f"a snapshot brings its own {given[0]}; change that with dataclasses.replace"
         )

@@ -11,12 +11,12 @@ from torchfof._ops.derivatives import refuse_batch
 from torchfof._ops.geometry import Box
 from torchfof._ops.ragged import gather
 
-MOST_AXES = 6
-# Clouds of up to this many points share one search in the tree; larger ones repay a call each.
+MAX_DIMS = 6  # the most dimensions that the tree supports
+# Clouds of up to this many points share one tree search; larger ones are faster on their own.
 SMALL_CLOUD = 128
 
-Search = Callable[[Tensor, Box, Tensor], Tensor]
-"""From points, their box and their input rows to one of those points for each, or -1."""
+Finder = Callable[[Tensor, Box, Tensor], Tensor]
+"""Takes points, their box and their input indices; returns an index into the points, or -1."""
 
 
 def as_batch(values: object, positions: Tensor) -> Tensor:
@@ -27,23 +27,23 @@ def as_batch(values: object, positions: Tensor) -> Tensor:
 
 
 def _gap(positions: Tensor, length: float) -> float | None:
-    """A power of two beyond `length` and any distance in a cloud; None at absurd scales."""
+    """Returns a power of two above `length` and any distance, or None at extreme scales."""
     low, high = positions.aminmax()
-    reach = 4 * (high.item() - low.item() + length)
-    return 2.0 ** math.ceil(math.log2(reach)) if 1e-20 < reach < 1e20 else None
+    extent = 4 * (high.item() - low.item() + length)
+    return 2.0 ** math.ceil(math.log2(extent)) if 1e-20 < extent < 1e20 else None
 
 
 def _side_by_side(positions: Tensor, sizes: Tensor, gap: float) -> Tensor:
-    """A last coordinate parts the clouds. It is exact, and adds exactly 0 within a cloud."""
+    """Adds a coordinate that separates the clouds, and changes no distance within a cloud."""
     dtype = positions.dtype if len(sizes) <= 2**24 else torch.float64
-    place = torch.repeat_interleave(sizes, output_size=len(positions)).to(dtype) * gap
-    return torch.cat([positions.to(dtype), place[:, None]], 1)
+    coordinate = torch.repeat_interleave(sizes, output_size=len(positions)).to(dtype) * gap
+    return torch.cat([positions.to(dtype), coordinate[:, None]], 1)
 
 
 def in_each_cloud(
-    search: Search, positions: Tensor, box: Box, batch: Tensor, length: float, *, share: bool = True
+    search: Finder, positions: Tensor, box: Box, batch: Tensor, length: float, *, share: bool = True
 ) -> Tensor:
-    """For each particle, the input row of what `search` finds for it in its own cloud, or -1.
+    """Runs `search` in each cloud, and returns the input index it finds per particle, or -1.
 
     With `share`, small clouds are searched together, in one more dimension.
     """
@@ -51,20 +51,22 @@ def in_each_cloud(
     refuse_batch(batch, "a batch vector")
     if not len(positions):
         return search(positions, box, batch)
-    numbers, order = batch.sort(stable=True)
-    sizes = numbers.unique_consecutive(return_counts=True)[1]
-    gap = _gap(positions, length) if share and len(box) < MOST_AXES else None
+    sorted_batch, order = batch.sort(stable=True)
+    sizes = sorted_batch.unique_consecutive(return_counts=True)[1]
+    gap = _gap(positions, length) if share and len(box) < MAX_DIMS else None
     small = sizes <= (0 if gap is None else SMALL_CLOUD)
-    shared = small.repeat_interleave(sizes, output_size=len(order))
+    in_small = small.repeat_interleave(sizes, output_size=len(order))
     found = torch.empty_like(batch)
 
-    def settle(rows: Tensor, points: Tensor, space: Box) -> None:
-        local = search(points, space, rows)
-        found.index_copy_(0, rows, torch.where(local < 0, -1, gather(rows, local.clamp(min=0))))
+    def search_among(indices: Tensor, points: Tensor, search_box: Box) -> None:
+        local = search(points, search_box, indices)
+        in_input = gather(indices, local.clamp(min=0))
+        found.index_copy_(0, indices, torch.where(local < 0, -1, in_input))
 
-    if gap is not None and len(rows := order[shared]):
-        settle(rows, _side_by_side(gather(positions, rows), sizes[small], gap), (*box, 0.0))
-    for rows in order[~shared].split(sizes[~small].tolist()) if not small.all() else ():
-        settle(rows, gather(positions, rows), box)
-    # The nearest particle of some kind lies in another cloud only if its own has none.
+    if gap is not None and len(indices := order[in_small]):
+        points = _side_by_side(gather(positions, indices), sizes[small], gap)
+        search_among(indices, points, (*box, 0.0))
+    for indices in order[~in_small].split(sizes[~small].tolist()) if not small.all() else ():
+        search_among(indices, gather(positions, indices), box)
+    # A nearest-neighbor search finds a point of another cloud only if its own has no candidate.
     return found.masked_fill_(gather(batch, found.clamp(min=0)) != batch, -1)

@@ -9,7 +9,7 @@ from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, Units, particles_of, warn_of_particle_mesh
 from torchfof._finders.arguments import DEFAULT_B
-from torchfof._finders.friends import _groups
+from torchfof._finders.friends import group_labels
 from torchfof._finders.measure import catalog_from_groups
 from torchfof._finders.seeds import largest_sibling
 from torchfof._finders.spheres import SOFTENING, cosmic_threshold, require_fields
@@ -19,13 +19,13 @@ from torchfof._ops.potential import bodies_of, bound_parts
 from torchfof._ops.ragged import gather, lists_by_label
 from torchfof._progress import stage
 
-# SUBFIND's least size. A higher `min_members` only drops rows, so that it changes no mass.
-LEAST_BOUND = 20
-NEEDED = ("velocities", "masses", "cosmology", "scale_factor", "spacing")
+# SUBFIND's smallest subhalo. A higher `min_members` only drops rows, so that it changes no mass.
+MIN_BOUND = 20
+REQUIRED_FIELDS = ("velocities", "masses", "cosmology", "scale_factor", "spacing")
 
 
 def _hosts(groups: Tensor) -> Tensor:
-    """From each row's group, whose largest row is its central."""
+    """Returns each row's central, the largest row of the same FoF group, or -1 for a central."""
     central = largest_sibling(groups.unique(return_inverse=True)[1], len(groups))
     return torch.where(central == torch.arange(len(groups), device=groups.device), -1, central)
 
@@ -57,12 +57,12 @@ def find_halos_bound(
         ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     particles = particles_of(snapshot)
-    require_fields(snapshot, *NEEDED, user="unbinding")
+    require_fields(snapshot, *REQUIRED_FIELDS, user="unbinding")
     if snapshot.units != Units() or len(particles.box) != 3:
         raise ValueError(f"unbinding needs three dimensions, and {Units()}")
     particles.refuse_batch("bound haloes")
-    wanted = as_count(min_members, "min_members")
-    least = min(wanted, LEAST_BOUND)
+    min_members = as_count(min_members, "min_members")
+    min_bound = min(min_members, MIN_BOUND)
     scales = cosmic_threshold(snapshot, "m200b").detach()
     b = as_positive(detached(b), "b")
     length = b * float(scales.spacing)
@@ -72,27 +72,22 @@ def find_halos_bound(
 
     fixed = particles.detach()
     assert fixed.velocities is not None
-    friends = _groups(fixed.positions, fixed.box, length, snapshot.primary, None)
-    groups = lists_by_label(friends, wanted)
+    fof_labels = group_labels(fixed.positions, fixed.box, length, snapshot.primary, None)
+    groups = lists_by_label(fof_labels, min_members)
     stage(f"Finding the bound parts of {len(groups)} groups")
-    binding = bound_parts(
-        bodies_of(fixed.positions, fixed.masses, groups, fixed.box, softening),
-        groups,
-        fixed.velocities,
-        float(scales.gravity),
-        float(scales.expansion),
-        least,
-    )
+    bodies = bodies_of(fixed.positions, fixed.masses, groups, fixed.box, softening)
+    gravity, expansion = float(scales.gravity), float(scales.expansion)
+    binding = bound_parts(bodies, groups, fixed.velocities, gravity, expansion, min_bound)
 
     settings: dict[str, Setting] = {"method": "bound", "b": b, "linking_length": length}
     settings["softening"] = softening
-    catalog = catalog_from_groups(particles, binding.labels, wanted, settings)
+    catalog = catalog_from_groups(particles, binding.labels, min_members, settings)
     lists = catalog._member_lists()
     labels = lists.first_members()
     deepest = gather(particles.positions, gather(binding.deepest, labels).long())
     catalog = dataclasses.replace(
         catalog,
-        host=_hosts(gather(friends, labels)),
+        host=_hosts(gather(fof_labels, labels)),
         member_rank=gather(binding.ranks, lists.members).long(),
         center=wrap(deepest, particles.box, deepest.dtype),
     )

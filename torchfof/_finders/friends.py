@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Sized
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torchfof._data.catalog import HaloCatalog
+from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import (
     Array,
     BoxSize,
@@ -52,33 +53,31 @@ def fof(
         TypeError: an argument has the wrong type or dtype.
         ValueError: a shape is wrong, a value is not finite, or a length is not positive.
     """
-    where = as_positions(positions).detach()
+    points = as_positions(positions).detach()
     length = as_positive(detached(linking_length), "linking_length")
     if not isinstance(algorithm, str):
         raise TypeError(f"algorithm must be a name such as 'auto', not {algorithm!r}")
-    box = as_box(detached(box_size), where.shape[1])
-    return _linked(where, length, box, algorithm, None if batch is None else as_batch(batch, where))
+    box = as_box(detached(box_size), points.shape[1])
+    clouds = None if batch is None else as_batch(batch, points)
+    return _fof_labels(points, length, box, algorithm, clouds)
 
 
-def _linked(
+def _fof_labels(
     positions: Tensor, length: float, box: Box, algorithm: str, batch: Tensor | None
 ) -> Tensor:
-    """`fof`, for arguments that are checked."""
+    """Does what `fof` does, for arguments that have been validated."""
     if batch is None:
         labels: Tensor = native.fof(positions, length, box, algorithm)
         return labels
-    return in_each_cloud(
-        lambda points, space, _: native.fof(points, length, space, algorithm),
-        positions,
-        box,
-        batch,
-        length,
-        share=algorithm in ("auto", "tree"),
-    )
+
+    def search(points: Tensor, search_box: Box, _: Tensor) -> Any:
+        return native.fof(points, length, search_box, algorithm)
+
+    return in_each_cloud(search, positions, box, batch, length, share=algorithm in ("auto", "tree"))
 
 
 def attached_groups(positions: Tensor, box: Box, primary: Tensor, length: float) -> Tensor:
-    """For each particle, the first primary one in the group that it joins; -1 if there is none."""
+    """Returns the first primary particle of the group that each particle joins, or -1."""
     groups = torch.full_like(primary, -1, dtype=torch.int64)
     linked, others = primary.nonzero()[:, 0], (~primary).nonzero()[:, 0]
     if len(linked):
@@ -88,17 +87,18 @@ def attached_groups(positions: Tensor, box: Box, primary: Tensor, length: float)
     return groups
 
 
-def _groups(
+def group_labels(
     positions: Tensor, box: Box, length: float, primary: Tensor | None, batch: Tensor | None
 ) -> Tensor:
+    """Returns the smallest index in each particle's group, attaching those not `primary`."""
     stage("Linking friends")
     if primary is None:
-        return _linked(positions, length, box, "auto", batch)
+        return _fof_labels(positions, length, box, "auto", batch)
     if batch is None:
         return relabel_by_smallest_member(attached_groups(positions, box, primary, length))
 
-    def search(points: Tensor, space: Box, rows: Tensor) -> Tensor:
-        return attached_groups(points, space, gather(primary, rows), length)
+    def search(points: Tensor, search_box: Box, indices: Tensor) -> Tensor:
+        return attached_groups(points, search_box, gather(primary, indices), length)
 
     return relabel_by_smallest_member(in_each_cloud(search, positions, box, batch, length))
 
@@ -134,31 +134,22 @@ def find_halos(
     """
     if isinstance(positions, Snapshot) and batch is not None:
         raise TypeError("a snapshot is one cloud; pass its `.positions` along with batch")
-    given = fof_arguments(
-        positions,
-        linking_length,
-        b,
-        box_size=box_size,
-        velocities=velocities,
-        masses=masses,
-        mask=mask,
-        primary=primary,
-    )
-    particles, flags = given.particles, given.primary
+    given = fof_arguments(positions, linking_length, b, box_size, velocities, masses, mask, primary)
+    particles, is_primary = given.particles, given.primary
     length = as_positive(detached(given.linking_length), "linking_length")
-    least = as_count(min_members, "min_members")
+    min_members = as_count(min_members, "min_members")
     clouds = None if batch is None else as_batch(batch, as_positions(positions))
-    kept = (
-        x if x is None or particles.kept is None else x[particles.kept] for x in (flags, clouds)
-    )
-    groups = _groups(particles.positions.detach(), particles.box, length, *kept)
-    catalog = catalog_from_groups(
-        particles, groups, least, {"method": "fof", "linking_length": length}
-    )
+    kept = slice(None) if particles.kept is None else particles.kept
+    kept_primary = None if is_primary is None else is_primary[kept]
+    kept_clouds = None if clouds is None else clouds[kept]
+    points = particles.positions.detach()
+    groups = group_labels(points, particles.box, length, kept_primary, kept_clouds)
+    settings: dict[str, Setting] = {"method": "fof", "linking_length": length}
+    catalog = catalog_from_groups(particles, groups, min_members, settings)
     lists = catalog._member_lists()
     catalog = dataclasses.replace(
         catalog,
-        member_primary=None if flags is None else gather(flags, lists.members),
+        member_primary=None if is_primary is None else gather(is_primary, lists.members),
         batch=None if clouds is None else gather(clouds, lists.first_members()),
     )
     return given.describe(catalog)
@@ -178,7 +169,5 @@ def linking_length_from_b(
     box = as_box(box_size, as_count(dims, "dims"))
     if not all(box):
         raise ValueError("a mean spacing needs a volume: give box_size a length on every axis")
-    length: float = as_tracked_float(
-        as_parameter(b, "b") * mean_spacing(as_count(count, "count"), box)
-    )
-    return length
+    length = as_parameter(b, "b") * mean_spacing(as_count(count, "count"), box)
+    return cast(float, as_tracked_float(length))

@@ -9,8 +9,8 @@ from torchfof._finders.votes import Votes
 from torchfof._ops.lookup import lookup
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 
-# The votes of the most bound members. Sums of integers are the same in any order.
-VOTES = [round(2**40 / (1 + rank**0.5)) for rank in range(16)]
+# GADGET-4's weights of the 16 most bound members, as integers so that any order sums alike.
+RANK_WEIGHTS = [round(2**40 / (1 + rank**0.5)) for rank in range(16)]
 # GADGET's particle types. The baryons are gas, stars and black holes.
 DARK_MATTER, BARYONS = 1, (0, 4, 5)
 
@@ -33,7 +33,7 @@ def ids_of(catalog: HaloCatalog, name: str) -> RaggedLists:
 
 
 def _primary(catalog: HaloCatalog) -> Tensor | None:
-    """Which members are followed, or None for all.
+    """Flags the members that are followed between catalogs, or returns None for all of them.
 
     Without `member_primary`, as in older files, the types that were read tell the baryons apart.
     """
@@ -55,7 +55,7 @@ def _primary(catalog: HaloCatalog) -> Tensor | None:
 
 
 def _check_distinct(index: Tensor, ids: Tensor) -> None:
-    """A particle may be in several rows, but two particles may not have one ID."""
+    """Raises if two particles have one ID. One particle may be in several rows, though."""
     shared = ids[gather(index, lookup(ids, ids)) != index]
     if len(shared):
         raise ValueError(
@@ -66,9 +66,9 @@ def _check_distinct(index: Tensor, ids: Tensor) -> None:
 
 def _ranks_among(members: RaggedLists, rank: Tensor) -> Tensor:
     """Numbers each list's members from 0, in the order of `rank`."""
-    rows, by_rank = members.segment_ids(), rank.argsort(stable=True)
-    order = gather(by_rank, gather(rows, by_rank).argsort(stable=True))
-    in_order = torch.arange(len(rank), device=rank.device) - gather(members.offsets, rows)
+    list_ids, rank_order = members.segment_ids(), rank.argsort(stable=True)
+    order = gather(rank_order, gather(list_ids, rank_order).argsort(stable=True))
+    in_order = torch.arange(len(rank), device=rank.device) - gather(members.offsets, list_ids)
     return torch.empty_like(in_order).index_copy_(0, order, in_order)
 
 
@@ -90,31 +90,31 @@ def match_halos(catalog: HaloCatalog, other: HaloCatalog, *, main_branches: bool
         ValueError: a catalog has no `member_ids`, or the two are on different devices. With
             `main_branches`, also if they are not of one run.
     """
-    own, theirs = ids_of(catalog, "the catalog"), ids_of(other, "the other catalog")
-    if own.members.device != theirs.members.device:
+    members, other_members = ids_of(catalog, "the catalog"), ids_of(other, "the other catalog")
+    if members.members.device != other_members.members.device:
         raise ValueError(
-            f"the catalogs are on {own.members.device} and {theirs.members.device}; "
+            f"the catalogs are on {members.members.device} and {other_members.members.device}; "
             "move one with .to(device)"
         )
     rank, index = catalog.member_rank, other.member_index
     if (primary := _primary(catalog)) is not None:
-        own = own.where(primary)
-        rank = None if rank is None else _ranks_among(own, rank[primary])
+        members = members.where(primary)
+        rank = None if rank is None else _ranks_among(members, rank[primary])
     if (primary := _primary(other)) is not None:
-        theirs = theirs.where(primary)
+        other_members = other_members.where(primary)
         index = None if index is None else index[primary]
     if index is not None:
-        _check_distinct(index, theirs.members)
+        _check_distinct(index, other_members.members)
 
-    of_cores = None
+    core_choice = None
     if rank is not None:
-        core = rank < len(VOTES)
-        weights = gather(own.members.new_tensor(VOTES), rank[core])
-        of_cores = Votes.count(own.where(core), theirs, weights).winners()
+        core = rank < len(RANK_WEIGHTS)
+        weights = gather(members.members.new_tensor(RANK_WEIGHTS), rank[core])
+        core_choice = Votes.count(members.where(core), other_members, weights).winners()
         if not main_branches:
-            return of_cores
-    shared = Votes.count(own, theirs, torch.ones_like(own.members))
+            return core_choice
+    shared = Votes.count(members, other_members, torch.ones_like(members.members))
     if not main_branches:
         return shared.winners()
     check_one_run(shared)
-    return descendants_of(shared, of_cores)
+    return descendants_of(shared, core_choice)

@@ -15,33 +15,33 @@ from torchfof._progress import stage
 
 
 def group_moments(particles: Particles, lists: RaggedLists) -> tuple[Moments, Moments | None]:
-    """Of the positions, and of the velocities if there are any."""
-    in_space = moments(particles.positions, particles.masses, lists, particles.box, "positions")
+    """Returns each group's moments of position, and of velocity if there are velocities."""
+    spatial = moments(particles.positions, particles.masses, lists, particles.box, "positions")
     if particles.velocities is None:
-        return in_space, None
+        return spatial, None
     no_box = (0.0,) * len(particles.box)
-    return in_space, moments(particles.velocities, particles.masses, lists, no_box, "velocities")
+    return spatial, moments(particles.velocities, particles.masses, lists, no_box, "velocities")
 
 
 def catalog_from_moments(
     particles: Particles,
     size: Tensor,
-    in_space: Moments,
-    in_velocity: Moments | None,
+    spatial: Moments,
+    kinematic: Moments | None,
     settings: dict[str, Setting],
 ) -> HaloCatalog:
-    """A catalog without members, each column in the dtype of the input that it comes from."""
+    """Builds a catalog without members. Each column has the dtype of the input it comes from."""
     dtype = particles.positions.dtype
     velocity = dispersion = None
-    if in_velocity is not None and particles.velocities is not None:
-        velocity = in_velocity.mean.to(particles.velocities.dtype)
-        dispersion = safe_sqrt(in_velocity.variance).to(particles.velocities.dtype)
+    if kinematic is not None and particles.velocities is not None:
+        velocity = kinematic.mean.to(particles.velocities.dtype)
+        dispersion = safe_sqrt(kinematic.variance).to(particles.velocities.dtype)
     return HaloCatalog(
-        position=wrap(in_space.mean, particles.box, dtype),
+        position=wrap(spatial.mean, particles.box, dtype),
         velocity=velocity,
-        mass=in_space.mass.to(dtype if particles.masses is None else particles.masses.dtype),
+        mass=spatial.mass.to(dtype if particles.masses is None else particles.masses.dtype),
         size=size,
-        rms_radius=safe_sqrt(in_space.variance).to(dtype),
+        rms_radius=safe_sqrt(spatial.variance).to(dtype),
         velocity_dispersion=dispersion,
         weight=torch.ones_like(size, dtype=dtype),
         box_size=box_size_of(particles.box),
@@ -53,16 +53,12 @@ def catalog_from_moments(
 def catalog_from_groups(
     particles: Particles, groups: Tensor, min_members: int, settings: dict[str, Setting]
 ) -> HaloCatalog:
-    """`groups` holds the smallest index in each particle's group, or -1 for no group."""
+    """Builds a catalog from `groups`: the smallest index in each particle's group, or -1."""
     stage("Listing members, and finding their centres of mass")
     labels, members, offsets = native._group(groups, min_members)
     settings = {**settings, "min_members": min_members}
-    catalog = catalog_from_moments(
-        particles,
-        offsets.diff(),
-        *group_moments(particles, RaggedLists(members, offsets)),
-        settings,
-    )
+    measured = group_moments(particles, RaggedLists(members, offsets))
+    catalog = catalog_from_moments(particles, offsets.diff(), *measured, settings)
     if particles.kept is not None:
         labels = labels.new_full((particles.input_count,), -1).index_copy(0, particles.kept, labels)
         members = particles.kept[members]

@@ -22,20 +22,22 @@ from torchfof._progress import stage
 B_AT_200 = 0.28
 
 
-def _search(
-    particles: Particles, threshold: Threshold, length: float, least: int
+def _assign_particles(
+    particles: Particles, threshold: Threshold, length: float, min_members: int
 ) -> tuple[Tensor, RaggedLists]:
-    """Each particle's halo or -1, and each halo's core."""
-    halo = torch.full((len(particles.positions),), -1, device=particles.positions.device)
+    """Returns each particle's halo or -1, and the particles at each halo's density peak."""
+    labels = torch.full((len(particles.positions),), -1, device=particles.positions.device)
     stage("Linking friends")
-    groups = fof_groups(particles.positions, length, particles.box, least)
-    cores = [groups.take(halo[:0])]
+    groups = fof_groups(particles.positions, length, particles.box, min_members)
+    cores = [groups.take(labels[:0])]
     stage(f"Growing spheres in {len(groups)} groups")
-    for layer in peel(particles, threshold, groups, length, least):
-        number = torch.where(layer.found, sum(map(len, cores)) + layer.found.cumsum(0) - 1, -1)
-        halo.index_copy_(0, layer.members.members, gather(number, layer.members.segment_ids()))
-        cores.append(layer.seeds.core.take(layer.found.nonzero()[:, 0]))
-    return halo, RaggedLists.cat(cores)
+    for peeled in peel(particles, threshold, groups, length, min_members):
+        halos_so_far = sum(map(len, cores))
+        halo_ids = torch.where(peeled.found, halos_so_far + peeled.found.cumsum(0) - 1, -1)
+        members = peeled.members
+        labels.index_copy_(0, members.members, gather(halo_ids, members.segment_ids()))
+        cores.append(peeled.seeds.core.take(peeled.found.nonzero()[:, 0]))
+    return labels, RaggedLists.cat(cores)
 
 
 def find_halos_so(
@@ -64,7 +66,7 @@ def find_halos_so(
     particles = particles_of(snapshot)
     definition = as_definition(definition)
     threshold = threshold_of(snapshot, definition)
-    least = as_count(min_members, "min_members")
+    min_members = as_count(min_members, "min_members")
     if unbind and particles.velocities is None:
         raise ValueError("unbinding needs velocities; pass unbind=False (--no-unbind) to skip it")
     particles.refuse_batch("overdensity haloes")
@@ -72,11 +74,13 @@ def find_halos_so(
     searched = particles if unbind else dataclasses.replace(particles, velocities=None)
     fixed = threshold.detach()
     b = scaled_b(B_AT_200, fixed.overdensity)
-    halo, cores = _search(searched.detach(), fixed, b * float(fixed.spacing), least)
+    length = b * float(fixed.spacing)
+    labels, cores = _assign_particles(searched.detach(), fixed, length, min_members)
     settings: dict[str, Setting] = {"method": "so", "definition": definition, "unbind": unbind}
-    settings |= {"b": b, "linking_length": b * float(fixed.spacing)}
-    catalog = catalog_from_groups(particles, relabel_by_smallest_member(halo), least, settings)
-    cores = cores.take(halo[catalog._member_lists().first_members()])
+    settings |= {"b": b, "linking_length": length}
+    groups = relabel_by_smallest_member(labels)
+    catalog = catalog_from_groups(particles, groups, min_members, settings)
+    cores = cores.take(labels[catalog._member_lists().first_members()])
     peaks = moments(particles.positions, None, cores, particles.box, "positions").mean
     catalog = dataclasses.replace(
         catalog,

@@ -1,4 +1,4 @@
-"""Many lists of particles, each from its center outwards."""
+"""Radial profiles: many lists of particles, each sorted by distance from its center."""
 
 import math
 from dataclasses import dataclass
@@ -14,57 +14,59 @@ from torchfof._ops.ragged import RaggedLists, gather
 
 
 def _fixed_point(values: Tensor) -> tuple[Tensor, float]:
-    """Whole numbers, in whose parallel sums the order cannot matter, and their unit."""
+    """Converts to integers, whose sums are the same in any order, and returns their unit too."""
     unit = 2.0 ** (math.frexp(values.max().item() * len(values))[1] - 62)
     return (values / unit).long(), unit
 
 
 def segment_cumsum(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
-    """Within each list, of values that are not negative."""
-    steps, unit = _fixed_point(values)
-    sums = steps.cumsum(0)
+    """Returns the running sum of non-negative values in each list; `rows` are the segment IDs."""
+    integers, unit = _fixed_point(values)
+    sums = integers.cumsum(0)
     starts = lists.offsets[:-1]
-    return (sums - gather(sums[starts] - steps[starts], rows)).double() * unit
+    return (sums - gather(sums[starts] - integers[starts], rows)).double() * unit
 
 
 def exact_segment_sum(values: Tensor, lists: RaggedLists) -> Tensor:
-    """As the last of `segment_cumsum`, but a list may be empty."""
-    steps, unit = _fixed_point(torch.cat([values.new_zeros(1), values]).double())
-    return gather(steps.cumsum(0), lists.offsets).diff().double() * unit
+    """Returns the sum over each list, the same in any order of addition. A list may be empty."""
+    integers, unit = _fixed_point(torch.cat([values.new_zeros(1), values]).double())
+    return gather(integers.cumsum(0), lists.offsets).diff().double() * unit
 
 
-def segment_first_true(flags: Tensor, lists: RaggedLists) -> tuple[Tensor, Tensor]:
-    """Per list, the place of its first flagged entry or else its last, and whether it has one."""
-    places = torch.cat([flags.nonzero()[:, 0], lists.offsets[-1:]])
-    first, last = places[torch.searchsorted(places, lists.offsets[:-1])], lists.offsets[1:] - 1
+def segment_first_true(mask: Tensor, lists: RaggedLists) -> tuple[Tensor, Tensor]:
+    """Returns each list's first true index, or else its last index, and whether any is true."""
+    entries = torch.cat([mask.nonzero()[:, 0], lists.offsets[-1:]])
+    first, last = entries[torch.searchsorted(entries, lists.offsets[:-1])], lists.offsets[1:] - 1
     return first.minimum(last), first <= last
 
 
 def segment_argmax(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
-    """Per list, the place of its largest entry."""
-    most = values.new_empty(len(lists)).scatter_reduce(0, rows, values, "amax", include_self=False)
-    return segment_first_true(values == gather(most, rows), lists)[0]
+    """Returns the index of each list's largest entry; `rows` are the segment IDs."""
+    peak = values.new_empty(len(lists)).scatter_reduce(0, rows, values, "amax", include_self=False)
+    return segment_first_true(values == gather(peak, rows), lists)[0]
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Tensors have an entry for each of `lists.members`, and no derivative. Floats are float64."""
+    """Sorted lists, with float64 values for each entry of `lists.members`, and no derivatives."""
 
     lists: RaggedLists
     rows: Tensor
+    """int64, the list that each entry belongs to."""
     offset: Tensor
+    """[M, 3], the position relative to the list's center, in the particles' unit."""
     distance: Tensor
     mass: Tensor
     enclosed: Tensor
-    """The mass up to and with each particle."""
+    """The mass within each particle's distance, including its own, in the particles' unit."""
 
     def up_to(self, last: Tensor) -> RaggedLists:
-        """The places of each list, as far as its place in `last`."""
-        places = torch.arange(len(self.rows), device=last.device)
-        return RaggedLists(places, self.lists.offsets).where(places <= gather(last, self.rows))
+        """Lists the indices of each list's entries, up to and including its index in `last`."""
+        entries = torch.arange(len(self.rows), device=last.device)
+        return RaggedLists(entries, self.lists.offsets).where(entries <= gather(last, self.rows))
 
     def mass_up_to(self, last: Tensor, masses: Tensor) -> Tensor:
-        """`enclosed[last]`, with the derivative that the particles' `masses` carry."""
+        """Returns `enclosed[last]`, with the derivative that the particles' `masses` carry."""
         if not carries_derivative(masses):
             return self.enclosed[last]
         inner = self.up_to(last)
@@ -72,22 +74,18 @@ class Profiles:
         total = moments(masses[:, None], None, inner, (0.0,), "masses").mean[:, 0] * inner.sizes
         return self.enclosed[last] + (total - total.detach())
 
-    def beyond(self, places: int) -> Tensor:
-        """Flags the entries with at least so many before them in their list."""
-        first = gather(self.lists.offsets[:-1] + places, self.rows)
+    def beyond(self, count: int) -> Tensor:
+        """Flags the entries that have at least `count` others before them in their list."""
+        first = gather(self.lists.offsets[:-1] + count, self.rows)
         return torch.arange(len(first), device=first.device) >= first
 
 
 def profiles_of(particles: Particles, around: RaggedLists, centers: Tensor) -> Profiles:
-    """The particles have masses and no derivative. There are lists, and none is empty."""
-    assert particles.masses is not None
+    """Sorts one or more non-empty lists by radius. The particles need masses, and no derivative."""
+    positions, masses = particles.positions, particles.masses
+    assert masses is not None
     members, rows, offset, distance, mass = native._outwards(
-        particles.positions,
-        particles.masses,
-        around.members,
-        around.offsets,
-        centers.double(),
-        particles.box,
+        positions, masses, around.members, around.offsets, centers.double(), particles.box
     )
     lists = RaggedLists(members, around.offsets)
     return Profiles(lists, rows, offset, distance, mass, segment_cumsum(mass, lists, rows))

@@ -9,81 +9,82 @@ from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import RaggedLists, first_occurrence, gather, lists_by_label
 
-# Each level's linking length, in that of the level above.
-SHRINK = 0.55
+# The ratio of each level's linking length to that of the level above.
+LENGTH_RATIO = 0.55
 # A core of fewer particles would give a noisier center than its parent does.
 CORE_MEMBERS = 15
-# Bounds the descent into particles that coincide; the linking length falls by 10^8 on the way.
-MOST_LEVELS = 32
+# This ends the descent into coincident particles; the linking length falls by 10^8 on the way.
+MAX_LEVELS = 32
 
 
 @dataclass(frozen=True)
 class Seeds:
     group: Tensor
     """[S], the group that each seed lies in."""
-    clump: RaggedLists
-    """Per seed, the part of its group that it was chosen for."""
+    subgroup: RaggedLists
+    """For each seed, the subgroup in which it was found."""
     core: RaggedLists
-    """Per seed, the particles at its peak."""
+    """For each seed, the particles at its density peak."""
 
 
-def scaled_b(at_200: float, overdensity: float | Tensor) -> float:
-    """The b that does for this overdensity what `at_200` does for 200 times the mean density."""
-    return float(at_200 * (200 / overdensity) ** (1 / 3))
+def scaled_b(b_at_200: float, overdensity: float | Tensor) -> float:
+    """Scales a b that suits 200 times the mean density to another overdensity."""
+    return float(b_at_200 * (200 / overdensity) ** (1 / 3))
 
 
-def fof_groups(positions: Tensor, length: float, box: Box, least: int) -> RaggedLists:
-    """The FoF groups of `least` or more, the largest first."""
-    return lists_by_label(native.fof(positions, length, box, "auto"), least)
+def fof_groups(positions: Tensor, length: float, box: Box, min_members: int) -> RaggedLists:
+    """Lists the FoF groups of `min_members` or more, the largest first."""
+    return lists_by_label(native.fof(positions, length, box, "auto"), min_members)
 
 
-def friends(
-    positions: Tensor, among: RaggedLists, length: float, box: Box, least: int
+def subgroups(
+    positions: Tensor, lists: RaggedLists, length: float, box: Box, min_members: int
 ) -> tuple[RaggedLists, Tensor]:
-    """The groups of `least` or more within the lists, the largest first, and the list of each.
+    """Returns the FoF groups within the lists, the largest first, and the list that holds each.
 
-    No friendship at this length may lead from one list to another.
+    Particles of different lists must be further apart than the linking length.
     """
-    found = fof_groups(gather(positions, among.members), length, box, least)
-    parent = torch.searchsorted(among.offsets, found.first_members(), right=True) - 1
-    return RaggedLists(gather(among.members, found.members), found.offsets), parent
+    found = fof_groups(gather(positions, lists.members), length, box, min_members)
+    parent = torch.searchsorted(lists.offsets, found.first_members(), right=True) - 1
+    return RaggedLists(gather(lists.members, found.members), found.offsets), parent
 
 
 def largest_sibling(parent: Tensor, parents: int) -> Tensor:
-    """For rows that descend by size, the first that has the same parent."""
+    """Returns the first row with the same parent as each row. Rows must descend by size."""
     return first_occurrence(parent, parents)[parent]
 
 
-def _cores(positions: Tensor, clumps: RaggedLists, length: float, box: Box) -> RaggedLists:
-    """Follows each clump's largest part down, level by level."""
-    cores, parents, seed = [], clumps, torch.arange(len(clumps), device=positions.device)
-    for level in range(1, MOST_LEVELS + 1):
-        parts, parent = friends(positions, parents, length * SHRINK**level, box, CORE_MEMBERS)
+def _cores(positions: Tensor, lists: RaggedLists, length: float, box: Box) -> RaggedLists:
+    """Returns the core of each list, by following its largest subgroup down level by level."""
+    cores, parents, seed = [], lists, torch.arange(len(lists), device=positions.device)
+    for level in range(1, MAX_LEVELS + 1):
+        shorter = length * LENGTH_RATIO**level
+        parts, parent = subgroups(positions, parents, shorter, box, CORE_MEMBERS)
         largest = largest_sibling(parent, len(parents))
-        goes_on = largest.unique() if level < MOST_LEVELS else largest[:0]
-        ends = torch.ones_like(seed, dtype=torch.bool).index_fill(0, parent[goes_on], False)
+        continuing = largest.unique() if level < MAX_LEVELS else largest[:0]
+        ends = torch.ones_like(seed, dtype=torch.bool).index_fill(0, parent[continuing], False)
         cores.append((seed[ends], parents.take(ends.nonzero()[:, 0])))
-        if not len(goes_on):
+        if not len(continuing):
             break
-        parents, seed = parts.take(goes_on), seed[parent[goes_on]]
-    seeds, lists = zip(*cores, strict=True)
-    return RaggedLists.cat(lists).take(torch.cat(seeds).argsort())
+        parents, seed = parts.take(continuing), seed[parent[continuing]]
+    seeds, members = zip(*cores, strict=True)
+    return RaggedLists.cat(members).take(torch.cat(seeds).argsort())
 
 
 def leading_seeds(positions: Tensor, groups: RaggedLists, length: float, box: Box) -> Seeds:
-    """A seed for each clump that is more than half the size of the largest in its group.
+    """Finds a seed in each subgroup that is more than half the size of its group's largest.
 
-    A clump is a group at the next linking length, or the whole group if it has none. Lesser clumps
-    wait: they may well lie inside the halo of a leading one.
+    A subgroup is a group at the next linking length, or the whole group if it has none. Smaller
+    ones are left for a later round, since they may lie inside the halo of a larger one.
     """
-    clumps, group = friends(positions, groups, SHRINK * length, box, CORE_MEMBERS)
+    parts, group = subgroups(positions, groups, LENGTH_RATIO * length, box, CORE_MEMBERS)
     largest = largest_sibling(group, len(groups))
-    leading = (2 * clumps.sizes > clumps.sizes[largest]).nonzero()[:, 0]
-    clumps = clumps.take(leading)
-    smooth = (group.bincount(minlength=len(groups)) == 0).nonzero()[:, 0]
-    whole = groups.take(smooth)
+    leading = (2 * parts.sizes > parts.sizes[largest]).nonzero()[:, 0]
+    parts = parts.take(leading)
+    unsplit = (group.bincount(minlength=len(groups)) == 0).nonzero()[:, 0]
+    whole = groups.take(unsplit)
     return Seeds(
-        torch.cat([group[leading], smooth]),
-        RaggedLists.cat([clumps, whole]),
-        RaggedLists.cat([_cores(positions, clumps, SHRINK * length, box), whole]),
+        torch.cat([group[leading], unsplit]),
+        RaggedLists.cat([parts, whole]),
+        RaggedLists.cat([_cores(positions, parts, LENGTH_RATIO * length, box), whole]),
     )

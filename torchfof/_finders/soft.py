@@ -11,7 +11,7 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_from_moments
-from torchfof._finders.seeds import CORE_MEMBERS, SHRINK, fof_groups, friends, scaled_b
+from torchfof._finders.seeds import CORE_MEMBERS, LENGTH_RATIO, fof_groups, scaled_b, subgroups
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
@@ -21,82 +21,88 @@ from torchfof._ops.soft import SoftSpheres, points_within, soft_spheres
 from torchfof._ops.sums import segment_sum
 from torchfof._progress import stage
 
-# A particle at r has the share (1 - (r / reach)^2)^2 in a halo. The reach is REACH times the radius
-# of a halo with SPARE more particles. With these, N-body haloes get the mass of a sharp edge.
-REACH = 2.02
-SPARE = 9.0
+# A particle at r has the weight (1 - (r / R)^2)^2 in a halo. The window radius R is WINDOW_SCALE
+# times the halo's radius with REGULARIZING_COUNT more particles. With these values, N-body haloes
+# get the mass that a sharp edge gives.
+WINDOW_SCALE = 2.02
+REGULARIZING_COUNT = 9.0
 # Groups at this b seed spheres of 200 times the mean density, and so do their denser parts.
 B_AT_200 = 0.2
 # A larger neighbor hides a halo wholly within the first distance, and not at all beyond the second.
-# Each is a sum of the larger reach and the smaller, with these factors. A sphere that falls into
-# another jumps at about the first.
+# Each is a sum of the larger window radius and the smaller, with these factors. A sphere that falls
+# into another jumps at about the first.
 HIDDEN, CLEAR = (0.48, 0.32), (0.8, 0.75)
-# Two haloes within this much of each other in ln reach hide each other in part, so that nothing
-# jumps when they swap rank. csrc/soft/settle.h's kMuchLarger must be beyond it.
+# Two haloes within this much of each other in ln R hide each other in part, so that nothing
+# jumps when they swap rank. kMuchLarger in csrc/soft must be beyond it.
 RANK_WIDTH = 1 / 3
+# A subgroup within this many window radii of its group's center would converge to the same sphere.
+MIN_SEED_SEPARATION = 0.15
 
 
-def _ramp(t: Tensor) -> Tensor:
+def _smoothstep(t: Tensor) -> Tensor:
     t = t.clamp(0, 1)
     return t * t * (3 - 2 * t)
 
 
-def _seeds(particles: Particles, length: float, least: int, due: float, spare: float) -> Tensor:
-    """[S, 4]: around the center of each group, the window of a sphere of its mass."""
+def _seeds(
+    particles: Particles, length: float, min_size: int, unit_mass: float, regularizing_mass: float
+) -> Tensor:
+    """Returns first guesses [S, 4]: each group's center, and the window radius for its mass."""
     positions, box = particles.positions, particles.box
 
     def windows(groups: RaggedLists) -> Tensor:
         found = moments(positions, particles.masses, groups, box, "positions")
-        return torch.cat([found.mean, ((found.mass[:, None] + spare) / due) ** (1 / 3)], 1)
+        radius = ((found.mass[:, None] + regularizing_mass) / unit_mass) ** (1 / 3)
+        return torch.cat([found.mean, radius], 1)
 
-    groups = fof_groups(positions, length, box, least)
-    parts, parent = friends(positions, groups, SHRINK * length, box, least)
+    groups = fof_groups(positions, length, box, min_size)
+    parts, parent = subgroups(positions, groups, LENGTH_RATIO * length, box, min_size)
     outer, inner = windows(groups), windows(parts)
-    # The core of a group would settle where the group does.
-    apart = minimum_image(inner[:, :3] - outer[parent, :3], box).norm(dim=1)
-    return torch.cat([outer, inner[apart > 0.15 * outer[parent, 3]]])
+    separation = minimum_image(inner[:, :3] - outer[parent, :3], box).norm(dim=1)
+    return torch.cat([outer, inner[separation > MIN_SEED_SEPARATION * outer[parent, 3]]])
 
 
-def _weights(spheres: SoftSpheres, least: int, box: Box, spacing: float) -> Tensor:
-    present = _ramp(spheres.count * (2 / least) - 1)
-    center, reach = spheres.center, spheres.reach
-    near = points_within(center, center, sum(CLEAR) * reach, box, 4 * spacing)
-    place = reach.argsort(descending=True, stable=True).argsort()
-    near = near.where(place[near.segment_ids()] < place[near.members])
-    large, small = near.segment_ids(), near.members
+def _weights(spheres: SoftSpheres, min_members: int, box: Box, spacing: float) -> Tensor:
+    """Returns each sphere's weight, which fades if it is small or hidden by a larger one."""
+    present = _smoothstep(spheres.count * (2 / min_members) - 1)
+    center, radius = spheres.center, spheres.window_radius
+    nearby = points_within(center, center, sum(CLEAR) * radius, box, 4 * spacing)
+    rank = radius.argsort(descending=True, stable=True).argsort()
+    nearby = nearby.where(rank[nearby.segment_ids()] < rank[nearby.members])
+    large, small = nearby.segment_ids(), nearby.members
 
-    # The gradient of indexing adds up in one order on a GPU, and that of `gather` does not.
+    # Indexing has a deterministic gradient on a GPU, and `gather` does not.
     distance = safe_sqrt(minimum_image(center[large] - center[small], box).square().sum(1))
-    inner, outer = (a * reach[large] + b * reach[small] for a, b in (HIDDEN, CLEAR))
-    overlap = _ramp((outer - distance) / (outer - inner))
-    leads = _ramp(0.5 + (reach[large] / reach[small]).log() / (2 * RANK_WIDTH))
+    inner, outer = (a * radius[large] + b * radius[small] for a, b in (HIDDEN, CLEAR))
+    overlap = _smoothstep((outer - distance) / (outer - inner))
+    leads = _smoothstep(0.5 + (radius[large] / radius[small]).log() / (2 * RANK_WIDTH))
     hidden = torch.cat([leads * present[large], (1 - leads) * present[small]]) * overlap.repeat(2)
-    left = (1 - hidden).clamp(min=1e-300).log()
-    return present * segment_sum(left, torch.cat([small, large]), len(reach)).exp()
+    log_visible = (1 - hidden).clamp(min=1e-300).log()
+    return present * segment_sum(log_visible, torch.cat([small, large]), len(radius)).exp()
 
 
-def _owners(near: RaggedLists, depth: Tensor, rows: Tensor, particles: int) -> Tensor:
-    """For each particle, the place in `rows` of the first sphere that holds it, or -1.
+def _owners(nearby: RaggedLists, scaled_r: Tensor, rows: Tensor, particles: int) -> Tensor:
+    """Returns the index in `rows` of the first sphere that holds each particle, or -1.
 
-    `depth` is each distance over the radius. A sphere that is left empty takes its innermost.
+    `scaled_r` is each distance over the radius. A sphere left empty takes its innermost particle.
     """
     count = len(rows)
-    number = rows.new_full((len(near),), count).index_copy(0, rows, torch.arange(count).to(rows))
-    number = gather(number, near.segment_ids())
+    rank = rows.new_full((len(nearby),), count).index_copy(0, rows, torch.arange(count).to(rows))
+    rank = gather(rank, nearby.segment_ids())
     owner = rows.new_full((particles,), count)
-    owner.scatter_reduce_(0, near.members, torch.where(depth <= 1, number, count), "amin")
+    owner.scatter_reduce_(0, nearby.members, rank.where(scaled_r <= 1, count), "amin")
+    all_entries = RaggedLists(torch.arange(len(scaled_r)).to(rows), nearby.offsets)
     taken = torch.zeros_like(owner, dtype=torch.bool)
     while (empty := owner.bincount(minlength=count + 1)[:count] == 0).any():
-        places = (
-            RaggedLists(torch.arange(len(depth)).to(rows), near.offsets).take(rows[empty]).members
-        )
-        places = places[~taken[near.members[places]]]
-        if not len(places):
+        entries = all_entries.take(rows[empty]).members
+        entries = entries[~taken[nearby.members[entries]]]
+        if not len(entries):
             break
-        claims, depths = number[places], depth[places]
-        places = places[depths == scatter_min(claims, depths, count)[claims]]
-        owner.scatter_reduce_(0, near.members[places], number[places], "amin", include_self=False)
-        taken[near.members[places]] = True
+        claims, distances = rank[entries], scaled_r[entries]
+        entries = entries[distances == scatter_min(claims, distances, count)[claims]]
+        innermost = nearby.members[entries]
+        owner.scatter_reduce_(0, innermost, rank[entries], "amin", include_self=False)
+        taken[innermost] = True
     return torch.where(owner < count, owner, -1)
 
 
@@ -122,7 +128,8 @@ def find_halos_soft(
         ValueError: the snapshot lacks something, or holds a value that is not finite.
     """
     particles, definition = particles_of(snapshot), as_definition(definition)
-    threshold, least = threshold_of(snapshot, definition), as_count(min_members, "min_members")
+    threshold = threshold_of(snapshot, definition)
+    min_members = as_count(min_members, "min_members")
     positions, masses, box = particles.positions, particles.masses, particles.box
     assert masses is not None
     particles.refuse_batch("soft haloes")
@@ -130,38 +137,44 @@ def find_halos_soft(
     plain, fixed = particles.detach(), threshold.detach()
     spacing, b = float(fixed.spacing), scaled_b(B_AT_200, fixed.overdensity)
     density = torch.as_tensor(threshold.density, dtype=torch.float64, device="cpu")
-    due = 4 / 3 * math.pi * density / REACH**3
-    spare = SPARE * density / threshold.overdensity * threshold.spacing**3
-    law = float(due.detach()), float(spare.detach())
+    unit_mass = 4 / 3 * math.pi * density / WINDOW_SCALE**3
+    regularizing_mass = REGULARIZING_COUNT * density / threshold.overdensity * threshold.spacing**3
+    mass_scales = float(unit_mass.detach()), float(regularizing_mass.detach())
     stage("Linking friends into seeds")
-    seeds = _seeds(plain, b * spacing, min(max(2 * least // 5, 2), CORE_MEMBERS), *law)
+    # A halo fades out at half of `min_members`, so a seed may be a little smaller than that.
+    seed_members = min(max(2 * min_members // 5, 2), CORE_MEMBERS)
+    seeds = _seeds(plain, b * spacing, seed_members, *mass_scales)
     stage(f"Settling {len(seeds)} spheres")
-    settled, near_members, near_offsets, depth = native._soft_spheres(
-        plain.positions, plain.masses, seeds, box, *law, least / 2, sum(HIDDEN) / 2, spacing
+    min_count, hiding_distance = min_members / 2, sum(HIDDEN) / 2
+    solved, *lists, r_over_window = native._soft_spheres(
+        plain.positions, plain.masses, seeds, box, *mass_scales, min_count, hiding_distance, spacing
     )
-    if any(side and (2 * settled[:, 3] > side).any() for side in box):
+    if any(side and (2 * solved[:, 3] > side).any() for side in box):
         raise ValueError(
             f"a soft halo reaches around the box {snapshot.box_size}; check the snapshot's "
             "spacing, or leave a thin axis open with None"
         )
     stage("Weighing the spheres")
-    near = RaggedLists(near_members, near_offsets)
-    spheres = soft_spheres(positions, masses, particles.velocities, due, spare, settled, near, box)
-    weight, radius = _weights(spheres, least, box, spacing), threshold.radius(spheres.mass)
-    depth = depth * gather((spheres.reach / radius).detach(), near.segment_ids())
+    nearby = RaggedLists(*lists)
+    spheres = soft_spheres(
+        positions, masses, particles.velocities, unit_mass, regularizing_mass, solved, nearby, box
+    )
+    weight, radius = _weights(spheres, min_members, box, spacing), threshold.radius(spheres.mass)
+    window_over_radius = (spheres.window_radius / radius).detach()
+    scaled_r = r_over_window * gather(window_over_radius, nearby.segment_ids())
 
     rows = (weight > 1e-200).nonzero()[:, 0]
-    rows = rows[settled[rows, 3].argsort(descending=True, stable=True)]
-    owner = _owners(near, depth, rows, len(positions))
+    rows = rows[solved[rows, 3].argsort(descending=True, stable=True)]
+    owner = _owners(nearby, scaled_r, rows, len(positions))
     labels, members, offsets = native._group(relabel_by_smallest_member(owner), 1)
     rows = rows[owner[members[offsets[:-1]]]]
     mass = spheres.mass[rows]
-    in_space = Moments(mass, spheres.center[rows], spheres.variance[rows])
-    in_velocity = Moments(mass, spheres.velocity[rows], spheres.velocity_variance[rows])
+    spatial = Moments(mass, spheres.center[rows], spheres.variance[rows])
+    kinematic = Moments(mass, spheres.velocity[rows], spheres.velocity_variance[rows])
     settings: dict[str, Setting] = {"method": "soft", "definition": definition, "b": b}
-    settings["min_members"] = least
+    settings["min_members"] = min_members
     catalog = dataclasses.replace(
-        catalog_from_moments(particles, offsets.diff(), in_space, in_velocity, settings),
+        catalog_from_moments(particles, offsets.diff(), spatial, kinematic, settings),
         radius=radius[rows].to(positions.dtype),
         weight=weight[rows].to(positions.dtype),
         labels=labels,

@@ -16,53 +16,54 @@ from torchfof._ops.moments import Moments
 from torchfof._ops.ragged import RaggedLists, gather
 
 DEFAULT_B = 1.2
-OF_THE_SNAPSHOT = ("spacing", "spacing_from", "snapshot", "types", "type_counts")
+INHERITED_SETTINGS = ("spacing", "spacing_from", "snapshot", "types", "type_counts")
 
 
-def _scaled(offsets: Tensor, of_halos: Moments, rows: Tensor) -> Tensor:
-    """In units of each halo's dispersion."""
-    return offsets / torch.where(of_halos.variance > 0, of_halos.variance, 1).sqrt()[rows, None]
+def _scaled(offsets: Tensor, halo_moments: Moments, halo_ids: Tensor) -> Tensor:
+    """Divides offsets by the dispersion of their halo."""
+    variance = halo_moments.variance
+    return offsets / torch.where(variance > 0, variance, 1).sqrt()[halo_ids, None]
 
 
 def _phase_space_groups(particles: Particles, halos: RaggedLists, lengths: Tensor) -> Tensor:
-    """For each member, the place in `halos.members` of the first in its group."""
-    in_space, in_velocity = group_moments(particles, halos)
-    assert in_velocity is not None
+    """Returns the index in `halos.members` of the first particle of each member's group."""
+    spatial, kinematic = group_moments(particles, halos)
+    assert kinematic is not None
     assert particles.velocities is not None
-    rows = halos.segment_ids()
-    x = minimum_image(particles.positions[halos.members] - in_space.mean[rows], particles.box)
-    v = particles.velocities[halos.members] - in_velocity.mean[rows]
-    points = torch.cat([_scaled(x, in_space, rows), _scaled(v, in_velocity, rows)], 1)
-    points /= lengths[rows, None]
-    # Side by side along the first axis, out of each other's reach, all haloes make one search.
-    reach = lengths.new_zeros(len(halos)).scatter_reduce(0, rows, points[:, 0].abs(), "amax")
-    widths = 2 * reach.ceil() + 2
-    points[:, 0] += (widths.cumsum(0) - widths / 2)[rows]
+    halo_ids = halos.segment_ids()
+    x = minimum_image(particles.positions[halos.members] - spatial.mean[halo_ids], particles.box)
+    v = particles.velocities[halos.members] - kinematic.mean[halo_ids]
+    points = torch.cat([_scaled(x, spatial, halo_ids), _scaled(v, kinematic, halo_ids)], 1)
+    points /= lengths[halo_ids, None]
+    # The haloes are laid side by side along the first axis, too far apart to link, for one search.
+    extent = lengths.new_zeros(len(halos)).scatter_reduce(0, halo_ids, points[:, 0].abs(), "amax")
+    widths = 2 * extent.ceil() + 2
+    points[:, 0] += (widths.cumsum(0) - widths / 2)[halo_ids]
     groups: Tensor = native.fof(points, 1.0, (0.0,) * points.shape[1], "tree")
     return groups
 
 
-def _inside(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
-    """Adds what the subhaloes share with the haloes around them."""
+def _inherit_from_hosts(found: HaloCatalog, hosts: HaloCatalog) -> HaloCatalog:
+    """Gives the subhaloes their `parent`, and the IDs, units and cosmology of their hosts."""
     assert hosts.labels is not None
     lists, units, count = found._member_lists(), hosts.units, len(hosts.labels)
     parent = gather(hosts.labels, lists.first_members())
 
-    def of_members(values: Tensor | None) -> Tensor | None:
+    def inherit(values: Tensor | None) -> Tensor | None:
         if values is None:
             return None
-        by_particle = values.new_empty(count).index_copy_(0, hosts._member_lists().members, values)
-        return gather(by_particle, lists.members)
+        scattered = values.new_empty(count).index_copy_(0, hosts._member_lists().members, values)
+        return gather(scattered, lists.members)
 
     if units is not None and (found._counted or units.mass == COUNTED):
         units = dataclasses.replace(units, mass=COUNTED if found._counted else AS_GIVEN)
-    inherited = {name: hosts.settings[name] for name in OF_THE_SNAPSHOT if name in hosts.settings}
+    inherited = {key: hosts.settings[key] for key in INHERITED_SETTINGS if key in hosts.settings}
     return dataclasses.replace(
         found,
         parent=parent,
         batch=None if hosts.batch is None else gather(hosts.batch, parent),
-        member_ids=of_members(hosts.member_ids),
-        member_primary=of_members(hosts.member_primary),
+        member_ids=inherit(hosts.member_ids),
+        member_primary=inherit(hosts.member_primary),
         scale_factor=hosts.scale_factor,
         cosmology=hosts.cosmology,
         units=units,
@@ -114,13 +115,10 @@ def find_subhalos(
         settings["b"] = b = as_positive(DEFAULT_B if b is None else detached(b), "b")
         lengths = b * halos.sizes.double() ** (-0.5 / dims)
     else:
-        settings["linking_length"] = length = as_positive(
-            detached(linking_length), "linking_length"
-        )
+        length = as_positive(detached(linking_length), "linking_length")
+        settings["linking_length"] = length
         lengths = torch.full_like(halos.sizes, length, dtype=torch.float64)
     first = halos.members[_phase_space_groups(particles.detach(), halos, lengths)]
     groups = first.new_full((count,), -1).index_copy(0, halos.members, first)
-    return _inside(
-        catalog_from_groups(particles, groups, as_count(min_members, "min_members"), settings),
-        hosts,
-    )
+    min_members = as_count(min_members, "min_members")
+    return _inherit_from_hosts(catalog_from_groups(particles, groups, min_members, settings), hosts)

@@ -11,7 +11,7 @@ from torchfof._ops.ragged import RaggedLists, gather, scatter_min
 
 
 def highest_scoring(groups: Tensor, candidates: Tensor, scores: Tensor, count: int) -> Tensor:
-    """For each of `count` groups, the least of its candidates with the highest score, or -1."""
+    """Returns the best candidate in each of `count` groups, or -1. A tie goes to the smallest."""
     best = scores.new_zeros(count).scatter_reduce_(0, groups, scores, "amax", include_self=False)
     is_best = scores == gather(best, groups)
     return scatter_min(groups[is_best], candidates[is_best], count)
@@ -19,37 +19,35 @@ def highest_scoring(groups: Tensor, candidates: Tensor, scores: Tensor, count: i
 
 @dataclass(frozen=True)
 class Votes:
-    """`rows`, `targets` and `scores` have an entry for each pair of haloes that share a voter."""
+    """A sparse matrix of scores, with an entry for each pair of haloes that share a voter."""
 
-    rows: Tensor
+    sources: Tensor
     targets: Tensor
     scores: Tensor
-    row_sizes: Tensor
+    source_sizes: Tensor
     """The number of voters in each halo of the first catalog."""
     target_sizes: Tensor
 
     @staticmethod
     def count(voters: RaggedLists, others: RaggedLists, weights: Tensor) -> "Votes":
         """Each ID of `voters` gives its integer weight to the first of `others` that holds it."""
-        places = lookup(voters.members, others.members)
-        found = (places >= 0).nonzero()[:, 0]
-        rows, targets = (
-            gather(voters.segment_ids(), found),
-            gather(others.segment_ids(), gather(places, found)),
-        )
+        indices = lookup(voters.members, others.members)
+        found = (indices >= 0).nonzero()[:, 0]
+        sources = gather(voters.segment_ids(), found)
+        targets = gather(others.segment_ids(), gather(indices, found))
         # The first voter for each pair of haloes collects its votes.
-        pairs = rows * len(others) + targets
-        collectors = lookup(pairs, pairs)
-        scores = torch.zeros_like(pairs).index_add_(0, collectors, gather(weights, found))
-        return Votes(rows, targets, scores, voters.sizes, others.sizes).where(scores > 0)
+        pairs = sources * len(others) + targets
+        first_voter = lookup(pairs, pairs)
+        scores = torch.zeros_like(pairs).index_add_(0, first_voter, gather(weights, found))
+        return Votes(sources, targets, scores, voters.sizes, others.sizes).where(scores > 0)
 
     def where(self, keep: Tensor) -> "Votes":
-        kept = {name: getattr(self, name)[keep] for name in ("rows", "targets", "scores")}
+        kept = {name: getattr(self, name)[keep] for name in ("sources", "targets", "scores")}
         return dataclasses.replace(self, **kept)
 
     def transposed(self) -> "Votes":
-        return Votes(self.targets, self.rows, self.scores, self.target_sizes, self.row_sizes)
+        return Votes(self.targets, self.sources, self.scores, self.target_sizes, self.source_sizes)
 
     def winners(self) -> Tensor:
-        """For each row, the first target with the highest score, or -1."""
-        return highest_scoring(self.rows, self.targets, self.scores, len(self.row_sizes))
+        """Returns the first target with the highest score for each source halo, or -1."""
+        return highest_scoring(self.sources, self.targets, self.scores, len(self.source_sizes))

@@ -1,6 +1,7 @@
 """Painting on a periodic mesh and reading from it, with derivatives of any order in both modes.
 
-Each is the other's transpose, and a derivative by the positions is the same pair one order higher.
+The two are transposes, and their derivatives with respect to position are the same two operations
+with the derivative of the assignment kernel.
 """
 
 import dataclasses
@@ -19,41 +20,41 @@ from torchfof._ops.library import native
 
 @dataclass(frozen=True)
 class Clouds:
-    """How particles reach a mesh. Their `cells` are [D, N] positions, with node i at i.
+    """A mass assignment scheme on a mesh. `cells` are positions [D, N] in cells; node i is at i.
 
     Attributes:
-        width: nodes along an axis; 2 for cloud in cell, 3 for triangular shaped cloud.
-        order: of the derivative by the position. Weights and readings have D^order rows.
-        slopes: the field's slope along each axis stands in for the field, which triples the rows.
+        width: the nodes that a particle touches per axis: 2 for CIC, and 3 for TSC.
+        order: how often the kernel is differentiated. Weights and values have D^order rows.
+        gradient: reads the field's gradient instead of the field, which triples the rows.
     """
 
     shape: tuple[int, ...]
     width: int = 2
     order: int = 0
-    slopes: bool = False
+    gradient: bool = False
 
     def paint(self, cells: Tensor, weights: Tensor) -> Tensor:
-        """From weights [rows, N] to a field."""
+        """Assigns `weights` [rows, N] to the mesh, and returns the field."""
         field: Tensor = _Paint.apply(cells, weights, self)
         return field
 
     def read(self, cells: Tensor, field: Tensor) -> Tensor:
-        """From a field to values [rows, N]."""
+        """Interpolates `field` to the particles, and returns values [rows, N]."""
         values: Tensor = _Read.apply(cells, field, self)
         return values
 
-    def higher(self) -> "Clouds":
+    def next_order(self) -> "Clouds":
         return dataclasses.replace(self, order=self.order + 1)
 
     def jacobian(self, cells: Tensor, field: Tensor) -> Tensor:
-        """Of `read` by each particle's position: [D, rows, N]."""
-        values = self.higher().read(cells, field)
+        """Returns the derivative of `read` with respect to each position, as [D, rows, N]."""
+        values = self.next_order().read(cells, field)
         return values.view(len(cells), len(values) // len(cells), cells.shape[1])
 
 
 @contextmanager
 def _primals(ctx: Any) -> Iterator[list[Tensor]]:
-    """The saved inputs, for a `jvp` that an outer forward mode can differentiate.
+    """Yields the saved inputs, with forward mode on so that a `jvp` can be differentiated again.
 
     PyTorch turns forward mode off in a `jvp`, at every level, so that jacfwd(jacfwd) would be 0.
     """
@@ -61,7 +62,7 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
         yield [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
 
 
-def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+def _add(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return second if first is None else first if second is None else first + second
 
 
@@ -84,25 +85,23 @@ class _Paint(_Transfer):
         return native._paint(cells, weights, *dataclasses.astuple(clouds))
 
     @staticmethod
-    def backward(ctx: Any, by_field: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_field: Tensor | None) -> tuple[Tensor | None, ...]:
         cells, weights = ctx.saved_tensors
-        by_cells = by_weights = None
-        if by_field is not None and ctx.needs_input_grad[0]:
-            by_cells = (ctx.clouds.jacobian(cells, by_field) * weights).sum(1)
-        if by_field is not None and ctx.needs_input_grad[1]:
-            by_weights = ctx.clouds.read(cells, by_field)
-        return by_cells, by_weights, None
+        grad_cells = grad_weights = None
+        if grad_field is not None and ctx.needs_input_grad[0]:
+            grad_cells = (ctx.clouds.jacobian(cells, grad_field) * weights).sum(1)
+        if grad_field is not None and ctx.needs_input_grad[1]:
+            grad_weights = ctx.clouds.read(cells, grad_field)
+        return grad_cells, grad_weights, None
 
     @staticmethod
-    def jvp(ctx: Any, motion: Tensor | None, change: Tensor | None, _: None) -> Tensor | None:
+    def jvp(ctx: Any, d_cells: Tensor | None, d_weights: Tensor | None, _: None) -> Tensor | None:
         with _primals(ctx) as (cells, weights):
-            moved = None
-            if motion is not None:
-                rows = (motion[:, None] * weights).reshape(
-                    len(cells) * len(weights), cells.shape[1]
-                )
-                moved = ctx.clouds.higher().paint(cells, rows)
-            return _sum(moved, None if change is None else ctx.clouds.paint(cells, change))
+            tangent = None
+            if d_cells is not None:
+                weighted = (d_cells[:, None] * weights).flatten(0, 1)
+                tangent = ctx.clouds.next_order().paint(cells, weighted)
+            return _add(tangent, None if d_weights is None else ctx.clouds.paint(cells, d_weights))
 
 
 class _Read(_Transfer):
@@ -111,19 +110,19 @@ class _Read(_Transfer):
         return native._read(cells, field, *dataclasses.astuple(clouds))
 
     @staticmethod
-    def backward(ctx: Any, by_values: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_values: Tensor | None) -> tuple[Tensor | None, ...]:
         cells, field = ctx.saved_tensors
-        by_cells = by_field = None
-        if by_values is not None and ctx.needs_input_grad[0]:
-            by_cells = (ctx.clouds.jacobian(cells, field) * by_values).sum(1)
-        if by_values is not None and ctx.needs_input_grad[1]:
-            by_field = ctx.clouds.paint(cells, by_values)
-        return by_cells, by_field, None
+        grad_cells = grad_field = None
+        if grad_values is not None and ctx.needs_input_grad[0]:
+            grad_cells = (ctx.clouds.jacobian(cells, field) * grad_values).sum(1)
+        if grad_values is not None and ctx.needs_input_grad[1]:
+            grad_field = ctx.clouds.paint(cells, grad_values)
+        return grad_cells, grad_field, None
 
     @staticmethod
-    def jvp(ctx: Any, motion: Tensor | None, change: Tensor | None, _: None) -> Tensor | None:
+    def jvp(ctx: Any, d_cells: Tensor | None, d_field: Tensor | None, _: None) -> Tensor | None:
         with _primals(ctx) as (cells, field):
-            moved = None
-            if motion is not None:
-                moved = (ctx.clouds.jacobian(cells, field) * motion[:, None]).sum(0)
-            return _sum(moved, None if change is None else ctx.clouds.read(cells, change))
+            tangent = None
+            if d_cells is not None:
+                tangent = (ctx.clouds.jacobian(cells, field) * d_cells[:, None]).sum(0)
+            return _add(tangent, None if d_field is None else ctx.clouds.read(cells, d_field))

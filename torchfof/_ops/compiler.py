@@ -35,11 +35,11 @@ else:  # loaded by its path, while the package lacks its library and cannot be i
 BuildError = toolkits.BuildError
 PACKAGE = Path(__file__).resolve().parents[1]
 ROOT = PACKAGE if (PACKAGE / "csrc").is_dir() else PACKAGE.parent
-"""The folder of csrc: the package once it is installed, and otherwise the checkout."""
+"""The folder that holds csrc: the package once it is installed, and otherwise the checkout."""
 CPU_SOURCES = ["ops/*.cpp", "cpu/**/*.cpp", "module.cpp"]
 CUDA_SOURCES = ["cuda/*.cu", "ops/*.cpp"]
 FLAGS = ["-std=c++20", "-Icsrc", "-DNDEBUG", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
-# The definition of a link forbids fused multiply-add.
+# Fused multiply-add is off, since it would round the distance between friends differently.
 HOST_FLAGS = ["-fPIC", "-ffp-contract=off", "-fvisibility=hidden"]
 NVCC_FLAGS = [
     "-fmad=false",
@@ -50,17 +50,16 @@ NVCC_FLAGS = [
 
 
 def _run(command: Sequence[object]) -> str:
-    words = [str(word) for word in command]
-    if shutil.which(words[0]) is None:
+    arguments = [str(word) for word in command]
+    if shutil.which(arguments[0]) is None:
         raise BuildError(
-            f"torchfof needs a C++20 compiler, and found no {words[0]}; name one in CXX"
+            f"torchfof needs a C++20 compiler, and found no {arguments[0]}; name one in CXX"
         )
-    done = subprocess.run(words, cwd=ROOT, capture_output=True, text=True, check=False)
-    if done.returncode != 0:
-        raise BuildError(
-            f"torchfof did not compile:\n{shlex.join(words)}\n{done.stdout}{done.stderr}"
-        )
-    return done.stdout + done.stderr
+    result = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=False)
+    output = result.stdout + result.stderr
+    if result.returncode != 0:
+        raise BuildError(f"torchfof did not compile:\n{shlex.join(arguments)}\n{output}")
+    return output
 
 
 @functools.cache
@@ -84,8 +83,8 @@ def _torch() -> Path:
     return folder
 
 
-def _known_to(cuda: toolkits.Toolkit, wanted: list[int]) -> list[int]:
-    """For a GPU that is newer than nvcc, the newest that it knows."""
+def _buildable(cuda: toolkits.Toolkit, wanted: list[int]) -> list[int]:
+    """Returns the architectures to build, using nvcc's newest for a GPU that is newer still."""
     known = [int(n) for n in re.findall(r"sm_(\d+)", _run([cuda.nvcc, "--list-gpu-code"]))]
     if wanted[0] < min(known):
         raise BuildError(
@@ -96,7 +95,7 @@ def _known_to(cuda: toolkits.Toolkit, wanted: list[int]) -> list[int]:
 
 @functools.cache
 def _source_digest(path: Path) -> str:
-    """A digest of a source and of the project's headers that it includes."""
+    """Hashes a source and, recursively, the project's headers that it includes."""
     text = path.read_text(encoding="utf-8")
     headers = re.findall(r'^#include "(.*)"', text, re.MULTILINE)
     return _digest(text, *(_source_digest(ROOT / "csrc" / name) for name in headers))
@@ -107,7 +106,7 @@ def _digest(*parts: object) -> str:
 
 
 @functools.cache
-def _answer(*command: str) -> str:
+def _cached_output(*command: str) -> str:
     return _run(command)
 
 
@@ -120,25 +119,25 @@ def _python_headers(source: Path) -> list[str]:
 
 
 def _input_flags(source: Path) -> list[str]:
-    """PyTorch's headers and the source. The digest leaves these out, so any PyTorch shares it."""
+    """Names PyTorch's headers and the source, which are kept out of an object file's digest."""
     return ["-isystem", str(_torch() / "include"), "-c", str(source.relative_to(ROOT))]
 
 
 def _compile(source: Path, command: list[str], cuda: toolkits.Toolkit | None) -> Path:
     cxx = cuda.cxx if cuda else toolkits.CXX
-    versions = [_answer(*cxx, "--version"), _answer(*cxx, "-dumpmachine")]
-    versions += [_answer(cuda.nvcc, "--version")] if cuda else []
+    versions = [_cached_output(*cxx, "--version"), _cached_output(*cxx, "-dumpmachine")]
+    versions += [_cached_output(cuda.nvcc, "--version")] if cuda else []
     command = [*command, *_python_headers(source)]
     target = cache() / f"{source.stem}-{_digest(*command, *versions, _source_digest(source))}.o"
     if not target.exists():
         sys.stderr.write(f"Compiling {source.relative_to(ROOT)}{' for CUDA' if cuda else ''}\n")
         with tempfile.TemporaryDirectory(dir=cache()) as folder:
-            made = Path(folder, "made.o")
-            for_nvcc = ["-ccbin", cxx[-1], "--keep", "--keep-dir", folder] if cuda else []
-            sys.stderr.write(_run([*command, *for_nvcc, *_input_flags(source), "-o", made]))
+            temporary = Path(folder, "temporary.o")
+            nvcc_flags = ["-ccbin", cxx[-1], "--keep", "--keep-dir", folder] if cuda else []
+            sys.stderr.write(_run([*command, *nvcc_flags, *_input_flags(source), "-o", temporary]))
             for ptx in Path(folder).glob("*.ptx"):
                 ptx.replace(target.with_suffix(".ptx"))
-            made.replace(target)
+            temporary.replace(target)
     return target
 
 
@@ -155,9 +154,9 @@ def _compile_all(
 
 
 def cuda_objects(cuda: toolkits.Toolkit, wanted: list[int]) -> list[Path]:
-    """Each has its PTX beside it. They need PyTorch's headers only, so a CPU build will do."""
-    numbers = _known_to(cuda, wanted)
-    # One PTX, from which every architecture is assembled. The host only launches, so -O0 does.
+    """Compiles the CUDA sources, each with its PTX beside it. A CPU build of PyTorch will do."""
+    numbers = _buildable(cuda, wanted)
+    # Every architecture is assembled from one PTX. The host code only launches, so -O0 is enough.
     oldest = f"compute_{numbers[0]}"
     codes = ",".join([*(f"sm_{number}" for number in numbers), oldest])
     command = [cuda.nvcc, "-x", "cu", *FLAGS, *NVCC_FLAGS, f"-arch={oldest}", f"-code={codes}"]
@@ -178,18 +177,18 @@ def _build_cuda(target: Path, cuda: toolkits.Toolkit, wanted: list[int]) -> None
 
 
 def cached_cuda_library(version: str, wanted: list[int]) -> Path:
-    """Named without asking nvcc, so that a node which has none still finds it."""
+    """Returns the library's path without running nvcc, which a compute node may not have."""
     sources = map(_source_digest, _sources(CUDA_SOURCES))
     recipe = Path(__file__).read_text(encoding="utf-8"), sysconfig.get_platform()
     return cache() / f"cuda-{_digest(version.split('.')[0], wanted, *recipe, *sources)}.so"
 
 
 def build_cuda_once(target: Path, cuda: toolkits.Toolkit, wanted: list[int]) -> None:
-    """Of several ranks, one builds and the others wait."""
+    """Builds the CUDA library under a lock, so that one rank builds while the others wait."""
     import fcntl
 
     with target.with_suffix(".lock").open("w") as lock:
-        with contextlib.suppress(OSError):  # where files cannot be locked, each builds the same
+        with contextlib.suppress(OSError):  # without file locks, every rank builds it
             fcntl.flock(lock, fcntl.LOCK_EX)
         if not target.exists():
             print(
@@ -203,7 +202,7 @@ def build_cuda_once(target: Path, cuda: toolkits.Toolkit, wanted: list[int]) -> 
 def install(package: Path) -> None:
     """Puts the CPU library into the package's folder, and a record for `library.py`.
 
-    TORCHFOF_CUDA=0 rules CUDA out. With 1 its library is built now, and not to is an error.
+    TORCHFOF_CUDA=0 rules CUDA out. With 1 the CUDA library is built now, or the install fails.
     """
     if sys.platform == "win32":
         raise BuildError("torchfof needs GCC or Clang; on Windows, install it under WSL")
@@ -222,8 +221,9 @@ def install(package: Path) -> None:
             cuda = toolkits.toolkit_for(torch["cuda"], record)
         except toolkits.NoCudaError as reason:
             raise BuildError(f"TORCHFOF_CUDA is 1, but {reason}") from None
-        _build_cuda(package / f"_cuda{suffix}", cuda, toolkits.architectures())
-        record |= {"cuda": cuda.version, "architectures": _known_to(cuda, toolkits.architectures())}
+        wanted = toolkits.architectures()
+        _build_cuda(package / f"_cuda{suffix}", cuda, wanted)
+        record |= {"cuda": cuda.version, "architectures": _buildable(cuda, wanted)}
     objects = _compile_all(CPU_SOURCES, _cpu_command(), None)
     _link(package / f"_C{suffix}", toolkits.CXX, objects, [])
     (package / "_build.json").write_text(json.dumps(record))

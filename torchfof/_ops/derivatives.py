@@ -1,7 +1,7 @@
-"""The means by which a derivative is right or raises, on every route that PyTorch has.
+"""Tools that make a derivative either correct or an error, under every transform of PyTorch.
 
 `requires_grad` sees neither forward mode nor the outer levels of torch.func. An autograd.Function
-is called at every level, so the questions here are put to one.
+is called at every level, so this module uses one to find out which transforms are active.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ def unsupported(what: str, cure: str) -> NotImplementedError:
 
 
 class TrackedFloat(float):
-    """A float to the user, which hands its derivative on to the functions of this package."""
+    """A float that remembers its tensor, so that this package can still differentiate it."""
 
     tensor: Tensor
 
@@ -27,28 +27,28 @@ class TrackedFloat(float):
 
 class _Probe(torch.autograd.Function):
     @staticmethod
-    def forward(note: Callable[[str], None], *tensors: Tensor) -> Tensor:
+    def forward(record: Callable[[str], None], *tensors: Tensor) -> Tensor:
         return torch.zeros((), dtype=torch.float32, device="cpu")
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.note = inputs[0]
+        ctx.record = inputs[0]
         if any(ctx.needs_input_grad):
-            ctx.note("reverse")
+            ctx.record("reverse")
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Tensor:
-        ctx.note("forward")
-        return _Probe.forward(ctx.note)
+        ctx.record("forward")
+        return _Probe.forward(ctx.record)
 
     @staticmethod
-    def vmap(info: Any, dims: Any, note: Callable[[str], None], *tensors: Tensor) -> Any:
-        note("batch")
-        return _Probe.apply(note, *tensors), None
+    def vmap(info: Any, dims: Any, record: Callable[[str], None], *tensors: Tensor) -> Any:
+        record("batch")
+        return _Probe.apply(record, *tensors), None
 
 
-def _may_be_followed(tensor: Tensor) -> bool:
-    """Spares a plain call the cost of a probe."""
+def _may_be_transformed(tensor: Tensor) -> bool:
+    """Tests cheaply whether a transform might apply, so that plain calls skip `_Probe`."""
     return (
         tensor.requires_grad
         or torch._C._are_functorch_transforms_active()
@@ -56,19 +56,21 @@ def _may_be_followed(tensor: Tensor) -> bool:
     )
 
 
-def _levels(*values: object) -> list[str]:
+def _transform_levels(*values: object) -> list[str]:
     tensors = [value for value in map(tracked_tensor, values) if isinstance(value, Tensor)]
     if torch.compiler.is_compiling():
         return ["reverse" for tensor in tensors if tensor.requires_grad]
-    seen: list[str] = []
-    if any(map(_may_be_followed, tensors)):
-        _Probe.apply(seen.append, *tensors)
-    return seen
+    transforms: list[str] = []
+    if any(map(_may_be_transformed, tensors)):
+        _Probe.apply(transforms.append, *tensors)
+    return transforms
 
 
 def active_transforms(*values: object) -> set[str]:
-    """Which of "reverse", "forward" and "batch" (vmap) follow any of these values now."""
-    return {route for route in _levels(*values) if route != "reverse" or torch.is_grad_enabled()}
+    """Returns which of "reverse", "forward" and "batch" (vmap) apply to any of the values."""
+    return {
+        mode for mode in _transform_levels(*values) if mode != "reverse" or torch.is_grad_enabled()
+    }
 
 
 def carries_derivative(*values: object) -> bool:
@@ -76,8 +78,8 @@ def carries_derivative(*values: object) -> bool:
 
 
 def refuse_nested_forward(what: str, *inputs: object) -> None:
-    """Call this before a Function with a `jvp`, which PyTorch hides from an outer forward mode."""
-    if _levels(*inputs).count("forward") > 1:
+    """Raises under nested forward mode, in which PyTorch does not differentiate a custom `jvp`."""
+    if _transform_levels(*inputs).count("forward") > 1:
         raise unsupported(f"nest forward mode through {what}", "take differences of its derivative")
 
 
@@ -87,17 +89,17 @@ def refuse_batch(value: object, name: str) -> None:
 
 
 def refuse_derivative(value: object, name: str) -> None:
-    """Call this before a value leaves the graph. A batch of vmap cannot leave it either."""
+    """Raises if a value that is about to leave the graph has a derivative or a vmap batch."""
     if carries_derivative(value):
         raise unsupported(f"differentiate by {name} here", "pass a plain number, or detach it")
     refuse_batch(value, name)
 
 
 def as_tracked_float(value: float | Tensor) -> Any:
-    """A tensor of one element as a float that keeps its derivative. Under vmap, the tensor."""
-    if not isinstance(value, Tensor) or "batch" in (seen := active_transforms(value)):
+    """Turns a tensor of one element into a `TrackedFloat`. Under vmap it stays a tensor."""
+    if not isinstance(value, Tensor) or "batch" in (transforms := active_transforms(value)):
         return value
-    if not seen:
+    if not transforms:
         return value.item()
     number = TrackedFloat(value.item())
     number.tensor = value.reshape(())
@@ -110,7 +112,7 @@ def tracked_tensor(value: Any) -> Any:
 
 
 def detached(value: Any) -> Any:
-    """For an argument in which the result is constant between jumps, such as a linking length."""
+    """Detaches an argument in which the result is piecewise constant, such as a linking length."""
     if isinstance(value, list | tuple):
         return tuple(detached(entry) for entry in value)
     if isinstance(value, TrackedFloat):
@@ -133,34 +135,30 @@ class _All(torch.autograd.Function):
 
 
 def all_true(condition: bool | Tensor) -> bool:
-    """Whether all entries are true, in all of a batch too: a check that works under vmap."""
+    """Tests whether all entries are true. Under vmap, it tests the whole batch at once."""
     if not isinstance(condition, Tensor):
         return bool(condition)
     try:
         return bool(condition.all())
-    except RuntimeError:  # vmap has no single answer; any other error comes again
+    except RuntimeError:  # vmap refuses bool(); any other error is raised again below
         return bool(_All.apply(condition))
 
 
 def vmap_in_loop(
     call: Callable[..., Any], info: Any, dims: Any, *arguments: Any
 ) -> tuple[Any, int]:
-    """A rule for vmap that calls once for each entry. `call` gives a tensor or a tuple of them."""
-    results = [
-        call(
-            *(
-                value.select(dim, entry) if isinstance(dim, int) else value
-                for value, dim in zip(arguments, dims, strict=True)
-            )
-        )
-        for entry in range(info.batch_size)
-    ]
+    """Implements a vmap rule as a loop. `call` returns a tensor or a tuple of tensors."""
+    results = []
+    for entry in range(info.batch_size):
+        pairs = zip(arguments, dims, strict=True)
+        sliced = [x.select(dim, entry) if isinstance(dim, int) else x for x, dim in pairs]
+        results.append(call(*sliced))
     if isinstance(results[0], Tensor):
         return torch.stack(results), 0
     return tuple(torch.stack(parts) for parts in zip(*results, strict=True)), 0
 
 
-class _Final(torch.autograd.Function):
+class _NotDifferentiable(torch.autograd.Function):
     @staticmethod
     def forward(error: Exception, compute: Callable[..., Any], *arguments: Any) -> Any:
         return compute(*arguments)
@@ -179,16 +177,16 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, *arguments: Any) -> tuple[Any, int]:
-        return vmap_in_loop(_Final.apply, info, dims, *arguments)
+        return vmap_in_loop(_NotDifferentiable.apply, info, dims, *arguments)
 
 
 def raise_on_derivative(error: Exception, compute: Callable[..., Any], *arguments: Any) -> Any:
-    """`compute(*arguments)`, which raises `error` if a derivative is ever taken through it."""
-    return _Final.apply(error, compute, *arguments)
+    """Returns `compute(*arguments)`, and raises `error` if that is ever differentiated."""
+    return _NotDifferentiable.apply(error, compute, *arguments)
 
 
 def first_order_only(what: str, compute: Callable[..., Any], *arguments: Any) -> Any:
-    """`compute(*arguments)` as the body of a `backward` or `jvp` that has no derivative itself.
+    """Runs `compute(*arguments)` as the body of a `backward` or `jvp` that has no derivative.
 
     PyTorch's `once_differentiable` cuts the graph, which autograd.functional takes for a zero. This
     keeps the graph, and raises when a derivative reaches it. So every tensor that the result

@@ -31,11 +31,11 @@ class _CudaLibrary:
     version: str | None
     architectures: list[int]
     toolkit: toolkits.Toolkit | None = None
-    """What will build it, if it does not exist yet."""
+    """The toolkit that will build the library, if it does not exist yet."""
 
 
 def _find_cuda() -> _CudaLibrary:
-    """The library that was installed, or else the one for these GPUs in the cache."""
+    """Finds the CUDA library that was installed, or else the cached one for these GPUs."""
     if path := os.environ.get("TORCHFOF_CUDA_LIBRARY"):  # the tests' build for an emulated GPU
         return _CudaLibrary(Path(path), None, [])
     if _BUILD["skipped"]:
@@ -57,7 +57,7 @@ def _find_cuda() -> _CudaLibrary:
 
 @functools.cache
 def cuda_operators() -> Any:
-    """Loads them, and first builds them if need be."""
+    """Returns the CUDA operators, after building their library if it does not exist yet."""
     try:
         library = _find_cuda()
     except toolkits.NoCudaError as problem:
@@ -84,7 +84,7 @@ def _on_cuda(name: str, *arguments: object) -> Any:
 
 def operator_names() -> list[str]:
     names = (name.partition("::") for name in torch._C._dispatch_get_all_op_names())
-    return sorted(name for space, _, name in names if space == "torchfof")
+    return sorted(name for namespace, _, name in names if namespace == "torchfof")
 
 
 def _refuse_vmap(*_: Any) -> Any:

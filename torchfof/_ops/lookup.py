@@ -5,7 +5,7 @@ from torch import Tensor
 from torchfof._ops.library import native
 
 
-def lookup(sought: Tensor, keys: Tensor) -> Tensor:
-    """int64 like `sought`: the first place of each in `keys`, or -1. The time is linear."""
-    places: Tensor = native._places(sought, keys)
-    return places
+def lookup(queries: Tensor, keys: Tensor) -> Tensor:
+    """Returns the first index of each query in `keys`, or -1, as int64 and in linear time."""
+    indices: Tensor = native._places(queries, keys)
+    return indices

@@ -14,7 +14,7 @@ from torchfof._ops.sums import segment_sum
 
 @dataclass(frozen=True)
 class OrbitSums:
-    """A float64 row per list: the sums of m, m r, m x, m v, and m x cross v."""
+    """The float64 sums of m, m r, m x, m v and m (x cross v) over each list, in this order."""
 
     mass: Tensor
     distance: Tensor
@@ -23,32 +23,33 @@ class OrbitSums:
     turning: Tensor
 
 
-def _named(sums: Tensor) -> OrbitSums:
+def _from_columns(sums: Tensor) -> OrbitSums:
     return OrbitSums(sums[:, 0], sums[:, 1], *sums[:, 2:].split(3, 1))
 
 
-def _by_tensor_operations(
+def _orbit_sums_in_torch(
     points: Tensor, masses: Tensor, velocities: Tensor | None, lists: RaggedLists, last: Tensor
 ) -> Tensor:
-    """The twin of `_orbit_sums`, for derivatives."""
-    rows, x = lists.segment_ids(), points
+    """Does what `_orbit_sums` does, in PyTorch, so that it can be differentiated."""
+    list_ids, x = lists.segment_ids(), points
     v = torch.zeros_like(x) if velocities is None else gather(velocities, lists.members).double()
     distance = safe_sqrt(x.square().sum(1, keepdim=True))
     terms = torch.cat([torch.ones_like(distance), distance, x, v, torch.linalg.cross(x, v)], 1)
-    part = 2 * rows + (torch.arange(len(rows), device=rows.device) > gather(last, rows))
-    return segment_sum(masses[:, None] * terms, part, 2 * len(lists)).view(-1, 2, terms.shape[1])
+    is_outer = torch.arange(len(list_ids), device=list_ids.device) > gather(last, list_ids)
+    bins = 2 * list_ids + is_outer
+    return segment_sum(masses[:, None] * terms, bins, 2 * len(lists)).view(-1, 2, terms.shape[1])
 
 
 def orbit_sums(
     points: Tensor, masses: Tensor, velocities: Tensor | None, lists: RaggedLists, last: Tensor
 ) -> tuple[OrbitSums, OrbitSums]:
-    """Over each list as far as its place in `last`, and over all of it.
+    """Returns the sums over each list up to its entry `last`, and the sums over the whole list.
 
-    `points` and `masses` are float64 and go with `lists.members`, which are rows of `velocities`.
+    `points` and `masses` are float64, one per entry of `lists.members`, which index `velocities`.
     """
-    given = points, masses, velocities
-    sums = native._orbit_sums(*detached(given), lists.members, lists.offsets, last)
-    if carries_derivative(*given):
-        twin = _by_tensor_operations(*given, lists, last)
-        sums = sums + (twin - twin.detach())
-    return _named(sums[:, 0]), _named(sums.sum(1))
+    inputs = points, masses, velocities
+    sums = native._orbit_sums(*detached(inputs), lists.members, lists.offsets, last)
+    if carries_derivative(*inputs):
+        traced = _orbit_sums_in_torch(*inputs, lists, last)
+        sums = sums + (traced - traced.detach())
+    return _from_columns(sums[:, 0]), _from_columns(sums.sum(1))

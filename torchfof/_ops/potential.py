@@ -1,6 +1,6 @@
 """Self-gravity within many member lists at once; csrc/bound has the method.
 
-All of it is a search, without derivatives.
+These functions only select particles, so they have no derivatives.
 """
 
 import math
@@ -15,60 +15,61 @@ from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather
 
 # As in GADGET, gravity is Newton's beyond this many Plummer-equivalent softening lengths.
-SPLINE_REACH = 2.8
+SPLINE_SUPPORT = 2.8
 
 
 @dataclass(frozen=True)
 class Bodies:
-    """A copy of the members of lists, each list in the order that its tree needs."""
+    """A copy of the members of many lists, each list sorted for its gravity tree."""
 
-    rows: Tensor
+    data: Tensor
     """float32 [M, 4]: the offset from the list's center, and the mass, in the units below."""
-    places: Tensor
-    """int64 [M], where each row is in the lists' `members`."""
+    indices: Tensor
+    """int64 [M], the index of each body in the lists' `members`."""
     offsets: Tensor
     length_unit: float
+    """This and `mass_unit` are in the units of the particles."""
     mass_unit: float
 
 
 def bodies_of(
     positions: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, softening: float
 ) -> Bodies:
-    """No list is empty. Each particle counts at its image nearest to the center of its list."""
+    """Copies each member at its image nearest to its list's center. No list may be empty."""
     positions, masses = positions.detach(), None if masses is None else masses.detach()
     centers = moments(positions, None, lists, box, "positions").mean
-    heaviest = 1.0 if masses is None or not len(lists) else masses.max().item()
+    max_mass = 1.0 if masses is None or not len(lists) else masses.max().item()
     # A power of four changes no rounding, so a list's result does not depend on the other lists.
-    units = SPLINE_REACH * softening, 4.0 ** (math.frexp(heaviest)[1] // 2)
-    rows, places = native._bodies(
+    units = SPLINE_SUPPORT * softening, 4.0 ** (math.frexp(max_mass)[1] // 2)
+    data, indices = native._bodies(
         positions, masses, lists.members, lists.offsets, centers, box, *units
     )
-    return Bodies(rows, places, lists.offsets, *units)
+    return Bodies(data, indices, lists.offsets, *units)
 
 
 def potential(
     positions: Tensor, masses: Tensor | None, lists: RaggedLists, box: Box, softening: float
 ) -> Tensor:
-    """float64, for each entry of `lists.members`: minus the sum of m / r over the rest of its list.
+    """Returns minus the sum of m / r over the rest of each member's list, in float64.
 
     `softening` is the Plummer-equivalent length of a cubic spline. The tree's error is about 0.2 %.
     """
     bodies = bodies_of(positions, masses, lists, box, softening)
-    depths = native._depths(bodies.rows, bodies.offsets).double()
-    depths *= -bodies.mass_unit / bodies.length_unit
-    return torch.empty_like(depths).index_copy_(0, bodies.places, depths)
+    potentials = native._depths(bodies.data, bodies.offsets).double()
+    potentials *= -bodies.mass_unit / bodies.length_unit
+    return torch.empty_like(potentials).index_copy_(0, bodies.indices, potentials)
 
 
 @dataclass(frozen=True)
 class Binding:
-    """For each particle, or -1."""
+    """The result of unbinding, with an entry per particle, which is -1 if it is in no halo."""
 
     labels: Tensor
     """int64, the smallest index in its halo."""
     ranks: Tensor
     """int32, 0 for the most bound of its halo."""
     deepest: Tensor
-    """int32, at a label: the particle at that halo's potential minimum."""
+    """int32, indexed by label: the particle at that halo's potential minimum."""
 
 
 def bound_parts(
@@ -77,25 +78,21 @@ def bound_parts(
     velocities: Tensor,
     gravity: float,
     expansion: float,
-    least: int,
+    min_members: int,
 ) -> Binding:
     """Splits each list at the saddles of its density, and keeps each part's self-bound bodies.
 
     `gravity` turns a mass over a distance into a squared velocity, and `expansion` a distance into
-    a velocity. A part of fewer than `least` bodies is given up.
+    a velocity. Parts of fewer than `min_members` bodies are dropped.
     """
-    order, links = native._ascents(bodies.rows, bodies.offsets)
-    # Regions grow one body after another, which is no work for a GPU's thread.
-    candidates = native._candidates(order.cpu(), links.cpu(), bodies.offsets.cpu(), least)
-    members = gather(lists.members, bodies.places)
+    order, denser = native._ascents(bodies.data, bodies.offsets)
+    # Regions grow one body at a time. That is serial work, so it runs on the CPU.
+    candidates = native._candidates(order.cpu(), denser.cpu(), bodies.offsets.cpu(), min_members)
+    members = gather(lists.members, bodies.indices)
     scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
-    found = native._unbind(
-        bodies.rows,
-        velocities.detach(),
-        members,
-        candidates.to(members.device),
-        scale,
-        scale * expansion * bodies.length_unit,
-        least,
+    hubble_rate = scale * expansion * bodies.length_unit
+    candidates = candidates.to(members.device)
+    binding = native._unbind(
+        bodies.data, velocities.detach(), members, candidates, scale, hubble_rate, min_members
     )
-    return Binding(*found)
+    return Binding(*binding)

@@ -9,20 +9,20 @@ from torch import Tensor
 from torchfof._ops.library import native
 
 
-def gather(values: Tensor, rows: Tensor) -> Tensor:
-    """values[rows], several times faster on the CPU."""
-    return values.index_select(0, rows)
+def gather(values: Tensor, indices: Tensor) -> Tensor:
+    """Returns `values[indices]`, several times faster on the CPU than indexing is."""
+    return values.index_select(0, indices)
 
 
-def scatter_min(places: Tensor, values: Tensor, count: int) -> Tensor:
-    """For each of `count` places, the least of the values that go there, or -1."""
+def scatter_min(indices: Tensor, values: Tensor, count: int) -> Tensor:
+    """Returns the smallest of the values sent to each of `count` bins, or -1 for an empty bin."""
     empty = values.new_full((count,), -1)
-    return empty.scatter_reduce_(0, places, values, "amin", include_self=False)
+    return empty.scatter_reduce_(0, indices, values, "amin", include_self=False)
 
 
-def first_occurrence(places: Tensor, count: int) -> Tensor:
-    """For each of `count` places, the first entry that names it, or -1."""
-    return scatter_min(places, torch.arange(len(places), device=places.device), count)
+def first_occurrence(indices: Tensor, count: int) -> Tensor:
+    """Returns where each number below `count` first occurs in `indices`, or -1."""
+    return scatter_min(indices, torch.arange(len(indices), device=indices.device), count)
 
 
 def offsets_of(sizes: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def offsets_of(sizes: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class RaggedLists:
-    """List h is members[offsets[h] : offsets[h + 1]]."""
+    """Lists of unequal length, in which list h is members[offsets[h] : offsets[h + 1]]."""
 
     members: Tensor
     offsets: Tensor
@@ -44,28 +44,28 @@ class RaggedLists:
         return self.offsets.diff()
 
     def segment_ids(self) -> Tensor:
-        """The list that each entry of `members` belongs to."""
+        """Returns the list that each entry of `members` belongs to."""
         return torch.repeat_interleave(self.sizes, output_size=self.members.shape[0])
 
     def first_members(self) -> Tensor:
         return self.members[self.offsets[:-1]]
 
     def where(self, keep: Tensor) -> "RaggedLists":
-        """Without the entries of `members` at which `keep` is False. Lists may become empty."""
-        places = keep.nonzero()[:, 0]
-        return RaggedLists(gather(self.members, places), torch.searchsorted(places, self.offsets))
+        """Keeps the entries of `members` at which `keep` is True. Lists may become empty."""
+        indices = keep.nonzero()[:, 0]
+        return RaggedLists(gather(self.members, indices), torch.searchsorted(indices, self.offsets))
 
     def labels(self, count: int) -> Tensor:
-        """For each of `count` particles, the first list that holds it, or -1."""
+        """Returns the first list that holds each of `count` particles, or -1."""
         return scatter_min(self.members, self.segment_ids(), count)
 
-    def take(self, chosen: Tensor) -> "RaggedLists":
-        """The lists with these numbers, in this order."""
-        sizes = self.sizes[chosen]
+    def take(self, selected: Tensor) -> "RaggedLists":
+        """Selects the lists with these numbers, in this order."""
+        sizes = self.sizes[selected]
         offsets = offsets_of(sizes)
-        shifts = (self.offsets[chosen] - offsets[:-1]).repeat_interleave(sizes)
-        places = torch.arange(len(shifts), device=shifts.device) + shifts
-        return RaggedLists(gather(self.members, places), offsets)
+        shifts = (self.offsets[selected] - offsets[:-1]).repeat_interleave(sizes)
+        indices = torch.arange(len(shifts), device=shifts.device) + shifts
+        return RaggedLists(gather(self.members, indices), offsets)
 
     @staticmethod
     def cat(parts: Sequence["RaggedLists"]) -> "RaggedLists":
@@ -73,9 +73,9 @@ class RaggedLists:
         return RaggedLists(torch.cat([part.members for part in parts]), offsets_of(sizes))
 
 
-def lists_by_label(labels: Tensor, least: int) -> RaggedLists:
-    """Of the labels in [0, N) that occur `least` times: the longest first, ties by label."""
-    return RaggedLists(*native._group(labels, least)[1:])
+def lists_by_label(labels: Tensor, min_members: int) -> RaggedLists:
+    """Lists the particles of each label in [0, N) with `min_members`, by size and then label."""
+    return RaggedLists(*native._group(labels, min_members)[1:])
 
 
 def relabel_by_smallest_member(labels: Tensor) -> Tensor:

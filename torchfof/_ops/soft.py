@@ -18,50 +18,56 @@ MOMENT_WIDTHS = (1, 1, 3, 1, 1)
 
 @dataclass(frozen=True)
 class SoftSpheres:
-    """A float64 row per sphere. Means count each particle with its mass and its share."""
+    """The float64 properties of each sphere, in the snapshot's units.
+
+    Masses and means count each particle with its mass times the window.
+    """
 
     center: Tensor
-    reach: Tensor
-    """Where a particle's share falls to zero."""
+    window_radius: Tensor
+    """The distance from the center at which the window falls to zero."""
     mass: Tensor
     count: Tensor
-    """The sum of the particles' shares."""
+    """The sum of the window over the particles."""
     variance: Tensor
     """The mean squared distance from the center."""
     velocity: Tensor
     velocity_variance: Tensor
+    """The mean squared speed relative to `velocity`."""
 
 
 class _Spheres(torch.autograd.Function):
-    """Takes spheres that solve their equations, and gives them the derivatives that follow."""
+    """Attaches implicit derivatives to spheres that already solve their equations."""
 
     @staticmethod
-    def forward(log_due: Tensor, spare: float, *at: Any) -> tuple[Tensor, ...]:
-        return at[3].clone(), *native._soft_sums(*at)
+    def forward(log_unit_mass: Tensor, regularizing_mass: float, *inputs: Any) -> Any:
+        spheres = inputs[3]
+        return spheres.clone(), *native._soft_sums(*inputs)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        _, ctx.spare, positions, masses, velocities, _, members, offsets, ctx.box = inputs
-        spheres, _, balance = output
-        ctx.mark_non_differentiable(balance)
-        # The spheres as an output, through which a second derivative by the due comes to raise.
-        saved = balance, positions, masses, velocities, spheres, members, offsets
+        _, ctx.regularizing_mass, *particles, _, members, offsets, ctx.box = inputs
+        spheres, _, residuals = output
+        ctx.mark_non_differentiable(residuals)
+        # Saving the output spheres, not the input, makes a second derivative in unit_mass raise.
+        saved = residuals, *particles, spheres, members, offsets
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
 
     @staticmethod
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        balance, *at = ctx.saved_tensors
-        by_position, by_mass, by_velocity, by_log_due = first_order_only(
-            WHAT, native._soft_backward, *at, ctx.box, balance, ctx.spare, *incoming[:2]
-        )
-        by_velocity = None if at[2] is None else by_velocity
-        return by_log_due, None, by_position, by_mass, by_velocity, None, None, None, None
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        residuals, *inputs = ctx.saved_tensors
+        arguments = *inputs, ctx.box, residuals, ctx.regularizing_mass, *grads[:2]
+        *grad_fields, grad_log_unit_mass = first_order_only(WHAT, native._soft_backward, *arguments)
+        if inputs[2] is None:  # there are no velocities
+            grad_fields[2] = None
+        return grad_log_unit_mass, None, *grad_fields, None, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, d_log_due: Tensor, *tangents: Tensor | None) -> Any:
-        balance, *at = ctx.saved_tensors
-        arguments = *at, ctx.box, balance, ctx.spare, *tangents[1:4], d_log_due
+    def jvp(ctx: Any, d_log_unit_mass: Tensor, *tangents: Tensor | None) -> Any:
+        residuals, *inputs = ctx.saved_tensors
+        arguments = *inputs, ctx.box, residuals, ctx.regularizing_mass
+        arguments += (*tangents[1:4], d_log_unit_mass)
         return *first_order_only(WHAT, native._soft_tangent, *arguments), None
 
     @staticmethod
@@ -74,34 +80,38 @@ def soft_spheres(
     positions: Tensor,
     masses: Tensor,
     velocities: Tensor | None,
-    due: Tensor,
-    spare: Tensor,
-    settled: Tensor,
-    near: RaggedLists,
+    unit_mass: Tensor,
+    regularizing_mass: Tensor,
+    solved: Tensor,
+    neighbors: RaggedLists,
     box: Box,
 ) -> SoftSpheres:
-    """`settled` and `near` are what `_soft_spheres` found with this `due` and `spare` mass."""
-    refuse_nested_forward(WHAT, positions, masses, velocities, due, spare)
-    at = positions, masses, velocities, settled, near.members, near.offsets, box
-    # To first order, more spare mass is the same to a sphere as a smaller due.
-    log_due = due.log().to(settled) - (spare / due.detach()).to(settled) / settled[:, 3] ** 3
-    spheres, contents, _ = _Spheres.apply(log_due, float(spare.detach()), *at)
-    mass, spread, momentum, energy, count = contents.split(MOMENT_WIDTHS, 1)
-    reach, velocity = spheres[:, 3], momentum / mass
+    """Measures the spheres `solved`, which `_soft_spheres` found with these `neighbors`.
+
+    In a sphere of radius R, the windowed mass plus `regularizing_mass` equals `unit_mass` * R^3.
+    """
+    refuse_nested_forward(WHAT, positions, masses, velocities, unit_mass, regularizing_mass)
+    inputs = positions, masses, velocities, solved, neighbors.members, neighbors.offsets, box
+    # To first order, adding dm to the regularizing mass is taking dm / R^3 from the unit mass.
+    reduction = (regularizing_mass / unit_mass.detach()).to(solved) / solved[:, 3] ** 3
+    log_unit_mass = unit_mass.log().to(solved) - reduction
+    spheres, moments, _ = _Spheres.apply(log_unit_mass, float(regularizing_mass.detach()), *inputs)
+    mass, u_squared, momentum, v_squared, count = moments.split(MOMENT_WIDTHS, 1)
+    window_radius, velocity = spheres[:, 3], momentum / mass
     return SoftSpheres(
         center=spheres[:, :3],
-        reach=reach,
+        window_radius=window_radius,
         mass=mass[:, 0],
         count=count[:, 0],
-        variance=(spread / mass)[:, 0] * reach.square(),
+        variance=(u_squared / mass)[:, 0] * window_radius.square(),
         velocity=velocity,
-        velocity_variance=(energy / mass)[:, 0] - velocity.square().sum(1),
+        velocity_variance=(v_squared / mass)[:, 0] - velocity.square().sum(1),
     )
 
 
 def points_within(
-    points: Tensor, centers: Tensor, radii: Tensor, box: Box, cell: float
+    points: Tensor, centers: Tensor, radii: Tensor, box: Box, cell_size: float
 ) -> RaggedLists:
-    """For each center, the points within its radius. `cell` is about their spacing."""
-    balls = torch.cat([centers.double(), radii[:, None]], 1).detach()
-    return RaggedLists(*native._within(points.detach(), balls, box, cell)[:2])
+    """Lists the points within each center's radius. `cell_size` is about the points' spacing."""
+    spheres = torch.cat([centers.double(), radii[:, None]], 1).detach()
+    return RaggedLists(*native._within(points.detach(), spheres, box, cell_size)[:2])

@@ -31,7 +31,7 @@ class BuildError(OSError):
 
 
 def find_torch() -> Path | None:
-    """PyTorch 2.10 or later, also the user's own while pip hides it from a build."""
+    """Finds PyTorch 2.10 or later, even while pip's build isolation hides the user's own."""
     spec = importlib.util.find_spec("torch")
     folders = [Path(spec.origin).parent] if spec and spec.origin else []
     for folder in [*folders, Path(sysconfig.get_path("platlib"), "torch")]:
@@ -47,7 +47,7 @@ class Toolkit:
     nvcc: str
     version: str
     libraries: list[str]
-    """The linker's flags for its folders."""
+    """The linker's -L flags for the toolkit's library folders."""
     cxx: list[str]
 
 
@@ -57,25 +57,25 @@ def nvcc_here() -> str | None:
 
 
 def toolkit(nvcc: str | None = None, cxx: list[str] = CXX) -> Toolkit:
-    """By default that of CUDA_HOME or the PATH. No GPU need be visible."""
+    """Describes the toolkit of `nvcc`, by default from CUDA_HOME or the PATH. It needs no GPU."""
     if (nvcc := nvcc or nvcc_here()) is None:
         home = os.environ.get("CUDA_HOME")
         raise NoCudaError(f"nvcc is not {f'in {home}/bin' if home else 'on the PATH'}")
     cxx = [shutil.which(cxx[0]) or cxx[0], *cxx[1:]]
-    # nvcc may be a wrapper script, so its own path does not give the toolkit away.
+    # nvcc may be a wrapper script, so its own path does not locate the toolkit.
     probe = [nvcc, "-ccbin", cxx[-1], "--dryrun", "-E", "-x", "cu", os.devnull]
     report = subprocess.run(probe, capture_output=True, text=True, check=False).stderr
     version = re.search(r"VER_MAJOR__=(\d+).*?VER_MINOR__=(\d+)", report)
     if version is None:
         raise NoCudaError(f"{nvcc} does not run: {report.strip()[-200:]}")
-    top = re.search(r"^#\$ TOP=(.*)$", report, re.MULTILINE)
-    folder = Path(top[1] if top else Path(nvcc).parents[1])
+    top_line = re.search(r"^#\$ TOP=(.*)$", report, re.MULTILINE)
+    folder = Path(top_line[1] if top_line else Path(nvcc).parents[1])
     libraries = [*re.findall(r'-L[^"\s]+', report), f"-L{folder}/lib64", f"-L{folder}/lib"]
     return Toolkit(nvcc, f"{version[1]}.{version[2]}", libraries, cxx)
 
 
 def toolkit_for(cuda: str, record: dict[str, Any]) -> Toolkit:
-    """One for this CUDA version: at hand, or else the one at hand when torchfof was installed.
+    """Finds a toolkit of this CUDA version: the current one, or else the one used at install.
 
     A batch job often lacks the modules that were loaded on the login node.
     """
@@ -88,7 +88,7 @@ def toolkit_for(cuda: str, record: dict[str, Any]) -> Toolkit:
 
 
 def architectures(visible: Iterable[int] = ()) -> list[int]:
-    """As in 90 for sm_90: those of TORCH_CUDA_ARCH_LIST, the visible GPUs, or all generations."""
+    """Returns numbers such as 90 for sm_90: TORCH_CUDA_ARCH_LIST, the visible GPUs, or all."""
     asked = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
     text = asked or " ".join(f"{number / 10}" for number in visible) or " ".join(GENERATIONS)
     for name, versions in (GENERATIONS | OTHER_GENERATIONS).items():
