@@ -27,7 +27,7 @@ def decorate_masses(
     decoration: Tensor | Callable[[HaloCatalog], Tensor] | None = None,
     slope: float | None = None,
 ) -> HaloCatalog:
-    """The same catalog, with masses that follow a proxy backward: d ln M = slope * d ln proxy.
+    """The same catalog, with masses whose gradient follows a proxy: d ln M = slope * d ln proxy.
 
     This gradient is a surrogate. It says that a halo whose particles draw together gains mass.
 
@@ -51,6 +51,6 @@ def decorate_masses(
     refuse_batch(slope, "slope")
     if not math.isfinite(slope := float(detached(slope) or 0)):
         raise ValueError(f"slope must be finite, not {slope}")
-    change = (slope * (log_proxy - log_proxy.detach())).exp().to(catalog.mass.dtype)
+    factor = (slope * (log_proxy - log_proxy.detach())).exp().to(catalog.mass.dtype)
     settings = {**catalog.settings, "slope": slope}
-    return dataclasses.replace(catalog, mass=catalog.mass * change, settings=settings)
+    return dataclasses.replace(catalog, mass=catalog.mass * factor, settings=settings)

@@ -1,4 +1,4 @@
-"""Draws of the links, and of the particles kept, that both stochastic estimators start from."""
+"""Random links and random subsets of particles, from which both stochastic estimators start."""
 
 import math
 from collections.abc import Callable
@@ -32,35 +32,34 @@ WHAT = "random links"
 
 @dataclass(frozen=True)
 class Draws:
-    """Particle i of sample s is node i * samples + s, counting only those that were drawn for."""
+    """The groups of all samples. Particle i of `subset` in sample s is node i * samples + s."""
 
     groups: Tensor
     """int32: the smallest node in each node's group, or -1 for a particle that was not kept."""
     sizes: Tensor
-    """int32: of the group that each node names, or 0."""
+    """int32: the size of the group whose smallest node this is, or 0."""
     samples: int
-    among: Tensor | None
-    """The particles that were drawn for, ascending; None for all."""
+    subset: Tensor | None
+    """The indices of the particles that take part, ascending; None for all."""
     length: Tensor
     keep_logits: Tensor | None
-    model: tuple[Any, ...]
+    link_args: tuple[Any, ...]
     """The leading arguments of the native operators."""
     settings: dict[str, Setting]
 
     def particles(self, drawn: Tensor) -> Tensor:
-        """From numbers among those that were drawn for to numbers among all."""
-        return drawn if self.among is None else gather(self.among, drawn)
+        """Converts indices into `subset` to indices into all particles."""
+        return drawn if self.subset is None else gather(self.subset, drawn)
 
 
-def _some(values: Tensor, rows: Tensor | None) -> Tensor:
-    return values if rows is None else gather(values, rows)
+def _select(values: Tensor, indices: Tensor | None) -> Tensor:
+    return values if indices is None else gather(values, indices)
 
 
-def _able_to_join(positions: Tensor, box: Box, cut: float, least: int) -> Tensor:
-    """The particles that would be in a group of `least` or more if every pair linked that can."""
-    rows = native._group(native.fof(positions, cut, box, "auto"), least)[0]
-    able: Tensor = (rows >= 0).nonzero()[:, 0]
-    return able
+def _possible_members(positions: Tensor, box: Box, cutoff: float, min_members: int) -> Tensor:
+    """Returns the particles that would be in a large enough group if every possible link formed."""
+    labels: Tensor = native._group(native.fof(positions, cutoff, box, "auto"), min_members)[0]
+    return (labels >= 0).nonzero()[:, 0]
 
 
 def draw_links(
@@ -71,9 +70,9 @@ def draw_links(
     generator: torch.Generator | None,
     tail: float,
     pairs: str,
-    least: int = 1,
+    min_members: int = 1,
 ) -> Draws:
-    """Leaves out the particles that cannot be in a group of `least`; no other draw changes."""
+    """Draws the samples. It skips particles that cannot be in a halo, which changes no draw."""
     particles, linking_length = given.particles, given.linking_length
     if given.primary is not None and not given.primary.all():
         raise ValueError(
@@ -92,38 +91,35 @@ def draw_links(
         raise ValueError(
             f"tail is the least chance of a link that is drawn; {tail} is not below 0.5"
         )
-    limits = {"auto": AUTO_PARTNERS * len(positions), "store": 2**62, "stream": None}
-    if pairs not in limits:
+    max_pairs = {"auto": AUTO_PARTNERS * len(positions), "store": 2**62, "stream": None}
+    if pairs not in max_pairs:
         raise ValueError(f"pairs must be 'auto', 'store' or 'stream', not {pairs!r}")
     logits = None
     if keep_logits is not None:
         logits = as_floats(keep_logits, "keep_logits")
         logits = check_per_particle(positions, logits, "keep_logits", [particles.input_count])
-        logits = _some(logits, particles.kept).double()
+        logits = _select(logits, particles.kept).double()
         if logits.isnan().any():
             raise ValueError("keep_logits contain NaN; use -inf to leave a particle out")
 
-    cut = length * math.sqrt(1 + math.log((1 - tail) / tail) / alpha)
-    among = _able_to_join(positions, particles.box, cut, least) if least > 1 else None
-    positions = _some(positions, among)
-    listed = positions.new_empty(0, dtype=torch.int64), positions.new_empty(0, dtype=torch.int32)
-    if limits[pairs] is not None:
-        listed = native._pairs(positions, particles.box, cut, limits[pairs])
-    source = "cpu" if generator is None else generator.device
-    seed = int(torch.randint(2**62, (), generator=generator, device=source))
-    model = (positions, *listed, particles.box, (length, alpha, cut), seed, samples, among)
-    groups, sizes = native._sample_links(
-        *model, None if logits is None else _some(logits.detach(), among)
-    )
-    tracked = (
-        value
-        if isinstance(value := tracked_tensor(linking_length), Tensor)
-        else torch.tensor(length)
-    )
+    # At this distance, the probability of a link has fallen to `tail`.
+    cutoff = length * math.sqrt(1 + math.log((1 - tail) / tail) / alpha)
+    box = particles.box
+    subset = _possible_members(positions, box, cutoff, min_members) if min_members > 1 else None
+    positions = _select(positions, subset)
+    pair_list = positions.new_empty(0, dtype=torch.int64), positions.new_empty(0, dtype=torch.int32)
+    if max_pairs[pairs] is not None:
+        pair_list = native._pairs(positions, box, cutoff, max_pairs[pairs])
+    device = "cpu" if generator is None else generator.device
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    link_args = (positions, *pair_list, box, (length, alpha, cutoff), seed, samples, subset)
+    subset_logits = None if logits is None else _select(logits.detach(), subset)
+    groups, sizes = native._sample_links(*link_args, subset_logits)
+    if not isinstance(tracked := tracked_tensor(linking_length), Tensor):
+        tracked = torch.tensor(length)
     settings: dict[str, Setting] = {"linking_length": length, "alpha": alpha, "tail": tail}
-    return Draws(
-        groups, sizes, samples, among, tracked, logits, model, {**settings, "samples": samples}
-    )
+    settings["samples"] = samples
+    return Draws(groups, sizes, samples, subset, tracked, logits, link_args, settings)
 
 
 class _ThroughLinks(torch.autograd.Function):
@@ -136,32 +132,31 @@ class _ThroughLinks(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:2])
-        ctx.pull_back = inputs[3]
+        ctx.vjp = inputs[3]
 
     @staticmethod
-    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         positions, length = ctx.saved_tensors
-        result = first_order_only(WHAT, *ctx.pull_back(), incoming)
+        result = first_order_only(WHAT, *ctx.vjp(), grad_output)
         # A running sum, unlike `sum`, does not depend on the number of threads.
-        by_length = result[:, 3].cumsum(0)[-1:].sum().to(length).reshape(length.shape)
-        return result[:, : positions.shape[1]].to(positions.dtype), by_length, None, None
+        grad_length = result[:, 3].cumsum(0)[-1:].sum().to(length).reshape(length.shape)
+        return result[:, : positions.shape[1]].to(positions.dtype), grad_length, None, None
 
 
 def through_links(
-    particles: Particles, draws: Draws, count: int, pull_back: Callable[..., Tensor], extra: Tensor
+    particles: Particles, draws: Draws, count: int, vjp: Callable[..., Tensor], extra: Tensor
 ) -> Tensor:
-    """`count` zeros, whose gradient reaches the positions and the linking length.
+    """Returns `count` zeros, whose gradient reaches the positions and the linking length.
 
-    It is `pull_back(*draws.model, draws.groups, extra, incoming)`.
+    That gradient is `vjp(*draws.link_args, draws.groups, extra, grad_output)`.
     """
-    call = pull_back, *draws.model, draws.groups, extra
-    zeros: Tensor = _ThroughLinks.apply(
-        _some(particles.positions, draws.among), draws.length, count, lambda: call
-    )
+    call = vjp, *draws.link_args, draws.groups, extra
+    positions = _select(particles.positions, draws.subset)
+    zeros: Tensor = _ThroughLinks.apply(positions, draws.length, count, lambda: call)
     return zeros
 
 
-class _Once(torch.autograd.Function):
+class _FirstOrderOnly(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -174,22 +169,21 @@ class _Once(torch.autograd.Function):
         ctx.save_for_forward(*inputs)
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, *_: Any) -> Tensor:
-        one: Tensor = first_order_only(
-            WHAT, lambda value, *_: value.new_ones(()), *ctx.saved_tensors
-        )
-        return change * one
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        inputs = ctx.saved_tensors
+        one: Tensor = first_order_only(WHAT, lambda value, *_: value.new_ones(()), *inputs)
+        return tangent * one
 
     @staticmethod
-    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        return _Once.jvp(ctx, incoming), *[None] * (len(ctx.saved_tensors) - 1)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        return _FirstOrderOnly.jvp(ctx, grad_output), *[None] * (len(ctx.saved_tensors) - 1)
 
 
-def estimated(value: Tensor, particles: Particles, draws: Draws) -> Tensor:
+def first_order_estimate(value: Tensor, particles: Particles, draws: Draws) -> Tensor:
     """Makes the value's second derivative raise, since only its first is unbiased."""
     sources = [x for x in (particles.positions, draws.length, draws.keep_logits) if x is not None]
     if not carries_derivative(*sources):
         return value
     refuse_nested_forward(WHAT, value, *sources)
-    marked: Tensor = _Once.apply(value, *sources)
+    marked: Tensor = _FirstOrderOnly.apply(value, *sources)
     return marked

@@ -17,7 +17,7 @@ from torchfof._data.inputs import Array, BoxSize, Particles, as_count
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.measure import catalog_from_groups, catalog_from_moments, group_moments
-from torchfof._gradients.links import Draws, draw_links, estimated, through_links
+from torchfof._gradients.links import Draws, draw_links, first_order_estimate, through_links
 from torchfof._ops.derivatives import carries_derivative
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
@@ -25,121 +25,124 @@ from torchfof._ops.moments import Moments, moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._ops.sums import segment_sum
 
-SECOND = 2**32 - 1
-"""The bits of a pivot's key that name its second group."""
+LOW_BITS = 2**32 - 1
+"""A pivot's key holds its first group in the high 32 bits, and its second in these."""
 
 
 @dataclass(frozen=True)
 class Pivots:
+    """Absent links, or absent particles, that would change the haloes if they were present."""
+
     parts: RaggedLists
-    """The groups that each would join. A node that was not kept is a group of its own."""
+    """The groups that each pivot would join. A node that was not kept is a group of its own."""
     weight: Tensor
 
 
 def _link_pivots(particles: Particles, draws: Draws, keys: Tensor) -> Pivots:
-    parts = torch.stack([keys >> 32, keys & SECOND], 1).flatten()
+    parts = torch.stack([keys >> 32, keys & LOW_BITS], 1).flatten()
     weight = through_links(particles, draws, len(keys), native._pivots_backward, keys)
     return Pivots(RaggedLists(parts, 2 * torch.arange(len(keys) + 1, device=keys.device)), weight)
 
 
-def _particle_pivots(draws: Draws, keys: Tensor, least: int) -> Pivots:
+def _particle_pivots(draws: Draws, keys: Tensor, min_members: int) -> Pivots:
     assert draws.keep_logits is not None
     sizes = draws.sizes
-    joined = torch.ones_like(sizes).index_add_(0, keys >> 32, gather(sizes, keys & SECOND))
-    chosen = (draws.groups < 0) & (joined >= least)
+    joined_size = torch.ones_like(sizes).index_add_(0, keys >> 32, gather(sizes, keys & LOW_BITS))
+    chosen = (draws.groups < 0) & (joined_size >= min_members)
     nodes = chosen.nonzero()[:, 0]
     keys = torch.cat([keys[gather(chosen, keys >> 32)], (nodes << 32) | nodes]).sort().values
     offsets = torch.searchsorted(keys, torch.cat([nodes, nodes.new_tensor([len(sizes)])]) << 32)
-    reach = softplus(draws.keep_logits[draws.particles(nodes // draws.samples)])
-    return Pivots(RaggedLists(keys & SECOND, offsets), reach - reach.detach())
+    log_weight = softplus(draws.keep_logits[draws.particles(nodes // draws.samples)])
+    return Pivots(RaggedLists(keys & LOW_BITS, offsets), log_weight - log_weight.detach())
 
 
-def _find_pivots(particles: Particles, draws: Draws, least: int) -> list[Pivots]:
-    """Only those that a gradient will pass through."""
-    of_links = carries_derivative(particles.positions, draws.length)
-    of_particles = carries_derivative(draws.keep_logits)
-    if not (of_links or of_particles):
+def _find_pivots(particles: Particles, draws: Draws, min_members: int) -> list[Pivots]:
+    """Finds the pivots of links and of particles, but only the kinds that need a gradient."""
+    for_links = carries_derivative(particles.positions, draws.length)
+    for_particles = carries_derivative(draws.keep_logits)
+    if not (for_links or for_particles):
         return []
-    keys = native._pivots(*draws.model, draws.groups, draws.sizes, least, of_links, of_particles)
-    if not of_particles:
+    keys = native._pivots(
+        *draws.link_args, draws.groups, draws.sizes, min_members, for_links, for_particles
+    )
+    if not for_particles:
         return [_link_pivots(particles, draws, keys)]
     is_link = gather(draws.groups, keys >> 32) >= 0
-    found = [_particle_pivots(draws, keys[~is_link], least)]
-    return [*found, _link_pivots(particles, draws, keys[is_link])] if of_links else found
+    found = [_particle_pivots(draws, keys[~is_link], min_members)]
+    return [*found, _link_pivots(particles, draws, keys[is_link])] if for_links else found
 
 
-def _parts(draws: Draws, named: Tensor) -> tuple[RaggedLists, Tensor, Tensor]:
-    """The particles and the name of each group in `named`, once, and which of these each entry is.
+def _distinct_groups(draws: Draws, labels: Tensor) -> tuple[RaggedLists, Tensor, Tensor]:
+    """Returns the members and labels of the distinct groups, and each label's index among them.
 
     The largest come first, which is the order in which their moments are summed fastest.
     """
-    sizes = gather(draws.sizes, named).clamp(min=1).long()
-    keys, places = ((-sizes << 32) | named).unique(return_inverse=True)
-    names = keys & SECOND
-    members = draws.particles(native._sampled_members(draws.groups, names, draws.samples))
-    return RaggedLists(members, offsets_of(-(keys >> 32))), names, places
+    sizes = gather(draws.sizes, labels).clamp(min=1).long()
+    keys, inverse = ((-sizes << 32) | labels).unique(return_inverse=True)
+    distinct = keys & LOW_BITS
+    members = draws.particles(native._sampled_members(draws.groups, distinct, draws.samples))
+    return RaggedLists(members, offsets_of(-(keys >> 32))), distinct, inverse
 
 
 def _merged(parts: Moments, rows: RaggedLists, box: Box) -> Moments:
+    """Combines the moments of the parts in each row, by the law of total variance."""
     between = moments(parts.mean, parts.mass, rows, box, "positions")
     within = moments(parts.variance[:, None], parts.mass, rows, (0.0,), "positions").mean[:, 0]
     return Moments(between.mass, between.mean, between.variance + within)
 
 
-def _weighted_rows(particles: Particles, draws: Draws, least: int, share: float) -> HaloCatalog:
-    """`share` is the weight of a halo that was drawn."""
+def _weighted_rows(
+    particles: Particles, draws: Draws, min_members: int, drawn_weight: float
+) -> HaloCatalog:
+    """Builds a row of `drawn_weight` for each halo that was drawn, and a row for each pivot."""
     groups, samples = draws.groups, draws.samples
-    reachable = min(least, len(groups) + 1)  # so that it fits the sizes' type
-    pivots = _find_pivots(particles, draws, reachable)
-    halos = (draws.sizes >= reachable).nonzero()[:, 0]
+    capped_min = min(min_members, len(groups) + 1)  # so that it fits in int32
+    pivots = _find_pivots(particles, draws, capped_min)
+    halos = (draws.sizes >= capped_min).nonzero()[:, 0]
     drawn = RaggedLists(halos, torch.arange(len(halos) + 1, device=halos.device))
     rows = RaggedLists.cat([drawn, *(pivot.parts for pivot in pivots)])
 
     # Each group that is part of a row is measured once, and the rows from their parts.
-    parts, names, places = _parts(draws, rows.members)
-    rows = RaggedLists(places, rows.offsets)
+    parts, distinct, inverse = _distinct_groups(draws, rows.members)
+    rows = RaggedLists(inverse, rows.offsets)
     row_of_part = rows.segment_ids()
 
-    weight = (
-        torch.cat([halos.new_zeros(len(halos)).double(), *(p.weight for p in pivots)]) / samples
-    )
+    zeros = halos.new_zeros(len(halos)).double()
+    weight = torch.cat([zeros, *(pivot.weight for pivot in pivots)]) / samples
     lost = segment_sum(weight[row_of_part], rows.members, len(parts))
-    weight = torch.cat([share - gather(lost, rows.members[: len(halos)]), weight[len(halos) :]])
+    halo_weight = drawn_weight - gather(lost, rows.members[: len(halos)])
+    weight = torch.cat([halo_weight, weight[len(halos) :]])
 
     size = offsets_of(gather(parts.sizes, rows.members))[rows.offsets].diff()
-    first = torch.full_like(size, SECOND)
-    first.scatter_reduce_(0, row_of_part, gather(names, rows.members), "amin")
+    first = torch.full_like(size, LOW_BITS)
+    first.scatter_reduce_(0, row_of_part, gather(distinct, rows.members), "amin")
     order = (((len(groups) - size) << 32) | first).argsort(stable=True)
     rows = rows.take(order)
-    in_space, in_velocity = group_moments(particles, parts)
-    in_space = _merged(in_space, rows, particles.box)
+    spatial, kinematic = group_moments(particles, parts)
+    spatial = _merged(spatial, rows, particles.box)
     if not carries_derivative(particles.masses):
         # A loss of masses alone then gets its zero gradient without a pass over all members.
-        mass = in_space.mass.detach() + particles.positions[:0].sum()
-        in_space = dataclasses.replace(in_space, mass=mass)
-    catalog = catalog_from_moments(
-        particles,
-        gather(size, order),
-        in_space,
-        in_velocity and _merged(in_velocity, rows, (0.0,) * len(particles.box)),
-        {"method": "sampled", **draws.settings, "min_members": least},
-    )
-    weight = estimated(gather(weight, order), particles, draws).to(catalog.weight.dtype)
+        mass = spatial.mass.detach() + particles.positions[:0].sum()
+        spatial = dataclasses.replace(spatial, mass=mass)
+    if kinematic is not None:
+        kinematic = _merged(kinematic, rows, (0.0,) * len(particles.box))
+    settings = {"method": "sampled", **draws.settings, "min_members": min_members}
+    catalog = catalog_from_moments(particles, gather(size, order), spatial, kinematic, settings)
+    weight = first_order_estimate(gather(weight, order), particles, draws).to(catalog.weight.dtype)
     return dataclasses.replace(catalog, weight=weight, sample=gather(first, order) % samples)
 
 
 def _exact_rows_first(
-    particles: Particles, draws: Draws, least: int, sampled: HaloCatalog
+    particles: Particles, draws: Draws, min_members: int, sampled: HaloCatalog
 ) -> HaloCatalog:
     positions = particles.positions.detach()
     kept = torch.arange(len(positions), device=positions.device)
     if draws.keep_logits is not None:
         kept = kept[draws.keep_logits >= 0]
-    labels = native.fof(
-        gather(positions, kept), draws.settings["linking_length"], particles.box, "auto"
-    )
+    length = draws.settings["linking_length"]
+    labels = native.fof(gather(positions, kept), length, particles.box, "auto")
     groups = kept.new_full((len(positions),), -1).index_copy_(0, kept, gather(kept, labels))
-    exact = catalog_from_groups(particles, groups, least, {})
+    exact = catalog_from_groups(particles, groups, min_members, {})
     exact = dataclasses.replace(exact, sample=torch.full_like(exact.size, -1))
     columns = {
         name: torch.cat([getattr(exact, name), column if name == "weight" else column.detach()])
@@ -188,19 +191,12 @@ def sample_halos(
         straight_through: the first rows are the exact catalog, with weight 1 and `sample` -1, and
             all sampled rows have weight 0. The gradient is then a surrogate.
     """
-    least = as_count(min_members, "min_members")
-    given = fof_arguments(
-        positions,
-        linking_length,
-        b,
-        box_size=box_size,
-        velocities=velocities,
-        masses=masses,
-        mask=mask,
-    )
+    min_members = as_count(min_members, "min_members")
+    given = fof_arguments(positions, linking_length, b, box_size, velocities, masses, mask)
     particles = given.particles
-    draws = draw_links(given, alpha, samples, keep_logits, generator, tail, pairs, least)
-    sampled = _weighted_rows(particles, draws, least, 0 if straight_through else 1 / draws.samples)
+    draws = draw_links(given, alpha, samples, keep_logits, generator, tail, pairs, min_members)
+    drawn_weight = 0 if straight_through else 1 / draws.samples
+    sampled = _weighted_rows(particles, draws, min_members, drawn_weight)
     if straight_through:
-        sampled = _exact_rows_first(particles, draws, least, sampled)
+        sampled = _exact_rows_first(particles, draws, min_members, sampled)
     return given.describe(sampled)

@@ -11,14 +11,14 @@ from torchfof._data.inputs import Array, BoxSize, as_count, as_positive
 from torchfof._data.snapshot import Snapshot
 from torchfof._finders.arguments import fof_arguments
 from torchfof._finders.measure import catalog_from_groups
-from torchfof._gradients.links import draw_links, estimated, through_links
+from torchfof._gradients.links import draw_links, first_order_estimate, through_links
 from torchfof._ops.derivatives import carries_derivative, refuse_batch
 from torchfof._ops.library import native
 
 
 def _score_backward(*arguments: Any) -> Tensor:
-    *model, incoming = arguments
-    scores: Tensor = native._score_backward(*model) * incoming
+    *operands, grad_output = arguments
+    scores: Tensor = native._score_backward(*operands) * grad_output
     return scores
 
 
@@ -57,25 +57,16 @@ def reinforce(
     if as_count(samples, "samples") < 2:
         raise ValueError("samples must be 2 or more, since each one's baseline is the others' mean")
     bound = None if clip is None else as_positive(clip, "clip")
-    least = as_count(min_members, "min_members")
-    given = fof_arguments(
-        positions,
-        linking_length,
-        b,
-        box_size=box_size,
-        velocities=velocities,
-        masses=masses,
-        mask=mask,
-    )
+    min_members = as_count(min_members, "min_members")
+    given = fof_arguments(positions, linking_length, b, box_size, velocities, masses, mask)
     particles = given.particles
     draws = draw_links(given, alpha, samples, keep_logits, generator, tail, pairs)
     groups = draws.groups.view(-1, samples)
+    settings = {"method": "reinforce", **draws.settings}
     values = []
     for sample in range(samples):
         labels = (groups[:, sample] // samples).long()
-        catalog = catalog_from_groups(
-            particles, labels, least, {"method": "reinforce", **draws.settings}
-        )
+        catalog = catalog_from_groups(particles, labels, min_members, settings)
         value = loss(given.describe(catalog))
         values.append(torch.as_tensor(value, device=groups.device))
         if values[-1].numel() != 1:
@@ -91,7 +82,7 @@ def reinforce(
     if carries_derivative(particles.positions, draws.length):
         score = through_links(particles, draws, 1, _score_backward, weights)[0]
     if (logits := draws.keep_logits) is not None:
-        by_logit = ((groups >= 0).double() - logits.detach().sigmoid()[:, None]) @ weights
+        grad_logits = ((groups >= 0).double() - logits.detach().sigmoid()[:, None]) @ weights
         finite = logits.nan_to_num(0, 0, 0)
-        score = score + by_logit @ (finite - finite.detach())
-    return estimated(losses.mean() + score.to(losses.dtype), particles, draws)
+        score = score + grad_logits @ (finite - finite.detach())
+    return first_order_estimate(losses.mean() + score.to(losses.dtype), particles, draws)
