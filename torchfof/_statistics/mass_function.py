@@ -19,7 +19,7 @@ from torchfof._ops.derivatives import (
 from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.spectra import Edges, as_edges
 
-TINY = 1e-150
+TINY = 1e-150  # stands in for a mass of zero; its square is still a normal float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class MassFunction:
     """What `mass_function` returns: an entry per bin, empty ones too."""
 
     mass: Tensor
-    """[B], the geometric middle of each bin."""
+    """[B], the geometric middle of each bin, in the unit of the edges."""
     count: Tensor
     """[B], the weighted number of haloes in it; no histogram unless `softness` was 0."""
     density: Tensor | None
@@ -35,7 +35,7 @@ class MassFunction:
 
 
 def _masses_and_weights(catalog: HaloCatalog, column: str, hosts: bool) -> tuple[Tensor, Tensor]:
-    """In float64. A row that does not count has no weight, and a mass that is not NaN."""
+    """Returns float64 masses and weights. A row that does not count gets mass 1 and weight 0."""
     if not isinstance(column, str):
         raise TypeError("mass names a column, such as 'm200c'; add your own with with_column")
     if column not in catalog or catalog[column].dim() != 1:
@@ -44,14 +44,14 @@ def _masses_and_weights(catalog: HaloCatalog, column: str, hosts: bool) -> tuple
             "mvir, m200c and m500c, and with_column your own"
         )
     mass = catalog[column].double()
-    counts = ~mass.isnan() & is_host(catalog) if hosts else ~mass.isnan()
-    return torch.where(counts, mass, 1), torch.where(counts, catalog.weight.double(), 0)
+    counted = ~mass.isnan() & is_host(catalog) if hosts else ~mass.isnan()
+    return torch.where(counted, mass, 1), torch.where(counted, catalog.weight.double(), 0)
 
 
 def _warn_if_frozen(catalog: HaloCatalog, column: str) -> None:
-    """A count changes as particles join and leave haloes, which a frozen finder does not see."""
-    estimated = catalog.settings.get("method") == "reinforce" or "slope" in catalog.settings
-    if estimated or column in catalog._user_columns or carries_derivative(catalog.weight):
+    """Warns if a count is differentiated although the finder holds the members fixed."""
+    has_estimator = catalog.settings.get("method") == "reinforce" or "slope" in catalog.settings
+    if has_estimator or column in catalog._user_columns or carries_derivative(catalog.weight):
         return
     if carries_derivative(catalog.position):
         warnings.warn(
@@ -74,7 +74,7 @@ def mass_function(
 
     The bins are soft by default, so that masses pass a derivative: each edge is a sigmoid in
     log10 M whose scale is `softness`. The counts then differ from a histogram's. They are not
-    whole, and a bin next to the catalog's least mass loses haloes that nothing below makes up for.
+    whole, and a bin next to the catalog's lowest mass loses haloes that nothing below makes up for.
 
     With `softness=0` a bin is exactly `low <= M < high`. Only `weight` then passes a derivative,
     which is all that the rows of `sample_halos` need. For soft haloes that would leave out their
@@ -104,7 +104,7 @@ def mass_function(
         warnings.warn(
             "the edges lie far below every mass; give masses, not their logarithms", stacklevel=2
         )
-    bounds = limits.log10()
+    log_edges = limits.log10()
     if not active_transforms(softness) and softness == 0:
         above = (masses[:, None] >= limits).double()
         if catalog.settings.get("method") == "soft" and carries_derivative(masses):
@@ -117,5 +117,5 @@ def mass_function(
         above = torch.sigmoid(distance / scale)
     count = (0 - weight @ above).diff().to(catalog.weight.dtype)
     volume = math.prod(as_box(catalog.box_size, catalog.position.shape[1]))
-    density = count / (volume * bounds.diff().to(count.dtype)) if volume else None
-    return MassFunction(10 ** ((bounds[1:] + bounds[:-1]) / 2), count, density)
+    density = count / (volume * log_edges.diff().to(count.dtype)) if volume else None
+    return MassFunction(10 ** ((log_edges[1:] + log_edges[:-1]) / 2), count, density)

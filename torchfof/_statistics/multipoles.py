@@ -26,7 +26,7 @@ from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of
 
 Points = HaloCatalog | Snapshot | Array
 
-# By the clouds' width: the overlap of two clouds that are 0, 1/2, 1, 3/2, ... cells apart.
+# For each stencil width, the autocorrelation of the assignment kernel at 0, 1/2, 1, ... cells.
 OVERLAPS = {
     2: (2 / 3, 23 / 48, 1 / 6, 1 / 48),
     3: (11 / 20, 841 / 1920, 13 / 60, 79 / 1280, 1 / 120, 1 / 3840),
@@ -51,19 +51,19 @@ class Multipoles:
 class _Tracer:
     positions: Tensor
     box: Box
-    share: Tensor
-    """[N], each point's part of the whole; float64."""
-    own_share: Tensor
-    """The share with which a point pairs with itself."""
+    weight: Tensor
+    """float64 [N], each point's weight, normalized to a sum of 1."""
+    self_pair_weight: Tensor
+    """float64 [N], the weight with which a point pairs with itself in the shot noise."""
 
 
 def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str) -> _Tracer:
-    row_weight, drawn = None, False
+    row_weight, is_sampled = None, False
     if isinstance(points, HaloCatalog | Snapshot) and box_size is None:
         box_size = points.box_size
     if isinstance(points, HaloCatalog):
         require_one_box(points)
-        row_weight, drawn, points = points.weight, points.sample is not None, points.position
+        row_weight, is_sampled, points = points.weight, points.sample is not None, points.position
     elif isinstance(points, Snapshot):
         weights, points = points.masses if weights is None else weights, points.positions
     positions = as_positions(points)
@@ -77,33 +77,34 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
     if not all_true((total != 0) & total.isfinite()):
         raise ValueError(f"a density contrast needs points, and {name} whose sum is not 0")
     # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
-    own = mark if drawn else weight
-    return _Tracer(positions, periodic_box(box_size, 3), weight / total, own / total)
+    self_pair = mark if is_sampled else weight
+    return _Tracer(positions, periodic_box(box_size, 3), weight / total, self_pair / total)
 
 
 def _contrast(
     tracer: _Tracer, shape: Sequence[int], shells: Shells, scheme: str, interlace: bool
 ) -> Tensor:
-    """The modes of the density over its mean, times the window."""
-    weights = (tracer.share * math.prod(shape)).to(tracer.positions.dtype)
+    """Returns the Fourier modes of the density over its mean, still multiplied by the window."""
+    weights = (tracer.weight * math.prod(shape)).to(tracer.positions.dtype)
 
-    def painted(at: Tensor) -> Tensor:
-        return modes_of(paint(at, shape, box_size=tracer.box, weights=weights, scheme=scheme))
+    def painted(positions: Tensor) -> Tensor:
+        field = paint(positions, shape, box_size=tracer.box, weights=weights, scheme=scheme)
+        return modes_of(field)
 
     modes = painted(tracer.positions)
     if not interlace:
         return modes
-    # Half a cell along the diagonal turns the sign of the odd images (Sefusatti et al. 2016).
+    # Half a cell along the diagonal flips the sign of the odd aliases (Sefusatti et al. 2016).
     half = [side / size / 2 for side, size in zip(tracer.box, shape, strict=True)]
     shifted = painted(tracer.positions + tracer.positions.new_tensor(half))
     return (modes + shifted * math.prod((0.5j * phase).exp() for phase in shells.phases)) / 2
 
 
 def _painted_noise(shells: Shells, scheme: str, interlace: bool) -> Tensor:
-    """What painting makes of white noise: the window, summed over the images that are left.
+    """Returns the power of painted white noise: the window, summed over the remaining aliases.
 
-    By Poisson's formula, that is the transform of the clouds' overlap (Jing 2005). Pairs between
-    two interlaced meshes are half a cell apart.
+    By Poisson's formula, that is the transform of the kernel's autocorrelation (Jing 2005). Pairs
+    between two interlaced meshes are half a cell apart.
     """
     overlaps = OVERLAPS[cloud_width(scheme)]
 
@@ -120,7 +121,7 @@ def _painted_noise(shells: Shells, scheme: str, interlace: bool) -> Tensor:
 
 
 def _legendre(order: int, squared: Tensor) -> Tensor:
-    """Of even order, from the square of its argument."""
+    """Evaluates a Legendre polynomial of even order, given the square of its argument."""
     result = torch.zeros_like(squared)
     for coefficient in np.polynomial.legendre.leg2poly([0] * order + [1])[::-2].tolist():
         result = result * squared + coefficient
@@ -172,25 +173,27 @@ def power_multipoles(
     """
     first = second = _tracer(points, weights, box_size, "weights")
     if other is not None or other_weights is not None:
-        bare = box_size is None and getattr(other, "box_size", None) is None
+        if box_size is None and getattr(other, "box_size", None) is None:
+            box_size = first.box
         given = points if other is None else other
-        second = _tracer(given, other_weights, first.box if bare else box_size, "other_weights")
+        second = _tracer(given, other_weights, box_size, "other_weights")
         if (second.box, second.positions.device) != (first.box, first.positions.device):
             raise ValueError("`other` must be in the same box as `points`, and on the same device")
     shape = mesh_shape(mesh, 3)
     if not isinstance(orders, Sequence) or not orders or set(orders) - set(range(0, 17, 2)):
         raise ValueError(f"orders must list even numbers up to 16, such as (0, 2), not {orders}")
     shells, volume = Shells(shape, first.box, edges, first.positions.device), math.prod(first.box)
-    mu_squared = shells.axes[as_axis(axis, 3)].square() / shells.squared.clamp(min=1e-300)
+    k_parallel = shells.k_axes[as_axis(axis, 3)]
+    mu_squared = k_parallel.square() / shells.k_squared.clamp(min=1e-300)
     window = shells.window(scheme)
 
     modes = _contrast(first, shape, shells, scheme, interlace)
     others = modes if second is first else _contrast(second, shape, shells, scheme, interlace)
     power, noise = volume * cross_power(modes, others), window.new_zeros(())
     if other is None or other is points:
-        noise = volume * (first.share * second.own_share).sum()
+        noise = volume * (first.weight * second.self_pair_weight).sum()
     if subtract_shot_noise:
         power = power - noise * _painted_noise(shells, scheme, interlace)
     power = power / window
-    rows = [(2 * n + 1) * shells.mean(power * _legendre(int(n), mu_squared)) for n in orders]
-    return Multipoles(shells.k, torch.stack(rows), shells.modes, noise)
+    multipoles = [(2 * n + 1) * shells.mean(power * _legendre(int(n), mu_squared)) for n in orders]
+    return Multipoles(shells.k, torch.stack(multipoles), shells.modes, noise)

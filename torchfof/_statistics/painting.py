@@ -20,14 +20,14 @@ from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import Box
 from torchfof._statistics.one_box import require_one_box
 
-WIDTHS = {"cic": 2, "tsc": 3}
-"""The nodes that a point reaches along each axis, and the power of sinc in its window."""
+STENCIL_WIDTHS = {"cic": 2, "tsc": 3}
+"""How many nodes a point touches per axis, which is also the power of sinc in its window."""
 
 
 def cloud_width(scheme: str) -> int:
-    if scheme not in WIDTHS:
+    if scheme not in STENCIL_WIDTHS:
         raise ValueError(f"the scheme must be 'cic' or 'tsc', not {scheme!r}")
-    return WIDTHS[scheme]
+    return STENCIL_WIDTHS[scheme]
 
 
 def mesh_shape(mesh: int | Sequence[int], dims: int) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """Positions as a distant observer infers them from redshifts."""
 
 import dataclasses
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -55,16 +55,16 @@ def redshift_space(
 
     dims = position.shape[1]
     axis, a = as_axis(axis, dims), as_parameter(scale_factor, "scale_factor")
-    flow = 100 * a * as_parameter(cosmology.expansion_rate(a), "the cosmology's expansion rate")
-    along = velocity[:, axis, None] / as_number(flow, velocity.dtype, velocity.device)
+    rate = as_parameter(cosmology.expansion_rate(a), "the cosmology's expansion rate")
+    hubble_flow = 100 * a * rate  # a H in km/s per Mpc/h
+    shift = velocity[:, axis, None] / as_number(hubble_flow, velocity.dtype, velocity.device)
     if isinstance(points, HaloCatalog):
-        step = torch.nn.functional.pad(along, (axis, dims - 1 - axis))
+        step = torch.nn.functional.pad(shift, (axis, dims - 1 - axis))
         total = step if points.displacement is None else points.displacement + step
         settings = {**points.settings, "line_of_sight": axis}
-        seen = translated(points, step)
-        seen = seen._with({"displacement": total.to(position.dtype), "settings": settings})
-        return cast(Points, seen)
+        changes = {"displacement": total.to(position.dtype), "settings": settings}
+        return translated(points, step)._with(changes)  # type: ignore[return-value]
     columns = list(position.split(1, 1))
     side = as_box(points.box_size, dims)[axis]
-    columns[axis] = wrap(columns[axis] + along, (side,), position.dtype)
+    columns[axis] = wrap(columns[axis] + shift, (side,), position.dtype)
     return dataclasses.replace(points, positions=torch.cat(columns, 1))

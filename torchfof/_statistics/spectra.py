@@ -30,7 +30,7 @@ class Spectrum:
 
 
 def wavenumbers(shape: Sequence[int], box: Box, like: Tensor) -> list[Tensor]:
-    """Per axis, shaped to broadcast over the result of rfftn."""
+    """Returns the wavenumbers along each axis, shaped to broadcast over the result of rfftn."""
     result = []
     for axis, (size, side) in enumerate(zip(shape, box, strict=True)):
         frequencies = torch.fft.rfftfreq if axis == len(shape) - 1 else torch.fft.fftfreq
@@ -56,13 +56,13 @@ def _as_field(field: Array, box_size: BoxSize) -> tuple[Tensor, Box]:
     values = as_floats(field, "field")
     per_axis = isinstance(box_size, Sized) and getattr(box_size, "ndim", 1) > 0
     if values.dim() > 3 and not per_axis:
-        doubt = (
+        message = (
             f"a field of shape {list(values.shape)} may be a batch; use torch.vmap for a batch, or "
             f"give box_size a length per axis for a space of {values.dim()} dimensions"
         )
         if len(set(values.shape)) > 1:
-            raise ValueError(doubt)
-        warnings.warn(doubt, stacklevel=3)
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=3)
     return values, periodic_box(box_size, values.dim())
 
 
@@ -78,44 +78,45 @@ class Shells:
             signed = torch.where(2 * index > size, index - size, index).double()
             waves.append(signed.view([-1 if other == axis else 1 for other in range(len(shape))]))
         self.phases = [wave * (2 * math.pi / size) for wave, size in zip(waves, shape, strict=True)]
-        """Per axis, the wavenumber times the cell."""
-        self.axes = [wave * (min(box) / side) for wave, side in zip(waves, box, strict=True)]
-        """Per axis, the wavenumber in fundamentals: whole numbers in a cube."""
-        self.squared = squared_norm(self.axes)
+        """For each axis, the wavenumber times the cell size, in radians."""
+        self.k_axes = [wave * (min(box) / side) for wave, side in zip(waves, box, strict=True)]
+        """For each axis, the wavenumber in units of the fundamental: whole numbers in a cube."""
+        self.k_squared = squared_norm(self.k_axes)
         fundamental = 2 * math.pi / min(box)
         if edges is None:
             nyquist = min(size * min(box) / side for size, side in zip(shape, box, strict=True)) / 2
             bounds = torch.arange(max(int(nyquist + 1e-6), 1) + 1, device=device).double() + 0.5
         else:
-            bounds = _lowered(edges, device) / fundamental
-        self._bins = torch.bucketize(self.squared, bounds.square(), right=True).flatten()
+            bounds = _lowered_edges(edges, device) / fundamental
+        self._bins = torch.bucketize(self.k_squared, bounds.square(), right=True).flatten()
         self._count = len(bounds) + 1
-        single = (waves[-1] == 0) | (2 * waves[-1] == shape[-1])
-        self._copies = torch.where(single, 1, 2) * (self.squared > 0)
-        modes = self._sum(self.squared.new_ones(()))
+        # rfftn leaves out the conjugates, so a mode counts twice unless its own is also stored.
+        counts_once = (waves[-1] == 0) | (2 * waves[-1] == shape[-1])
+        self._multiplicity = torch.where(counts_once, 1, 2) * (self.k_squared > 0)
+        modes = self._sum(self.k_squared.new_ones(()))
         self._filled = modes.nonzero()[:, 0]
         self.modes = modes[self._filled].long()
-        self.k = fundamental * self.mean(self.squared.sqrt())
+        self.k = fundamental * self.mean(self.k_squared.sqrt())
 
     def _sum(self, per_mode: Tensor) -> Tensor:
-        return segment_sum((self._copies * per_mode).flatten(), self._bins, self._count)[1:-1]
+        return segment_sum((self._multiplicity * per_mode).flatten(), self._bins, self._count)[1:-1]
 
     def mean(self, per_mode: Tensor) -> Tensor:
-        """Over each bin that holds a mode."""
+        """Averages over the modes of each bin that holds any."""
         return self._sum(per_mode)[self._filled] / self.modes
 
     def window(self, scheme: str) -> Tensor:
-        """What painting multiplies a mode's power by."""
-        along = (torch.sinc(phase / (2 * math.pi)) for phase in self.phases)
-        return math.prod(part ** (2 * cloud_width(scheme)) for part in along)  # type: ignore[return-value]
+        """Returns the factor by which painting multiplies each mode's power."""
+        per_axis = (torch.sinc(phase / (2 * math.pi)) for phase in self.phases)
+        return math.prod(part ** (2 * cloud_width(scheme)) for part in per_axis)  # type: ignore[return-value]
 
 
-def _lowered(edges: Edges, device: torch.device) -> Tensor:
-    """Less their rounding error, so that a shell on an edge falls whole into the bin above it."""
+def _lowered_edges(edges: Edges, device: torch.device) -> Tensor:
+    """Lowers the edges by their rounding error, so that modes on an edge go to the bin above."""
     bounds = as_edges(detached(edges), "edges", device)
     refuse_batch(bounds, "edges, which set the number of bins")
-    single = (bounds.float() == bounds).all()
-    return bounds * (1 - 4 * torch.finfo(torch.float32 if single else torch.float64).eps - 1e-13)
+    dtype = torch.float32 if (bounds.float() == bounds).all() else torch.float64
+    return bounds * (1 - 4 * torch.finfo(dtype).eps - 1e-13)
 
 
 def smooth(field: Array, scale: float | Tensor, *, box_size: BoxSize) -> Tensor:
@@ -133,7 +134,7 @@ def smooth(field: Array, scale: float | Tensor, *, box_size: BoxSize) -> Tensor:
 
 
 def modes_of(field: Tensor) -> Tensor:
-    """In float64, where the power of a field in solar masses does not overflow."""
+    """Returns the Fourier modes in float64, where the power of solar masses does not overflow."""
     modes: Tensor = torch.fft.rfftn(field.double(), norm="forward")
     return modes
 
