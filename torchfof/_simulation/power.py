@@ -13,19 +13,19 @@ THETA = 2.7255 / 2.7
 """The temperature of the microwave background, in the paper's unit."""
 
 
-def _smooth_transfer(k: Tensor, matter: Tensor, baryon: Tensor) -> Tensor:
-    """Eqs 26 and 28 to 31. Here and below k is in 1/Mpc, and densities are Omega h^2."""
-    share = baryon / matter
+def _no_wiggle_transfer(k: Tensor, matter: Tensor, baryon: Tensor) -> Tensor:
+    """Evaluates their eqs 26 and 28 to 31, for k in 1/Mpc and densities as Omega h^2."""
+    f_b = baryon / matter
     horizon = 44.5 * torch.log(9.83 / matter) / torch.sqrt(1 + 10 * baryon**0.75)
-    alpha = 1 - 0.328 * torch.log(431 * matter) * share + 0.38 * torch.log(22.3 * matter) * share**2
+    alpha = 1 - 0.328 * torch.log(431 * matter) * f_b + 0.38 * torch.log(22.3 * matter) * f_b**2
     q = k * THETA**2 / (matter * (alpha + (1 - alpha) / (1 + (0.43 * k * horizon) ** 4)))
     log = torch.log(2 * math.e + 1.8 * q)
     return log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
 
 
 def _acoustic_transfer(k: Tensor, matter: Tensor, baryon: Tensor) -> Tensor:
-    """Eqs 2 to 24."""
-    share = baryon / matter
+    """Evaluates their eqs 2 to 24, for k in 1/Mpc and densities as Omega h^2."""
+    f_b = baryon / matter
     z_equality, k_equality = 2.5e4 * matter / THETA**4, 7.46e-2 * matter / THETA**2
     b1, b2 = 0.313 * matter**-0.419 * (1 + 0.607 * matter**0.674), 0.238 * matter**0.223
     z_drag = 1291 * matter**0.251 / (1 + 0.659 * matter**0.828) * (1 + b1 * baryon**b2)
@@ -40,9 +40,9 @@ def _acoustic_transfer(k: Tensor, matter: Tensor, baryon: Tensor) -> Tensor:
 
     a1 = (46.9 * matter) ** 0.670 * (1 + (32.1 * matter) ** -0.532)
     a2 = (12.0 * matter) ** 0.424 * (1 + (45.0 * matter) ** -0.582)
-    alpha_cold = a1**-share * a2 ** -(share**3)
+    alpha_cold = a1**-f_b * a2 ** -(f_b**3)
     c1, c2 = 0.944 / (1 + (458 * matter) ** -0.708), (0.395 * matter) ** -0.0266
-    beta_cold = 1 / (1 + c1 * ((1 - share) ** c2 - 1))
+    beta_cold = 1 / (1 + c1 * ((1 - f_b) ** c2 - 1))
     blend = 1 / (1 + (ks / 5.4) ** 4)
     cold = blend * pressureless(1, beta_cold) + (1 - blend) * pressureless(alpha_cold, beta_cold)
 
@@ -50,12 +50,12 @@ def _acoustic_transfer(k: Tensor, matter: Tensor, baryon: Tensor) -> Tensor:
     root = torch.sqrt(1 + y)
     suppression = y * (-6 * root + (2 + 3 * y) * torch.log((root + 1) / (root - 1)))
     alpha = 2.07 * k_equality * ks / k * (1 + r_drag) ** -0.75 * suppression
-    beta = 0.5 + share + (3 - 2 * share) * torch.sqrt((17.2 * matter) ** 2 + 1)
+    beta = 0.5 + f_b + (3 - 2 * f_b) * torch.sqrt((17.2 * matter) ** 2 + 1)
     k_silk = 1.6 * baryon**0.52 * matter**0.73 * (1 + (10.4 * matter) ** -0.95)
     damped = alpha / (1 + (beta / ks) ** 3) * torch.exp(-((k / k_silk) ** 1.4))
     phase = ks / (1 + (8.41 * matter**0.435 / ks) ** 3) ** (1 / 3)
     baryons = (pressureless(1, 1) / (1 + (ks / 5.2) ** 2) + damped) * torch.sin(phase) / phase
-    return share * baryons + (1 - share) * cold
+    return f_b * baryons + (1 - f_b) * cold
 
 
 def _sigma8_squared(k: Tensor, power: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ def linear_power(
     baryon = as_double(omega_baryon, "omega_baryon") * hubble**2
     if not all_true(baryon < matter):
         raise ValueError("omega_baryon is part of omega_matter, so it must be smaller")
-    transfer = _acoustic_transfer if wiggles else _smooth_transfer
+    transfer = _acoustic_transfer if wiggles else _no_wiggle_transfer
 
     def unscaled(at: Tensor) -> Tensor:
         slope, per_mpc, *densities = (part.to(at.device) for part in (tilt, hubble, matter, baryon))
@@ -97,26 +97,25 @@ def linear_power(
 
 
 def tabulated_power(k: Tensor, table: tuple[Array, Array], sigma8: Number | None) -> Tensor:
-    """Interpolated in log-log; rescaled if `sigma8` is given."""
-    known, power = (as_doubles(column, "each value in `power`").cpu() for column in table)
-    if known.dim() != 1 or known.shape != power.shape or not all_true(known.diff() > 0):
+    """Interpolates a table (k, P) in log-log, and rescales it to `sigma8` if that is given."""
+    table_k, power = (as_doubles(column, "each value in `power`").cpu() for column in table)
+    if table_k.dim() != 1 or table_k.shape != power.shape or not all_true(table_k.diff() > 0):
         raise ValueError("power must be (k, P): two columns of one length, with k ascending")
-    needs = [k.min().item(), k.max().item(), *([] if sigma8 is None else [0.01, 2.0])]
-    if len(known) < 2 or not all_true((known[0] <= min(needs)) & (known[-1] >= max(needs))):
+    required = [k.min().item(), k.max().item(), *([] if sigma8 is None else [0.01, 2.0])]
+    if len(table_k) < 2 or not all_true(
+        (table_k[0] <= min(required)) & (table_k[-1] >= max(required))
+    ):
         raise ValueError(
-            f"the power table must cover k from {min(needs):.3g} to {max(needs):.3g} h/Mpc"
+            f"the power table must cover k from {min(required):.3g} to {max(required):.3g} h/Mpc"
         )
 
     def interpolated(at: Tensor) -> Tensor:
-        upper = torch.searchsorted(known.contiguous(), at).clamp(1, len(known) - 1)
-        part = (at / known[upper - 1]).log() / (known[upper] / known[upper - 1]).log()
+        upper = torch.searchsorted(table_k.contiguous(), at).clamp(1, len(table_k) - 1)
+        part = (at / table_k[upper - 1]).log() / (table_k[upper] / table_k[upper - 1]).log()
         return torch.lerp(power[upper - 1].log(), power[upper].log(), part).exp()
 
     if sigma8 is None:
         return interpolated(k)
-    grid = known[0] * (known[-1] / known[0]) ** torch.linspace(0, 1, 2000, dtype=k.dtype)
-    return (
-        interpolated(k)
-        * as_double(sigma8, "sigma8") ** 2
-        / _sigma8_squared(grid, interpolated(grid))
-    )
+    grid = table_k[0] * (table_k[-1] / table_k[0]) ** torch.linspace(0, 1, 2000, dtype=k.dtype)
+    table_variance = _sigma8_squared(grid, interpolated(grid))
+    return interpolated(k) * as_double(sigma8, "sigma8") ** 2 / table_variance

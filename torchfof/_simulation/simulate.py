@@ -25,8 +25,8 @@ from torchfof._simulation.lpt import lpt
 from torchfof._simulation.power import linear_power, tabulated_power
 
 
-def _inside(columns: Tensor, side: float) -> Tensor:
-    """From [3, N] to positions [N, 3] in the box. One long axis wraps far faster than three."""
+def _wrapped(columns: Tensor, side: float) -> Tensor:
+    """Wraps positions [3, N] into the box, as [N, 3]. A flat array wraps far faster."""
     return wrap(columns.reshape(-1, 1), (side,), columns.dtype).view(3, -1).T.contiguous()
 
 
@@ -38,6 +38,7 @@ def _advance(
     mesh_factor: int,
     on_step: Callable[[], object] | None = None,
 ) -> Snapshot:
+    """Takes FastPM steps from `start` to the scale factor `end`; `omega` is Omega_matter."""
     assert start.velocities is not None
     assert start.scale_factor is not None
     assert isinstance(start.box_size, float)
@@ -55,11 +56,11 @@ def _advance(
     size = mesh_factor * round(len(start) ** (1 / 3))
     cell = start.box_size / size
     times = torch.linspace(start.scale_factor, end, steps + 1, dtype=omega.dtype)
-    # Half a cell off, so that a lattice does not start on the kinks of the assignment.
+    # The offset of half a cell keeps a lattice off the nodes, where CIC has no derivative.
     x = start.positions.T.contiguous() / cell + 0.5
     p = (start.velocities * (start.scale_factor / 100 / cell)).T.contiguous().to(x.dtype)
     x, p = integrate(x, p, *step_factors(times, omega), Gravity(size, on_step))
-    positions = _inside((x - 0.5) * cell, start.box_size)
+    positions = _wrapped((x - 0.5) * cell, start.box_size)
     velocities = p.T.contiguous() * (100 * cell / end)
     return dataclasses.replace(
         start, positions=positions, velocities=velocities, scale_factor=end, particle_mesh=run
@@ -82,15 +83,14 @@ def evolve(
         raise ValueError("evolve needs a snapshot with velocities, a cosmology and a scale factor")
     if len(particles.box) != 3 or not isinstance(snapshot.box_size, float) or not len(snapshot):
         raise ValueError("evolve needs particles in a periodic cube")
-    if snapshot.units != Units() or not all_true(
-        (particles.positions + particles.velocities).isfinite()
-    ):
+    finite = (particles.positions + particles.velocities).isfinite()
+    if snapshot.units != Units() or not all_true(finite):
         raise ValueError(f"evolve needs finite positions and velocities, in {Units()}")
     require_lcdm(cosmology, "evolve", "it simulates cold matter and a cosmological constant")
     omega, vacuum = as_double(cosmology.omega_matter, "omega_matter", 1), cosmology.omega_lambda
     if vacuum is not None and not all_true(abs(omega + tracked_tensor(vacuum) - 1) <= 1e-3):
         raise ValueError(f"evolve simulates flat universes only, not {cosmology}")
-    if not carries_derivative(omega):  # flatness ties the two, and omega_matter leads
+    if not carries_derivative(omega):  # in a flat universe, omega_lambda follows omega_matter
         refuse_derivative(vacuum, "omega_lambda without omega_matter")
     if (masses := particles.masses) is not None and not all_true(masses <= 1.0001 * masses.min()):
         raise ValueError("evolve needs particles of one mass; select one type")
@@ -143,17 +143,12 @@ def simulate(
         raise ValueError(f"noise must have shape [n, n, n] with n >= 2, not {list(white.shape)}")
     if not all_true(white.isfinite()):
         raise ValueError("noise contains NaN or infinity; draw it with torch.randn")
-    n, side, end = (
-        len(white),
-        as_positive(box_size, "box_size"),
-        as_positive(scale_factor, "scale_factor"),
-    )
-    omega, baryon = (
-        as_double(omega_matter, "omega_matter", 1),
-        as_double(omega_baryon, "omega_baryon"),
-    )
+    n, side = len(white), as_positive(box_size, "box_size")
+    end = as_positive(scale_factor, "scale_factor")
+    omega = as_double(omega_matter, "omega_matter", 1)
+    baryon = as_double(omega_baryon, "omega_baryon")
 
-    # The spectrum is needed only at the square roots of whole numbers, in fundamentals.
+    # The spectrum is needed only where (k / fundamental)^2 is a whole number.
     k = 2 * math.pi / side * torch.arange(1, 3 * (n // 2) ** 2 + 1, dtype=torch.float64).sqrt()
     if power is None:
         given = {"omega_matter": omega, "omega_baryon": baryon, "h": h, "n_s": n_s}
@@ -169,17 +164,17 @@ def simulate(
     start = lpt_scale_factor(steps, end)
     modes = torch.fft.fftn(white) * amplitude[shells]
     displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
-    line = index.to(white.dtype) * (side / n)
-    lattice = torch.stack(torch.meshgrid(line, line, line, indexing="ij")).view(3, -1)
-    known = omega, 1 - omega, baryon, as_double(h, "h", 2)
+    axis = index.to(white.dtype) * (side / n)
+    lattice = torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij")).view(3, -1)
+    parameters = omega, 1 - omega, baryon, as_double(h, "h", 2)
     snapshot = Snapshot(
-        _inside(lattice + displacement, side),
+        _wrapped(lattice + displacement, side),
         velocities.T.contiguous(),
         (omega * CRITICAL_DENSITY * (side / n) ** 3).to(white).repeat(n**3),
         torch.arange(1, n**3 + 1, device=white.device),
         side,
         start,
-        Cosmology(*map(as_tracked_float, known)),
+        Cosmology(*map(as_tracked_float, parameters)),
         particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), start),
     )
     return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)
