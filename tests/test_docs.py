@@ -18,12 +18,18 @@ import torchfof
 from torchfof._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/accuracy/*.md")])]
 TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.md"))
 
 
 def each(pages):
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+    return pytest.mark.parametrize(
+        "page",
+        pages,
+        ids=lambda page: (
+            f"{page.parent.name}/{page.stem}" if page.parent.name == "accuracy" else page.stem
+        ),
+    )
 
 
 def blocks(page, language):
@@ -158,6 +164,12 @@ def test_each_tutorial_is_followed_and_in_the_readme():
     for page in TUTORIALS:
         assert f'follow("{page.stem}")' in Path(__file__).read_text()
         assert f"(docs/tutorials/{page.name})" in PAGES[0].read_text()
+
+
+def test_the_contents_list_every_page():
+    contents = ROOT / "docs/contents.md"
+    listed = {ROOT / "docs" / name for name in re.findall(r"\]\((.*?\.md)\)", contents.read_text())}
+    assert set(ROOT.glob("docs/**/*.md")) - {contents} <= listed
 
 
 @each(PAGES + TUTORIALS)
