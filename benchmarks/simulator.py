@@ -4,6 +4,7 @@ import importlib.util
 import math
 import os
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 import torchfof
-from benchmarks.measure import Job, best_times, print_table, threads
+from benchmarks.measure import Job, print_table, threads
 
 STEPS = 10
 SIGMA8 = 0.8
@@ -56,11 +57,8 @@ def torchfof_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
     return lambda: positions(*inputs), gradient
 
 
-def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job, Job]:
-    """The same two, for which pmwd compiles each step, and the first again under one jit.
-
-    XLA takes minutes to compile the gradient under one jit, so that is left out.
-    """
+def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job]:
+    """The same two, each compiled as a whole, which is pmwd at its fastest."""
     import jax
     import pmwd
 
@@ -84,12 +82,12 @@ def pmwd_jobs(noise: Tensor, box_size: float) -> tuple[Job, Job, Job]:
         return jax.numpy.sin(positions(*values) * (2 * math.pi / box_size)).sum()
 
     inputs = jax.numpy.asarray(noise.numpy()), normalized.A_s_1e9, OMEGA_MATTER
-    gradient, whole = jax.grad(loss, argnums=(0, 1, 2)), jax.jit(positions)
 
     def job(function: Any) -> Job:
-        return lambda: jax.block_until_ready(function(*inputs))
+        compiled = jax.jit(function)
+        return lambda: jax.block_until_ready(compiled(*inputs))
 
-    return job(positions), job(gradient), job(whole)
+    return job(positions), job(jax.grad(loss, argnums=(0, 1, 2)))
 
 
 def median_distance(first: Any, second: Any, box_size: float) -> float:
@@ -97,27 +95,31 @@ def median_distance(first: Any, second: Any, box_size: float) -> float:
     return float(np.median(np.linalg.norm(offsets, axis=1)))
 
 
+def cpu_seconds(job: Job) -> float:
+    """The process's own CPU time, which leaves out other programs that share the core."""
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
 def run(options: Namespace) -> None:
     side, turns = (16, 1) if options.quick else (64, 3)
     noise = torch.randn(side, side, side, generator=torch.Generator().manual_seed(0))
     box_size = 2.0 * side
-    tasks = "Forward", "With the gradient", "Forward, with pmwd under one jit"
-    rows = []
+    rows, results = [], {}
     with one_core():
-        forward, gradient = torchfof_jobs(noise, box_size)
-        codes: dict[str, tuple[Job, ...]] = {"torchfof": (forward, gradient)}
+        codes = {"torchfof": torchfof_jobs(noise, box_size)}
         if importlib.util.find_spec("pmwd") is None:
             print("Not installed, and left out: pmwd", file=sys.stderr)
         else:
-            codes = {"torchfof": (forward, gradient, forward), "pmwd": pmwd_jobs(noise, box_size)}
-        for task, *calls in zip(tasks, *codes.values(), strict=False):
-            jobs = dict(zip(codes, calls, strict=True))
-            results = [job() for job in calls]  # untimed, since JAX compiles here
-            rounds = [best_times(jobs, rounds=1) for _ in range(turns)]
-            ours, *theirs = (min(times[name] for times in rounds) for name in jobs)
+            codes["pmwd"] = pmwd_jobs(noise, box_size)
+        for task, *jobs in zip(("Forward", "With the gradient"), *codes.values(), strict=True):
+            results[task] = [job() for job in jobs]  # untimed, since JAX compiles here
+            rounds = [[cpu_seconds(job) for job in jobs] for _ in range(turns)]
+            ours, *theirs = map(min, zip(*rounds, strict=True))
             rows.append([task, ours, *theirs, *(seconds / ours for seconds in theirs)])
-    header = ["", *codes, *(["Ratio"] if theirs else [])]
-    print_table(f"Seconds for {side}^3 particles, {2 * side}^3 cells, {STEPS} steps", header, rows)
+    title = f"CPU seconds for {side}^3 particles, {2 * side}^3 cells, {STEPS} steps"
+    print_table(title, ["", *codes, *(["Ratio"] if theirs else [])], rows)
     if theirs:
-        distance = median_distance(results[0], results[1], box_size)
+        distance = median_distance(results["Forward"][0], results["Forward"][1], box_size)
         print(f"\nThe median particle ends {distance:.2g} Mpc/h from pmwd's; a cell is 1 Mpc/h")
