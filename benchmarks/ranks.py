@@ -12,8 +12,8 @@ from torch.multiprocessing.spawn import spawn
 import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
 from benchmarks.measure import Job, best_times, print_table
-from torchfof._domains.ranks import link_slabs
-from torchfof._domains.team import Communicator
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.slabs_on_ranks import link_slabs
 
 
 def _compare(snapshot: torchfof.Snapshot, alone: object) -> tuple[dict[str, float], float]:

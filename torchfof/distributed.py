@@ -20,9 +20,9 @@ from torchfof._data.inputs import (
     as_tensor,
     check_per_particle,
 )
-from torchfof._domains.halos import halos_on_ranks, own_halos
-from torchfof._domains.ranks import link_slabs
-from torchfof._domains.team import CPU, Communicator
+from torchfof._domains.catalog_on_ranks import halos_on_ranks, own_halos
+from torchfof._domains.communicator import CPU, Communicator
+from torchfof._domains.slabs_on_ranks import link_slabs
 from torchfof._ops.derivatives import detached, refuse_batch
 
 __all__ = ["find_halos", "fof"]

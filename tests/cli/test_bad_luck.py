@@ -15,7 +15,7 @@ import h5py
 import pytest
 
 import torchfof
-from torchfof._domains.spill import Spill
+from torchfof._domains.bins import Spill
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._pictures import new_figure, save_figure

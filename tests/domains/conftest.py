@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from torchfof._domains import budget, from_disk, grid, merging, stores
+from torchfof._domains import budget, grid, merging, slabs_on_disk, stores
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +18,7 @@ def small_memory(monkeypatch):
         (budget, "RESERVE", 0),
         (budget, "LARGEST_CHUNK", 5000),
         (budget, "_resident_bytes", int),
-        (from_disk, "SLAB_PARTICLE", 2500),
+        (slabs_on_disk, "SLAB_PARTICLE", 2500),
         (stores, "REGION_PARTICLE", 1000),
         (grid, "TILE_PARTICLES", 8192),
         (merging, "WINDOW_BYTES", 20_000),

@@ -14,8 +14,8 @@ import torch.distributed as dist
 from oracles import clumps
 
 import torchfof
-from torchfof._domains import ranks
-from torchfof._domains.team import Communicator
+from torchfof._domains import slabs_on_ranks
+from torchfof._domains.communicator import Communicator
 
 
 def cases():
@@ -116,9 +116,9 @@ def check_no_memory(rank, good, ids):
     def link(*arguments):
         return torch.empty(2**58, device=good.device) if rank == 1 else real.fof(*arguments)
 
-    real = ranks.native
+    real = slabs_on_ranks.native
     with (
-        mock.patch.object(ranks, "native", mock.Mock(fof=link)),
+        mock.patch.object(slabs_on_ranks, "native", mock.Mock(fof=link)),
         pytest.raises(torch.OutOfMemoryError) as caught,
     ):
         torchfof.distributed.fof(good, ids, 0.1)

@@ -16,8 +16,8 @@ from torch.overrides import TorchFunctionMode
 
 import torchfof
 from torchfof._cli.main import main
-from torchfof._domains.plan import Slabs
-from torchfof._domains.team import Communicator
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.slabs import Slabs
 from torchfof._io.snapshots.sample import SAMPLE
 
 

@@ -10,9 +10,9 @@ import torch.distributed as dist
 
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
-from torchfof._domains.from_disk import find_from_disk
-from torchfof._domains.parallel_file import find_in_parallel
-from torchfof._domains.team import Communicator
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.find import find_in_parallel
+from torchfof._domains.slabs_on_disk import find_from_disk
 from torchfof._domains.whole_groups import Search
 from torchfof._domains.writer import Summary
 from torchfof._finders.registry import FINDERS

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
+from torchfof._domains.bins import Shelf, Spill
 from torchfof._domains.budget import Budget
-from torchfof._domains.records import Layout, Table
+from torchfof._domains.communicator import Communicator, ExchangePlan
+from torchfof._domains.packing import Layout, Table
 from torchfof._domains.sorting import order_of
-from torchfof._domains.spill import Shelf, Spill
-from torchfof._domains.team import Communicator, ExchangePlan
 from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._ops.ragged import gather, offsets_of
 from torchfof._progress import progress_bar

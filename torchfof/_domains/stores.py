@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot, WholeBox
+from torchfof._domains.bins import Spill
 from torchfof._domains.budget import Budget
+from torchfof._domains.communicator import Communicator
 from torchfof._domains.grid import MOST_TILES, Grid
-from torchfof._domains.ranks import sample_over_ranks
-from torchfof._domains.records import Layout, Table
+from torchfof._domains.packing import Layout, Table
+from torchfof._domains.slabs_on_ranks import sample_over_ranks
 from torchfof._domains.sorting import order_of
-from torchfof._domains.spill import Spill
-from torchfof._domains.team import Communicator
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 

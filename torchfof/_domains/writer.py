@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import COLUMNS, MEMBER_COLUMNS, HaloCatalog
-from torchfof._domains.records import Table
-from torchfof._domains.team import Communicator
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.packing import Table
 from torchfof._io.atomic import temporary_name
 from torchfof._io.catalogs.catalog_file import write_rows
 from torchfof._io.hdf5 import create_hdf5

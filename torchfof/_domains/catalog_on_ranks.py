@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
-from torchfof._domains.ranks import SlabGroups, link_slabs
-from torchfof._domains.team import Communicator, ExchangePlan
-from torchfof._domains.totals import Part, Totals, beyond_backward
+from torchfof._domains.communicator import Communicator, ExchangePlan
+from torchfof._domains.halo_sums import Part, Totals, beyond_backward
+from torchfof._domains.slabs_on_ranks import SlabGroups, link_slabs
 from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.derivatives import raise_on_derivative
 from torchfof._ops.lookup import lookup

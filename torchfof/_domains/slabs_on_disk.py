@@ -13,15 +13,15 @@ from torch import Tensor
 
 from torchfof._data.catalog import with_snapshot_header
 from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._domains.bins import Spill
 from torchfof._domains.budget import CHUNK_PARTICLE, Budget, within_budget
-from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.halo_sums import Part, Totals
+from torchfof._domains.labels import Mapping, halo_rows, large_groups, smallest_linked
 from torchfof._domains.merging import Merger
-from torchfof._domains.plan import Slabs
+from torchfof._domains.slabs import Slabs
 from torchfof._domains.sorting import order_of
-from torchfof._domains.spill import Spill
 from torchfof._domains.stores import OnDisk
-from torchfof._domains.team import Communicator
-from torchfof._domains.totals import Part, Totals
 from torchfof._domains.whole_groups import RegionFinder, Search
 from torchfof._domains.writer import Summary, in_order, writing
 from torchfof._io.snapshots.reader import SnapshotFile

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
-from torchfof._domains.joining import Mapping
-from torchfof._domains.team import Communicator
+from torchfof._domains.communicator import Communicator
+from torchfof._domains.labels import Mapping
 from torchfof._finders.measure import catalog_from_moments
 from torchfof._ops.derivatives import raise_on_derivative, unsupported
 from torchfof._ops.moments import Moments, moments

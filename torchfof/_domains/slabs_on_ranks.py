@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfof._domains.joining import Mapping, halo_rows, large_groups, smallest_linked
-from torchfof._domains.plan import Slabs
+from torchfof._domains.communicator import Communicator, ExchangePlan
+from torchfof._domains.labels import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._domains.slabs import Slabs
 from torchfof._domains.sorting import order_of
-from torchfof._domains.team import Communicator, ExchangePlan
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather

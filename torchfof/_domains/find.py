@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._domains.halos import own_halos
+from torchfof._domains.catalog_on_ranks import own_halos
+from torchfof._domains.communicator import Communicator
 from torchfof._domains.merging import Merger
 from torchfof._domains.stores import OnRanks
-from torchfof._domains.team import Communicator
 from torchfof._domains.whole_groups import RegionFinder, Search
 from torchfof._domains.writer import Summary
 from torchfof._io.snapshots.reader import SnapshotFile
