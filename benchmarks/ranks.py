@@ -35,13 +35,13 @@ def _compare(snapshot: torchfof.Snapshot, alone: object) -> tuple[dict[str, floa
     }
     # One round at a time, so that both ranks make the same calls.
     rounds = [best_times(jobs, 1) for _ in range(3)]
-    team = Communicator()
-    groups = link_slabs(team, *share, length, (side,) * 3)
+    comm = Communicator()
+    groups = link_slabs(comm, *share, length, (side,) * 3)
     if not torch.equal(
-        groups.at_home(groups.label), torchfof.fof(x, length, box_size=side).chunk(2)[rank]
+        groups.to_source_ranks(groups.label), torchfof.fof(x, length, box_size=side).chunk(2)[rank]
     ):
         raise SystemExit("two ranks found other groups than fof")
-    sent = team.reduce(torch.tensor(team.sent)).item()
+    sent = comm.all_reduce(torch.tensor(comm.bytes_sent)).item()
     return {name: min(one[name] for one in rounds) for name in jobs}, sent / len(x)
 
 

@@ -20,7 +20,7 @@ from torchfof._data.inputs import (
     as_tensor,
     check_per_particle,
 )
-from torchfof._domains.catalog_on_ranks import halos_on_ranks, own_halos
+from torchfof._domains.catalog_on_ranks import replicated_catalog, scattered_catalog
 from torchfof._domains.communicator import CPU, Communicator
 from torchfof._domains.slabs_on_ranks import link_slabs
 from torchfof._ops.derivatives import detached, refuse_batch
@@ -28,15 +28,15 @@ from torchfof._ops.derivatives import detached, refuse_batch
 __all__ = ["find_halos", "fof"]
 
 
-def _team(group: Any, positions: object) -> Communicator:
+def _communicator(group: Any, positions: object) -> Communicator:
     return Communicator(group, device=positions.device if isinstance(positions, Tensor) else CPU)
 
 
 def _as_ids(ids: Array, positions: Tensor) -> Tensor:
-    numbers = check_per_particle(positions, as_tensor(ids, "ids"), "ids", positions.shape[:1])
-    if numbers.is_floating_point() or numbers.is_complex() or numbers.dtype == torch.bool:
-        raise TypeError(f"ids must be integers, not {numbers.dtype}")
-    return numbers.long()
+    values = check_per_particle(positions, as_tensor(ids, "ids"), "ids", positions.shape[:1])
+    if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
+        raise TypeError(f"ids must be integers, not {values.dtype}")
+    return values.long()
 
 
 def fof(
@@ -54,16 +54,16 @@ def fof(
         ids: integers [N], no two of which are equal on any ranks.
         group: a process group; all ranks by default.
     """
-    team = _team(group, positions)
-    with team.together():
+    comm = _communicator(group, positions)
+    with comm.failing_together():
         refuse_batch(positions, "positions")
         particles = as_particles(positions, detached(box_size))
-        where = particles.positions.detach()
+        points = particles.positions.detach()
         length = as_positive(detached(linking_length), "linking_length")
-        numbers = _as_ids(ids, where)
-        team.agree(linking_length=length, box_size=particles.box, dtype=str(where.dtype))
-        groups = link_slabs(team, where, numbers, length, particles.box)
-        return groups.at_home(groups.label)
+        particle_ids = _as_ids(ids, points)
+        comm.require_equal(linking_length=length, box_size=particles.box, dtype=str(points.dtype))
+        groups = link_slabs(comm, points, particle_ids, length, particles.box)
+        return groups.to_source_ranks(groups.label)
 
 
 def find_halos(
@@ -89,12 +89,13 @@ def find_halos(
     `member_ids` and `member_offset`, and no `labels`. Every rank must then back-propagate a loss of
     its own rows, and gets its own particles' gradient of the sum of those losses.
     """
-    team = _team(group, positions)
-    with team.together():
+    comm = _communicator(group, positions)
+    with comm.failing_together():
         particles = as_particles(positions, box_size, velocities, masses)
         length = as_positive(detached(linking_length), "linking_length")
-        numbers, least = _as_ids(ids, particles.positions), as_count(min_members, "min_members")
-        team.agree(gather=bool(gather))
+        particle_ids = _as_ids(ids, particles.positions)
+        min_members = as_count(min_members, "min_members")
+        comm.require_equal(gather=bool(gather))
         if not gather:
-            return own_halos(team, particles, numbers, length, least)[0]
-        return halos_on_ranks(team, particles, numbers, length, least)
+            return scattered_catalog(comm, particles, particle_ids, length, min_members)[0]
+        return replicated_catalog(comm, particles, particle_ids, length, min_members)

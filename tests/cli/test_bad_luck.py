@@ -15,7 +15,7 @@ import h5py
 import pytest
 
 import torchfof
-from torchfof._domains.bins import Spill
+from torchfof._domains.bins import DiskBins
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._io.snapshots.sample import SAMPLE
 from torchfof._pictures import new_figure, save_figure
@@ -96,7 +96,7 @@ def test_training_and_evaluation_on_a_full_disk(command, tmp_path):
 @pytest.fixture
 def hang_up(monkeypatch):
     """The terminal closes once there are scratch files, and again while they are removed."""
-    for owner, name in ((Spill, "read"), (shutil, "rmtree")):
+    for owner, name in ((DiskBins, "read"), (shutil, "rmtree")):
 
         def interrupted(*arguments, real=getattr(owner, name), **options):  # noqa: B008
             assert signal.getsignal(signal.SIGHUP) != signal.SIG_DFL

@@ -15,11 +15,11 @@ def loopback(monkeypatch):
 def small_memory(monkeypatch):
     """Makes 20 MiB look like room for some ten thousand particles."""
     for module, name, value in [
-        (budget, "RESERVE", 0),
+        (budget, "RESERVED_BYTES", 0),
         (budget, "LARGEST_CHUNK", 5000),
         (budget, "_resident_bytes", int),
-        (slabs_on_disk, "SLAB_PARTICLE", 2500),
-        (stores, "REGION_PARTICLE", 1000),
+        (slabs_on_disk, "SLAB_PARTICLE_BYTES", 2500),
+        (stores, "REGION_PARTICLE_BYTES", 1000),
         (grid, "TILE_PARTICLES", 8192),
         (merging, "WINDOW_BYTES", 20_000),
     ]:

@@ -88,7 +88,7 @@ def check(group, device, positions, length, box_size):
     )
     names = ids[whole.member_index[whole.member_offset[:-1]]].tolist()
     rows = [names.index(name) for name in mine.member_ids[mine.member_offset[:-1]].tolist()]
-    everyone = Communicator(group, device=device).gather_values(rows)
+    everyone = Communicator(group, device=device).all_gather_values(rows)
     assert sorted(row for part in everyone for row in part) == list(range(len(whole)))
     assert len(whole) < 50 or size == 1 or len(mine) < 0.7 * len(whole)
     assert all(torch.equal(mine[name], whole[rows][name]) for name in whole.columns)
@@ -124,9 +124,11 @@ def check_no_memory(rank, good, ids):
         torchfof.distributed.fof(good, ids, 0.1)
     assert ("rank 1 failed" in str(caught.value)) == (rank != 1)
 
-    def exchange(team, rows, to_each, from_each, out=None, real=Communicator.exchange):
+    def exchange(comm, rows, send_counts, recv_counts, out=None, real=Communicator.exchange):
         huge = rank == 1 and rows.is_floating_point()
-        return real(team, rows, to_each, *(([2**55] * team.size,) if huge else (from_each, out)))
+        return real(
+            comm, rows, send_counts, *(([2**55] * comm.size,) if huge else (recv_counts, out))
+        )
 
     with (
         mock.patch.object(Communicator, "exchange", exchange),
@@ -155,7 +157,7 @@ def check_derivatives(good, ids, gather):
 
 def check_order_of_sums(rank, device):
     terms = torch.randn(dist.get_world_size(), 3, 101, generator=torch.Generator().manual_seed(0))
-    total = Communicator(device=device).total(terms[rank].to(device))
+    total = Communicator(device=device).ordered_sum(terms[rank].to(device))
     assert torch.equal(total.cpu(), sum(terms))
 
 

@@ -93,7 +93,7 @@ def test_one_rank_under_torch_func(one_rank, device, gather):
 
 
 @pytest.mark.parametrize(
-    ("backend", "particles", "wire"),
+    ("backend", "particles", "expected"),
     [
         ("gloo", "cuda:1", "cpu"),
         ("mpi", "cuda:1", "cpu"),
@@ -106,11 +106,11 @@ def test_one_rank_under_torch_func(one_rank, device, gather):
     ],
 )
 def test_ranks_send_from_the_device_of_their_particles(
-    one_rank, monkeypatch, backend, particles, wire
+    one_rank, monkeypatch, backend, particles, expected
 ):
     reported = str(dist.BackendConfig(backend))
     monkeypatch.setattr(dist, "get_backend_config", lambda _: reported)
-    assert Communicator(device=torch.device(particles)).wire == torch.device(wire)
+    assert Communicator(device=torch.device(particles)).device == torch.device(expected)
 
 
 DYING = """
@@ -155,7 +155,7 @@ def test_bad_input_on_one_rank_stops_all(tmp_path):
 def test_slabs_are_balanced_however_clumped_the_particles():
     positions = torch.tensor(clumps(np.random.default_rng(0), 50_000, 3))
     positions[0] = 1e6
-    owner = Slabs.balanced(positions[::8], 5, (0.0,) * 3, 0.01).routes(positions).owner
+    owner = Slabs.balanced(positions[::8], 5, (0.0,) * 3, 0.01).assign(positions).owner
     np.testing.assert_allclose(owner.bincount(), 10_000, rtol=0.07)
 
 

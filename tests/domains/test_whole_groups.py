@@ -92,7 +92,7 @@ import json, sys
 import torch.distributed as dist
 from torchfof._cli.main import main
 from torchfof._domains import stores
-stores.SMALLEST_TURN = 5000
+stores.MIN_BLOCK_PARTICLES = 5000
 start = dist.init_process_group
 dist.init_process_group = lambda backend: dist.is_initialized() or start(backend)
 dist.destroy_process_group = lambda: None
@@ -146,7 +146,7 @@ def test_the_same_picture_from_disk_and_one_note(tmp_path, small_memory, margins
 
 def test_particles_attach_from_the_other_half_of_the_box(tmp_path, small_memory, monkeypatch):
     monkeypatch.setattr(
-        stores.OnDisk, "blocks", lambda self, cells, _: self.grid.halves(cells, self.counts, 0.5)
+        stores.DiskStore, "blocks", lambda self, cells, _: self.grid.halves(cells, self.counts, 0.5)
     )
     positions = torch.rand(1200, 2)
     snapshot = torchfof.Snapshot(positions, box_size=1.0, primary=positions[:, 0] < 0.5)

@@ -11,35 +11,38 @@ import torch.distributed as dist
 from torchfof._cli.common import device_named
 from torchfof._cli.search import check_measurable, finder_for, open_input, report
 from torchfof._domains.communicator import Communicator
-from torchfof._domains.find import find_in_parallel
-from torchfof._domains.slabs_on_disk import find_from_disk
-from torchfof._domains.whole_groups import Search
+from torchfof._domains.find import find_from_disk, find_on_ranks
+from torchfof._domains.whole_groups import HaloSearch
 from torchfof._domains.writer import Summary
 from torchfof._finders.registry import FINDERS
 from torchfof._io.catalogs.catalog_file import read_catalog
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._pictures import draw_catalog, in_slice
 
-MOST_DRAWN = 1 << 20
-"""A picture shows a random share of a slice that holds more particles."""
+MAX_DRAWN = 1 << 20
+"""The most particles in a picture. Of a slice that holds more, it shows a random share."""
 
 
-def _search(source: SnapshotFile, device: torch.device, options: Namespace) -> Search:
-    nothing = source.read(0, 0)
+def _search(source: SnapshotFile, device: torch.device, options: Namespace) -> HaloSearch:
+    empty_snapshot = source.read(0, 0)
     if options.properties:
-        check_measurable(nothing)
+        check_measurable(empty_snapshot)
     find = finder_for(source, options)
-    return Search(FINDERS[options.method], find, nothing, options.properties, device)
+    return HaloSearch(FINDERS[options.method], find, empty_snapshot, options.properties, device)
 
 
 def _draw(source: SnapshotFile, output: Path, picture: Path) -> None:
-    catalog, only = read_catalog(output.expanduser(), members=False), ("positions",)
-    shown, share, random = source.read(0, 0, only).positions, 1.0, torch.Generator().manual_seed(0)
-    for start in range(0, source.count, MOST_DRAWN):
-        part = source.read(start, min(start + MOST_DRAWN, source.count), only).positions
-        part = part[in_slice(part, catalog, source.spacing)]
-        shown = torch.cat([shown, part[torch.rand(len(part), generator=random) < share]])
-        if len(shown) > MOST_DRAWN:
+    catalog, fields = read_catalog(output.expanduser(), members=False), ("positions",)
+    shown, share, random = (
+        source.read(0, 0, fields).positions,
+        1.0,
+        torch.Generator().manual_seed(0),
+    )
+    for start in range(0, source.count, MAX_DRAWN):
+        chunk = source.read(start, min(start + MAX_DRAWN, source.count), fields).positions
+        chunk = chunk[in_slice(chunk, catalog, source.spacing)]
+        shown = torch.cat([shown, chunk[torch.rand(len(chunk), generator=random) < share]])
+        if len(shown) > MAX_DRAWN:
             shown, share = shown[torch.rand(len(shown), generator=random) < 0.5], share / 2
     draw_catalog(catalog, shown, source.spacing, picture)
 
@@ -63,14 +66,14 @@ def run_on_ranks(device: torch.device, options: Namespace) -> None:
         torch.cuda.set_device(device := device_named(f"cuda:{local}"))
     try:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-        team = Communicator(device=device)
-        if team.rank > 0:
+        comm = Communicator(device=device)
+        if comm.rank > 0:
             warnings.simplefilter("ignore")
-        with team.together():
-            source, output = open_input(options, writes=team.rank == 0)
+        with comm.failing_together():
+            source, output = open_input(options, writes=comm.rank == 0)
             search = _search(source, device, options)
-            team.agree(particle_count=source.count)
-            summary = find_in_parallel(team, source, output, search)
+            comm.require_equal(particle_count=source.count)
+            summary = find_on_ranks(comm, source, output, search)
     except dist.DistError as error:
         reason = str(error).partition("\n")[0]
         raise OSError(
@@ -79,5 +82,5 @@ def run_on_ranks(device: torch.device, options: Namespace) -> None:
     finally:
         if dist.is_initialized():
             dist.destroy_process_group()
-    if team.rank == 0:
+    if comm.rank == 0:
         _finish(summary, source, output, options)

@@ -1,4 +1,4 @@
-"""Rows that wait in many bins, in memory or in scratch files."""
+"""Numbered bins that collect rows until they are read, in memory or in scratch files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfof._io.atomic import naming_full_disk
 
 
-class Shelf:
+class MemoryBins:
     def __init__(self, like: Tensor) -> None:
         self.empty = like.new_empty(0, *like.shape[1:], device="cpu")
         self.bins: dict[int, list[Tensor]] = {}
@@ -19,7 +19,7 @@ class Shelf:
         self.bins.setdefault(bin_number, []).append(rows)
 
     def scatter(self, rows: Tensor, counts: Tensor) -> None:
-        """`rows` are in the order of their bins, which get `counts` of them."""
+        """Appends rows that are sorted by bin. `counts` says how many go into each."""
         for bin_number, part in enumerate(rows.split(counts.tolist()) if len(rows) else ()):
             self.append(bin_number, part)
 
@@ -27,7 +27,7 @@ class Shelf:
         return torch.cat([self.empty, *self.bins.pop(bin_number, ())])
 
 
-class Spill(Shelf):
+class DiskBins(MemoryBins):
     def __init__(self, folder: Path, name: str, like: Tensor) -> None:
         super().__init__(like)
         self.prefix = folder / name
@@ -44,23 +44,26 @@ class Spill(Shelf):
                 file.write(rows.cpu().contiguous().numpy().data)
 
     def _load(self, path: Path, start: int = 0, count: int = -1) -> Tensor:
-        dtype, row = self.empty.numpy().dtype, self.empty.shape[1:]
+        dtype, row_shape = self.empty.numpy().dtype, self.empty.shape[1:]
         values = np.fromfile(
-            path, dtype, max(count * row.numel(), -1), offset=start * row.numel() * dtype.itemsize
+            path,
+            dtype,
+            max(count * row_shape.numel(), -1),
+            offset=start * row_shape.numel() * dtype.itemsize,
         )
-        return torch.from_numpy(values.reshape(-1, *row))
+        return torch.from_numpy(values.reshape(-1, *row_shape))
 
-    def read(self, bin_number: int, last_time: bool = True) -> Tensor:
+    def read(self, bin_number: int, remove: bool = True) -> Tensor:
         if not (path := self._path(bin_number)).exists():
             return self.empty
         rows = self._load(path)
-        if last_time:
+        if remove:
             path.unlink()
         return rows
 
-    def stream(self, bin_number: int, most: int) -> Iterator[Tensor]:
-        """Up to `most` rows at a time. The bin stays."""
+    def stream(self, bin_number: int, chunk_rows: int) -> Iterator[Tensor]:
+        """Yields a bin's rows in chunks, without emptying it."""
         if (path := self._path(bin_number)).exists():
             count = path.stat().st_size // (self.empty.shape[1:].numel() * self.empty.itemsize)
-            for start in range(0, count, most):
-                yield self._load(path, start, min(most, count - start))
+            for start in range(0, count, chunk_rows):
+                yield self._load(path, start, min(chunk_rows, count - start))

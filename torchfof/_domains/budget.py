@@ -1,4 +1,4 @@
-"""Working from disk within a limit on the whole process's memory."""
+"""A limit on the whole process's memory, under which a snapshot is read in chunks."""
 
 import math
 import resource
@@ -17,9 +17,9 @@ from torchfof._io.atomic import check_output_path, naming_full_disk
 from torchfof._io.snapshots.reader import FIELDS, SnapshotFile
 from torchfof._progress import progress_bar
 
-# Bounds on what each thing takes at its peak, in bytes.
-CHUNK_PARTICLE, RESERVE = 400, 64 << 20
-LARGEST_CHUNK = 1 << 21
+CHUNK_PARTICLE_BYTES = 400  # an upper bound on the peak memory for each particle of a chunk
+RESERVED_BYTES, MIN_FREE_BYTES = 64 << 20, 16 << 20
+LARGEST_CHUNK, SAMPLE_SIZE = 1 << 21, 200_000  # in particles
 
 
 def _resident_bytes() -> int:
@@ -29,17 +29,17 @@ def _resident_bytes() -> int:
 
 
 class Budget:
-    """A snapshot in chunks, the `room` in bytes that is left for the work, and a scratch folder."""
+    """The bytes that are left for the work, the size of a chunk, and a scratch folder."""
 
     def __init__(self, source: SnapshotFile, limit: int, folder: Path) -> None:
         self.source, self.limit, self.folder = source, limit, folder
-        self.room = limit - _resident_bytes() - RESERVE
-        self.require(16 << 20, "Python and PyTorch themselves")
-        self.chunk = min(self.room // CHUNK_PARTICLE, LARGEST_CHUNK)
+        self.free_bytes = limit - _resident_bytes() - RESERVED_BYTES
+        self.require(MIN_FREE_BYTES, "Python and PyTorch themselves")
+        self.chunk = min(self.free_bytes // CHUNK_PARTICLE_BYTES, LARGEST_CHUNK)
 
     def require(self, size: float, what: str) -> None:
-        if size > self.room:
-            enough = math.ceil((self.limit + size - self.room) * 1.1 / 2**20)
+        if size > self.free_bytes:
+            enough = math.ceil((self.limit + size - self.free_bytes) * 1.1 / 2**20)
             raise ValueError(f"--memory is too small for {what}; give at least {enough}MiB")
 
     def read(
@@ -52,19 +52,19 @@ class Budget:
                 bar.update(stop - start)
 
     def sample(self) -> Tensor:
-        """Of the positions."""
-        only = ("positions",)
-        random, share = np.random.default_rng(0), min(1, 200_000 / max(self.source.count, 1))
+        """Returns a random sample of the positions, from which to balance the domains."""
+        fields = ("positions",)
+        random, share = np.random.default_rng(0), min(1, SAMPLE_SIZE / max(self.source.count, 1))
         drawn = [
-            part.positions[random.integers(len(part), size=math.ceil(share * len(part)))]
-            for _, part in self.read("Planning", only)
+            chunk.positions[random.integers(len(chunk), size=math.ceil(share * len(chunk)))]
+            for _, chunk in self.read("Planning", fields)
         ]
-        return torch.cat([self.source.read(0, 0, only).positions, *drawn])
+        return torch.cat([self.source.read(0, 0, fields).positions, *drawn])
 
 
 @contextmanager
 def within_budget(source: SnapshotFile, limit: int, output: Path) -> Iterator[Budget]:
-    """Scratch files lie beside the output."""
+    """Opens a budget of `limit` bytes, whose scratch folder lies beside the output."""
     if source.contents.in_memory:
         raise ValueError(
             f"{source.path} can only be read whole; drop --memory, or convert it to .npy"

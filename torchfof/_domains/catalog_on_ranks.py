@@ -1,4 +1,4 @@
-"""The catalog of particles that are shared among ranks."""
+"""The friends-of-friends catalog of particles that are spread over ranks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,101 +10,113 @@ from torch import Tensor
 from torchfof._data.catalog import HaloCatalog, Setting
 from torchfof._data.inputs import Particles
 from torchfof._domains.communicator import Communicator, ExchangePlan
-from torchfof._domains.halo_sums import Part, Totals, beyond_backward
+from torchfof._domains.halo_sums import HaloSums, MemberChunk, only_backward_error
 from torchfof._domains.slabs_on_ranks import SlabGroups, link_slabs
 from torchfof._finders.measure import catalog_from_groups
 from torchfof._ops.derivatives import raise_on_derivative
 from torchfof._ops.lookup import lookup
 from torchfof._ops.ragged import gather
 
-COLUMNS = ("positions", "velocities", "masses")
+PARTICLE_FIELDS = ("positions", "velocities", "masses")
 
 
-def _linked(
-    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
+def _check_and_link(
+    comm: Communicator, particles: Particles, ids: Tensor, length: float, min_members: int
 ) -> SlabGroups:
-    given = {name: getattr(particles, name) for name in COLUMNS}
+    given = {name: getattr(particles, name) for name in PARTICLE_FIELDS}
     particles.refuse_batch("haloes across ranks")
     if particles.masses is not None and (particles.masses < 0).any():
         raise ValueError("masses contain a negative value; remove those particles")
     dtypes = [None if column is None else str(column.dtype) for column in given.values()]
-    team.agree(linking_length=length, box_size=particles.box, min_members=least, dtypes=dtypes)
-    return link_slabs(team, particles.positions.detach(), ids, length, particles.box)
+    comm.require_equal(
+        linking_length=length, box_size=particles.box, min_members=min_members, dtypes=dtypes
+    )
+    return link_slabs(comm, particles.positions.detach(), ids, length, particles.box)
 
 
-def halos_on_ranks(
-    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
+def replicated_catalog(
+    comm: Communicator, particles: Particles, ids: Tensor, length: float, min_members: int
 ) -> HaloCatalog:
-    """Every row on every rank, with the labels of this rank's particles."""
-    groups = _linked(team, particles, ids, length, least)
-    labels, row_of, size = groups.halos(team, least)
+    """Returns the whole catalog on every rank, with the labels of this rank's particles."""
+    groups = _check_and_link(comm, particles, ids, length, min_members)
+    labels, row_of_label, size = groups.halos(comm, min_members)
 
-    part = Part.of(particles, labels, ids, row_of)
-    totals = Totals(team, size, particles)
-    totals.anchor(part)
-    totals.add(part)
-    settings: dict[str, Setting] = {"method": "fof", "linking_length": length, "min_members": least}
-    return dataclasses.replace(totals.catalog(lambda: [part], settings), labels=labels)
+    chunk = MemberChunk.of(particles, labels, ids, row_of_label)
+    sums = HaloSums(comm, size, particles)
+    sums.anchor(chunk)
+    sums.add(chunk)
+    settings: dict[str, Setting] = {
+        "method": "fof",
+        "linking_length": length,
+        "min_members": min_members,
+    }
+    return dataclasses.replace(sums.catalog(lambda: [chunk], settings), labels=labels)
 
 
-class _Sent(torch.autograd.Function):
-    """Columns in the order of a post's rows. All their gradients go back in one step."""
+class _Exchange(torch.autograd.Function):
+    """A differentiable all-to-all of several columns, whose gradients go back in one step."""
 
     @staticmethod
     def forward(
-        team: Communicator, to_each: list[int], from_each: list[int], *columns: Tensor
+        comm: Communicator, send_counts: list[int], recv_counts: list[int], *columns: Tensor
     ) -> Any:
-        return tuple(team.exchange(column, to_each, from_each) for column in columns)
+        return tuple(comm.exchange(column, send_counts, recv_counts) for column in columns)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.team, ctx.to_each, ctx.from_each = inputs[:3]
-        ctx.error = beyond_backward()
+        ctx.comm, ctx.send_counts, ctx.recv_counts = inputs[:3]
+        ctx.error = only_backward_error()
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        def returned(*plain: Tensor) -> Any:
-            with ctx.team.together():
-                return _Sent.forward(ctx.team, ctx.from_each, ctx.to_each, *plain)
+    def backward(ctx: Any, *grad_outputs: Tensor) -> Any:
+        def send_back(*plain: Tensor) -> Any:
+            with ctx.comm.failing_together():
+                return _Exchange.forward(ctx.comm, ctx.recv_counts, ctx.send_counts, *plain)
 
-        return None, None, None, *raise_on_derivative(ctx.error, returned, *gradients)
+        return None, None, None, *raise_on_derivative(ctx.error, send_back, *grad_outputs)
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Any:
         raise ctx.error
 
 
-def own_halos(
-    team: Communicator, particles: Particles, ids: Tensor, length: float, least: int
+def scattered_catalog(
+    comm: Communicator, particles: Particles, ids: Tensor, length: float, min_members: int
 ) -> tuple[HaloCatalog, Callable[[Tensor], Tensor]]:
-    """Each halo goes whole to one rank, where `member_ids` lists it.
+    """Sends each halo's members to one rank, and returns the catalog of this rank's haloes.
 
-    The function turns a value for each of this rank's particles into one for each of those members.
+    Also returns a function that turns a value per input particle into one per listed member.
     """
-    rows, labels = _linked(team, particles, ids, length, least).members(team, least)
-    given = {name: x for name in COLUMNS if (x := getattr(particles, name)) is not None}
+    members, labels = _check_and_link(comm, particles, ids, length, min_members).members(
+        comm, min_members
+    )
+    given = {name: x for name in PARTICLE_FIELDS if (x := getattr(particles, name)) is not None}
     # A rank that took no part in the backward pass would leave the others waiting.
-    team.agree(
+    comm.require_equal(
         requires_grad=torch.is_grad_enabled() and any(x.requires_grad for x in given.values())
     )
-    post = ExchangePlan.to(team, team.rank_for(labels))
-    rows = gather(rows, post.rows)
+    plan = ExchangePlan.to_ranks(comm, comm.rank_for(labels))
+    members = gather(members, plan.rows)
 
-    def sent(*columns: Tensor) -> Any:
-        leaving = [gather(column, rows) for column in columns]
+    def send(*columns: Tensor) -> Any:
+        outgoing = [gather(column, members) for column in columns]
         return (
-            _Sent.apply(team, post.to_each, post.from_each, *leaving) if team.size > 1 else leaving
+            _Exchange.apply(comm, plan.send_counts, plan.recv_counts, *outgoing)
+            if comm.size > 1
+            else outgoing
         )
 
-    arrived, order = sent(ids)[0].sort()
-    groups = lookup(gather(post.send(labels), order), arrived)
+    arrived_ids, order = send(ids)[0].sort()
+    groups = lookup(gather(plan.send(labels), order), arrived_ids)
     moved: dict[str, Any] = {
-        name: gather(x, order) for name, x in zip(given, sent(*given.values()), strict=True)
+        name: gather(x, order) for name, x in zip(given, send(*given.values()), strict=True)
     }
-    here = dataclasses.replace(particles, input_count=len(order), **moved)
-    catalog = catalog_from_groups(here, groups, least, {"method": "fof", "linking_length": length})
+    arrived = dataclasses.replace(particles, input_count=len(order), **moved)
+    catalog = catalog_from_groups(
+        arrived, groups, min_members, {"method": "fof", "linking_length": length}
+    )
     listed = catalog._member_lists().members
     catalog = catalog._with(
-        {"labels": None, "member_index": None, "member_ids": gather(arrived, listed)}
+        {"labels": None, "member_index": None, "member_ids": gather(arrived_ids, listed)}
     )
-    return catalog, lambda values: gather(sent(values)[0], gather(order, listed))
+    return catalog, lambda values: gather(send(values)[0], gather(order, listed))

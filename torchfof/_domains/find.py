@@ -1,4 +1,4 @@
-"""From a snapshot to a catalog file on several ranks, each of which reads its own share."""
+"""From a snapshot file to a catalog file, on ranks or from disk, by the route that fits."""
 
 import dataclasses
 from pathlib import Path
@@ -6,41 +6,50 @@ from pathlib import Path
 import torch
 
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._domains.catalog_on_ranks import own_halos
+from torchfof._domains.budget import within_budget
+from torchfof._domains.catalog_on_ranks import scattered_catalog
 from torchfof._domains.communicator import Communicator
 from torchfof._domains.merging import Merger
-from torchfof._domains.stores import OnRanks
-from torchfof._domains.whole_groups import RegionFinder, Search
+from torchfof._domains.slabs_on_disk import find_in_slabs_on_disk
+from torchfof._domains.stores import DiskStore, RankStore
+from torchfof._domains.whole_groups import HaloSearch, RegionFinder
 from torchfof._domains.writer import Summary
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 
 
-def _share(team: Communicator, source: SnapshotFile) -> tuple[Snapshot, int]:
-    start, stop = (source.count * rank // team.size for rank in (team.rank, team.rank + 1))
-    with progress_bar("Reading", stop - start, shown=team.rank == 0) as bar:
+def _read_share(comm: Communicator, source: SnapshotFile) -> tuple[Snapshot, int]:
+    start, stop = (source.count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    with progress_bar("Reading", stop - start, shown=comm.rank == 0) as bar:
         return source.read(start, stop, progress=bar.update), start
 
 
-def _in_slabs(team: Communicator, source: SnapshotFile, search: Search) -> Merger:
-    own, start = _share(team, source)
+def _in_slabs(comm: Communicator, source: SnapshotFile, search: HaloSearch) -> Merger:
+    own, start = _read_share(comm, source)
     own = own.to(search.device)
     index = torch.arange(start, start + len(own), device=search.device)
-    piece, carried = own_halos(team, particles_of(own), index, search.length, search.least)
-    ids = None if own.ids is None else carried(own.ids)
-    merger = Merger(team, search.blank, source.count, None)
+    piece, to_members = scattered_catalog(
+        comm, particles_of(own), index, search.length, search.min_members
+    )
+    ids = None if own.ids is None else to_members(own.ids)
+    merger = Merger(comm, search.empty_catalog, source.count, None)
     merger.add(dataclasses.replace(piece, member_index=piece.member_ids, member_ids=ids))
     return merger
 
 
-def _in_regions(team: Communicator, source: SnapshotFile, search: Search) -> Merger:
-    finder = RegionFinder(OnRanks(team, source, *_share(team, source), search.length), search)
-    merger = Merger(team, finder.blank, source.count, None)
-    finder.run(merger.add)
-    return merger
-
-
-def find_in_parallel(
-    team: Communicator, source: SnapshotFile, output: Path, search: Search
+def find_on_ranks(
+    comm: Communicator, source: SnapshotFile, output: Path, search: HaloSearch
 ) -> Summary:
-    return (_in_slabs if search.plain else _in_regions)(team, source, search).write(output)
+    if search.fits_slabs:
+        return _in_slabs(comm, source, search).write(output)
+    store = RankStore(comm, source, *_read_share(comm, source), search.length)
+    merger = RegionFinder(store, search).run(None)
+    del store  # frees the particles before the catalog is written
+    return merger.write(output)
+
+
+def find_from_disk(source: SnapshotFile, output: Path, search: HaloSearch, limit: int) -> Summary:
+    with within_budget(source, limit, output) as budget:
+        if search.fits_slabs:
+            return find_in_slabs_on_disk(budget, output, search)
+        return RegionFinder(DiskStore(budget, search.length), search).run(budget).write(output)

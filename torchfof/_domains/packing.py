@@ -1,4 +1,4 @@
-"""Tables as rows of bytes, so that all columns are sorted, sent or stored in one go."""
+"""Tables packed into rows of bytes, so that all columns are sorted, sent or stored at once."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ Table = dict[str, Tensor]
 
 
 class Layout:
-    """That of tables with the same columns as `like`. Records are uint8 [N, bytes], on the CPU."""
+    """Packs tables with the columns of `like` into records: uint8 [N, bytes], on the CPU."""
 
     def __init__(self, like: Table) -> None:
         self.like = {name: values[:0].cpu().numpy().copy() for name, values in like.items()}

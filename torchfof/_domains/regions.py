@@ -13,46 +13,49 @@ from torchfof._progress import progress_bar
 
 
 class Region:
-    """The particles of a block of cells and of the margin around it, on the CPU.
+    """The particles of a block of cells and of the ghost cells around it, on the CPU.
 
     Attributes:
-        index, cell: of each particle, in the file and in the grid.
-        block: a mask of the cells that are settled here; `put_off` shrinks it.
+        index, cell: each particle's index in the file, and its cell in the grid.
+        block: a mask of the cells that are finished in this region. `defer` shrinks it.
     """
 
     def __init__(self, store: Store, block: Tensor, margin: int) -> None:
         self.grid, self.block = store.grid, block
-        held = self.grid.widened(block, margin)
-        self.snapshot, self.index, self.cell = store.fetch(held)
-        self._missing = ~held & (store.counts > 0)
+        fetched = self.grid.widened(block, margin)
+        self.snapshot, self.index, self.cell = store.fetch(fetched)
+        self._missing = ~fetched & (store.counts > 0)
 
-    def lacks(self, centers: Tensor, radii: Tensor) -> Tensor:
-        """bool [K]: whether each ball may hold a particle that the region does not."""
+    def may_miss(self, centers: Tensor, radii: Tensor) -> Tensor:
+        """Returns bool [K]: whether each ball may hold a particle that the region lacks."""
         return self.grid.touches(self._missing, centers, radii)
 
-    def exposed(self, rows: Tensor, radii: Tensor) -> Tensor:
-        """Those of the particles around which the region `lacks` some."""
-        at_edge = gather(self.grid.widened(self._missing, 1), gather(self.cell, rows))
+    def near_missing(self, particles: Tensor, radii: Tensor) -> Tensor:
+        """Returns those of the particles that may have a missing one within their radius."""
+        at_edge = gather(self.grid.widened(self._missing, 1), gather(self.cell, particles))
         doubtful = (at_edge | (SLACK * radii > self.grid.narrowest)).nonzero()[:, 0]
-        rows = gather(rows, doubtful)
-        return rows[self.lacks(gather(self.snapshot.positions, rows), gather(radii, doubtful))]
+        particles = gather(particles, doubtful)
+        return particles[
+            self.may_miss(gather(self.snapshot.positions, particles), gather(radii, doubtful))
+        ]
 
-    def put_off(self, cells: Tensor) -> None:
+    def defer(self, cells: Tensor) -> None:
         """Leaves these cells to a later round, which has a wider margin."""
         self.block = self.block & ~self.grid.mask(cells)
 
 
-def settle(store: Store, description: str, step: Callable[[Region], None]) -> None:
-    """Calls `step` until each cell has been in the block of one region that did not put it off."""
-    team, pending, margin = store.team, store.counts > 0, 1
-    with progress_bar(description, store.count, shown=team.rank == 0) as bar:
+def for_each_region(store: Store, description: str, step: Callable[[Region], None]) -> None:
+    """Calls `step` until each cell has been in the block of a region that did not defer it."""
+    comm, pending, margin = store.comm, store.counts > 0, 1
+    with progress_bar(description, store.count, shown=comm.rank == 0) as bar:
         while pending.any():
-            later = torch.zeros_like(pending)
+            deferred = torch.zeros_like(pending)
             for block in store.blocks(pending, margin):
                 region = Region(store, block, margin)
                 if block.any():
                     step(region)
-                later |= block & ~region.block
-                bar.update(int(team.reduce((store.counts * region.block).sum())))
+                deferred |= block & ~region.block
+                bar.update(int(comm.all_reduce((store.counts * region.block).sum())))
                 del region
-            pending, margin = team.reduce(later.byte(), "MAX").bool(), math.ceil(1.5 * margin)
+            pending = comm.all_reduce(deferred.byte(), "MAX").bool()
+            margin = math.ceil(1.5 * margin)

@@ -1,4 +1,4 @@
-"""Slabs across one axis, each with a layer of ghosts beyond its upper face."""
+"""Slabs across one axis, each with a layer of ghost particles beyond its upper face."""
 
 import math
 from dataclasses import dataclass
@@ -9,17 +9,18 @@ from torch import Tensor
 from torchfof._ops.geometry import Box
 from torchfof._ops.ragged import gather
 
-STEPS, CHUNK = 1 << 16, 1 << 19
+STEPS = 1 << 16  # entries of the lookup table from coordinates to slabs
+CHUNK = 1 << 19  # particles that are looked up at a time
 
 
 @dataclass(frozen=True)
-class Routes:
+class SlabAssignment:
     owner: Tensor
     """int32 [N], each particle's slab."""
     ghost: Tensor
-    """The particles that other slabs need too, once for each such slab, ascending."""
-    host: Tensor
-    """Those slabs."""
+    """The indices of the particles that other slabs need, once for each such slab, ascending."""
+    ghost_slab: Tensor
+    """The slab that needs each entry of `ghost`."""
 
 
 @dataclass(frozen=True)
@@ -27,76 +28,77 @@ class Slabs:
     axis: int
     period: float
     edges: Tensor
-    """float64, between each two slabs."""
-    length: float
+    """float64, the coordinates of the faces between slabs."""
+    linking_length: float
 
     @staticmethod
-    def balanced(sample: Tensor, count: int, box: Box, length: float) -> "Slabs":
-        """`count` slabs with equal shares of a sample of the positions, across the longest axis."""
-        sample = (
-            sample.double().nan_to_num(0, 0, 0)
-            if len(sample)
-            else sample.new_zeros(1, len(box)).double()
-        )
+    def balanced(sample: Tensor, count: int, box: Box, linking_length: float) -> "Slabs":
+        """Cuts the longest axis into `count` slabs with equal shares of the sampled positions."""
+        sample = sample if len(sample) else sample.new_zeros(1, len(box))
+        sample = sample.double().nan_to_num(0, 0, 0)
         spans = (sample.amax(0) - sample.amin(0)).tolist()
         extents = [min(period or span, span) for period, span in zip(box, spans, strict=True)]
         # Files tend to be ordered along the first axis, so it is kept if it nearly ties.
         axis = next(k for k, extent in enumerate(extents) if extent >= 0.9 * max(extents))
-        along = (sample[:, axis] % box[axis] if box[axis] else sample[:, axis]).sort().values
-        places = torch.arange(1, count, device=along.device) * len(along) // count
-        return Slabs(axis, box[axis], along[places], length)
+        x = (sample[:, axis] % box[axis] if box[axis] else sample[:, axis]).sort().values
+        quantiles = torch.arange(1, count, device=x.device) * len(x) // count
+        return Slabs(axis, box[axis], x[quantiles], linking_length)
 
-    def _along(self, positions: Tensor) -> Tensor:
-        """A float64 copy, inside the box."""
-        along = positions[:, self.axis].to(
+    def _coordinates(self, positions: Tensor) -> Tensor:
+        """Returns the coordinates across the slabs, as a float64 copy wrapped into the box."""
+        x = positions[:, self.axis].to(
             torch.float64, copy=True, memory_format=torch.contiguous_format
         )
-        low, high = (value.item() for value in along.aminmax()) if len(along) else (0, 0)
+        low, high = (value.item() for value in x.aminmax()) if len(x) else (0, 0)
         if not math.isfinite(low + high):
             raise ValueError("positions contain NaN or infinity; remove those particles")
-        # The margin in `reach` covers float64's rounding up to here.
-        if max(-low, high) + self.period > 1e12 * self.length:
+        # Up to this ratio, the ghost layer's margin of 1 % covers float64's rounding.
+        if max(-low, high) + self.period > 1e12 * self.linking_length:
             raise ValueError(
                 "slabs cannot resolve a linking_length 10^12 times below the positions"
             )
         if self.period and not 0 <= low <= high < self.period:
-            along.remainder_(self.period)
-        return along
+            x.remainder_(self.period)
+        return x
 
-    def _plain_owners(self, positions: Tensor, lower: Tensor, reach: float) -> Tensor:
-        """From a table of equal steps; -1 for the few near the `lower` face of a slab."""
+    def _interior_owners(
+        self, positions: Tensor, lower_faces: Tensor, ghost_width: float
+    ) -> Tensor:
+        """Looks up each particle's slab in a table; -1 for the few near a slab's lower face."""
         faces = self.edges.tolist() or [0.0]
-        low, high = (0, self.period) if self.period else (faces[0] - reach, faces[-1] + 2 * reach)
-        step = (high - low) / STEPS or reach
+        low, high = (
+            (0, self.period)
+            if self.period
+            else (faces[0] - ghost_width, faces[-1] + 2 * ghost_width)
+        )
+        step = (high - low) / STEPS or ghost_width
         # A step to either side allows for rounding. The table's ends take in all beyond them.
-        bounds = low + step * torch.arange(-1, STEPS + 2, device=lower.device).double()
+        bounds = low + step * torch.arange(-1, STEPS + 2, device=lower_faces.device).double()
         bounds[0], bounds[-1] = -math.inf, math.inf
-        slab = torch.bucketize(bounds[3:], lower[1:], right=True, out_int32=True)
-        table = torch.where(bounds[:-3] >= gather(lower + reach, slab), slab, -1)
+        slab = torch.bucketize(bounds[3:], lower_faces[1:], right=True, out_int32=True)
+        table = torch.where(bounds[:-3] >= gather(lower_faces + ghost_width, slab), slab, -1)
         owner = table.new_empty(len(positions))
         for part, out in zip(positions.split(CHUNK), owner.split(CHUNK), strict=True):
-            steps = self._along(part).sub_(low).div_(step).clamp_(0, STEPS - 1)
+            steps = self._coordinates(part).sub_(low).div_(step).clamp_(0, STEPS - 1)
             torch.index_select(table, 0, steps.int(), out=out)
         return owner
 
-    def routes(self, positions: Tensor) -> Routes:
-        """Of two friends, the upper one is always in the lower one's slab, or a ghost there."""
-        count, reach = len(self.edges) + 1, 1.01 * self.length
+    def assign(self, positions: Tensor) -> SlabAssignment:
+        """Assigns slabs and ghosts. The upper of two friends is always in the lower one's slab."""
+        count, ghost_width = len(self.edges) + 1, 1.01 * self.linking_length
         edges = self.edges.to(positions.device)
-        lower = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
-        owner = self._plain_owners(positions, lower, reach)
+        lower_faces = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
+        owner = self._interior_owners(positions, lower_faces, ghost_width)
         near = (owner < 0).nonzero()[:, 0]
-        along = self._along(gather(positions, near))
-        owner[near] = torch.bucketize(along, edges, right=True, out_int32=True)
-        back = along - reach
-        wraps = (back < 0) & (self.period > 0)
-        first = (
-            torch.bucketize(back + wraps * back.new_tensor(self.period), edges, right=True)
-            - count * wraps
-        )
-        copies = (owner[near] - first).clamp(0, count - 1)
+        x = self._coordinates(gather(positions, near))
+        owner[near] = torch.bucketize(x, edges, right=True, out_int32=True)
+        # A particle is a ghost in every other slab that lies within `ghost_width` below it.
+        below = x - ghost_width
+        wraps = (below < 0) & (self.period > 0)
+        below = below + wraps * below.new_tensor(self.period)
+        lowest_slab = torch.bucketize(below, edges, right=True) - count * wraps
+        copies = (owner[near] - lowest_slab).clamp(0, count - 1)
         ghost = near.repeat_interleave(copies)
-        steps = torch.arange(len(ghost), device=near.device) - (
-            copies.cumsum(0) - copies
-        ).repeat_interleave(copies)
-        return Routes(owner, ghost, (owner[ghost] - 1 - steps) % count)
+        first_copy = (copies.cumsum(0) - copies).repeat_interleave(copies)
+        slabs_down = 1 + torch.arange(len(ghost), device=near.device) - first_copy
+        return SlabAssignment(owner, ghost, (owner[ghost] - slabs_down) % count)

@@ -1,7 +1,12 @@
-"""From a snapshot to a catalog file within a memory budget.
+"""Friends-of-friends within a memory budget, with one slab in memory at a time.
 
-For plain friends-of-friends, the snapshot is read in chunks and sorted into slabs on disk. Each
-slab is linked and its labels go back to the chunks, which are read once more to sum the haloes.
+The steps are those of `slabs_on_ranks`, with scratch files in place of ranks:
+
+1. Cut the box into slabs that each fit in memory.
+2. Read the snapshot in chunks, and file each particle and its ghosts by slab.
+3. Link each slab on its own, and file the labels by chunk.
+4. Merge the labels that share a particle, count their members, and number the haloes.
+5. Read the chunks again, to sum the haloes and list their members.
 """
 
 import math
@@ -13,80 +18,77 @@ from torch import Tensor
 
 from torchfof._data.catalog import with_snapshot_header
 from torchfof._data.snapshot import Snapshot, particles_of
-from torchfof._domains.bins import Spill
-from torchfof._domains.budget import CHUNK_PARTICLE, Budget, within_budget
+from torchfof._domains.bins import DiskBins
+from torchfof._domains.budget import CHUNK_PARTICLE_BYTES, Budget
 from torchfof._domains.communicator import Communicator
-from torchfof._domains.halo_sums import Part, Totals
-from torchfof._domains.labels import Mapping, halo_rows, large_groups, smallest_linked
-from torchfof._domains.merging import Merger
+from torchfof._domains.halo_sums import HaloSums, MemberChunk
+from torchfof._domains.labels import LabelMap, halo_rows, large_groups, merge_labels
 from torchfof._domains.slabs import Slabs
-from torchfof._domains.sorting import order_of
-from torchfof._domains.stores import OnDisk
-from torchfof._domains.whole_groups import RegionFinder, Search
+from torchfof._domains.sorting import radix_argsort
+from torchfof._domains.whole_groups import HaloSearch
 from torchfof._domains.writer import Summary, in_order, writing
-from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather, offsets_of
 from torchfof._progress import progress_bar
 
-# Bounds on what each thing takes at its peak, in bytes. A slab's is for float32; float64 adds half.
-SLAB_PARTICLE, BORDER_ROW, HALO = 100, 130, 450
-# A slab's entry is 4 * index + one of these.
+# Upper bounds on the peak memory per item. A particle's is for float32, and float64 adds half.
+SLAB_PARTICLE_BYTES, BORDER_ROW_BYTES, HALO_BYTES = 100, 130, 450
+SLAB_FILL = 0.7  # the share of the free memory that an average slab takes, as slabs are uneven
+# A slab lists a particle as 4 * index + one of these. A SHARED one is a ghost in another slab.
 OWNED, SHARED, GHOST = 0, 1, 2
 
 
-def _entries_of(labels: Tensor, start: int, ids: Tensor | None, next_place: Tensor) -> Tensor:
-    """For the members in a run of the snapshot from `start` on: place in the lists, index, ID.
+def _member_entries(labels: Tensor, start: int, ids: Tensor | None, next_slot: Tensor) -> Tensor:
+    """Returns (slot in the member lists, index, ID) for the members in a chunk, by slot.
 
-    The result is [M, 2 or 3], ascending. `next_place` is where each halo's list goes on.
+    The chunk begins at `start`, and `next_slot` is where each halo's list continues.
     """
     members = (labels >= 0).nonzero()[:, 0]
     rows, order = gather(labels, members).sort(stable=True)
     members = gather(members, order)
-    shift = next_place - offsets_of(rows.bincount(minlength=len(next_place)))[:-1]
-    places = gather(shift, rows) + torch.arange(len(rows), device=rows.device)
-    return torch.stack(
-        [places, members + start, *([] if ids is None else [gather(ids, members)])], 1
-    )
+    shift = next_slot - offsets_of(rows.bincount(minlength=len(next_slot)))[:-1]
+    slots = gather(shift, rows) + torch.arange(len(rows), device=rows.device)
+    member_ids = [] if ids is None else [gather(ids, members)]
+    return torch.stack([slots, members + start, *member_ids], 1)
 
 
-class _Run:
+class _SlabFiles:
     def __init__(self, budget: Budget, device: torch.device) -> None:
         self.budget, self.device = budget, device
         self.source, self.folder, self.chunk = budget.source, budget.folder, budget.chunk
-        self.labels = Spill(self.folder, "labels", torch.empty(0, 2, dtype=torch.int64))
+        self.labels = DiskBins(self.folder, "labels", torch.empty(0, 2, dtype=torch.int64))
 
-    def sort_into_slabs(self, length: float) -> tuple[Spill, Spill, int]:
-        like = self.budget.sample()
-        cost = SLAB_PARTICLE * (1 + like.element_size() // 8 / 2)
-        count = max(math.ceil(self.source.count * cost / (0.7 * self.budget.room)), 1)
-        slabs = Slabs.balanced(like, count, self.source.box, length)
-        positions, entries = (
-            Spill(self.folder, "x", like),
-            Spill(self.folder, "i", like.new_empty(0).long()),
+    def sort_into_slabs(self, length: float) -> tuple[DiskBins, DiskBins, int]:
+        sample = self.budget.sample()
+        particle_bytes = SLAB_PARTICLE_BYTES * (1 + sample.element_size() // 8 / 2)
+        count = max(
+            math.ceil(self.source.count * particle_bytes / (SLAB_FILL * self.budget.free_bytes)), 1
         )
+        slabs = Slabs.balanced(sample, count, self.source.box, length)
+        positions = DiskBins(self.folder, "x", sample)
+        entries = DiskBins(self.folder, "i", sample.new_empty(0).long())
         sizes = torch.zeros(count, dtype=torch.int64)
-        for start, part in self.budget.read("Sorting into slabs", ("positions",)):
-            routes = slabs.routes(part.positions)
-            own = 4 * torch.arange(start, start + len(part))
-            entry = torch.cat(
-                [
-                    own.index_copy(0, routes.ghost, own[routes.ghost] + SHARED),
-                    own[routes.ghost] + GHOST,
-                ]
+        for start, chunk in self.budget.read("Sorting into slabs", ("positions",)):
+            assigned = slabs.assign(chunk.positions)
+            own, ghost = 4 * torch.arange(start, start + len(chunk)), assigned.ghost
+            entry = torch.cat([own.index_copy(0, ghost, own[ghost] + SHARED), own[ghost] + GHOST])
+            slab = torch.cat([assigned.owner, assigned.ghost_slab.int()])
+            entry, counts = (
+                gather(entry, radix_argsort(slab, count)),
+                slab.bincount(minlength=count),
             )
-            slab = torch.cat([routes.owner, routes.host.int()])
-            entry, counts = gather(entry, order_of(slab, count)), slab.bincount(minlength=count)
             entries.scatter(entry, counts)
-            positions.scatter(gather(part.positions, (entry >> 2) - start), counts)
+            positions.scatter(gather(chunk.positions, (entry >> 2) - start), counts)
             sizes += counts
-        self.budget.require(int(sizes.max()) * cost, f"a slab of {int(sizes.max())} particles")
+        self.budget.require(
+            int(sizes.max()) * particle_bytes, f"a slab of {int(sizes.max())} particles"
+        )
         return positions, entries, count
 
     def link_slab(
-        self, positions: Tensor, entries: Tensor, length: float, least: int
+        self, positions: Tensor, entries: Tensor, length: float, min_members: int
     ) -> tuple[Tensor, Tensor]:
-        """Spills (index, label) of possible members. Returns those at faces, and (label, size)."""
+        """Files (index, label) of possible members. Returns merge pairs, and (label, size)."""
         root = native.fof(positions.to(self.device), length, self.source.box, "auto").cpu()
         del positions
         kind, index = (entries & 3).byte(), entries.bitwise_right_shift_(2)
@@ -94,99 +96,89 @@ class _Run:
         border = (kind != OWNED).nonzero()[:, 0]
         sizes = root.bincount(minlength=len(root))
         sizes.index_add_(0, root[border], -(kind[border] == GHOST).long())
-        open_or_large = (sizes >= least).index_fill_(0, root[border], True)
-        roots = (open_or_large & (sizes > 0)).nonzero()[:, 0]
-        counted = torch.stack([label[roots], sizes[roots]], 1)
+        may_be_halo = (sizes >= min_members).index_fill_(0, root[border], True)
+        roots = (may_be_halo & (sizes > 0)).nonzero()[:, 0]
+        label_counts = torch.stack([label[roots], sizes[roots]], 1)
         del sizes
-        possible = (gather(open_or_large, root) & (kind != GHOST)).nonzero()[:, 0]
-        for rows in possible.split(self.chunk):
-            pairs = torch.stack([gather(index, rows), gather(label, gather(root, rows))], 1)
+        possible = (gather(may_be_halo, root) & (kind != GHOST)).nonzero()[:, 0]
+        for chunk in possible.split(self.chunk):
+            pairs = torch.stack([gather(index, chunk), gather(label, gather(root, chunk))], 1)
             self.labels.scatter(pairs, (pairs[:, 0] // self.chunk).bincount())
-        links = torch.stack([index[border], label[root[border]]], 1)
-        return links[links[:, 0] != links[:, 1]], counted
+        merge_pairs = torch.stack([index[border], label[root[border]]], 1)
+        return merge_pairs[merge_pairs[:, 0] != merge_pairs[:, 1]], label_counts
 
-    def link(self, length: float, least: int) -> tuple[Mapping, Mapping, Tensor]:
-        """The row of each slab's labels, and of each halo's own label; and each row's size."""
+    def link(self, length: float, min_members: int) -> tuple[LabelMap, LabelMap, Tensor]:
+        """Returns the catalog rows of the slabs' labels and of the merged ones, and the sizes."""
         positions, entries, count = self.sort_into_slabs(length)
-        results, rows = Spill(self.folder, "results", torch.empty(0, 2).long()), 0
+        results, rows = DiskBins(self.folder, "results", torch.empty(0, 2).long()), 0
         with progress_bar("Linking", count, "slabs") as bar:
             for slab in range(count):
-                for kind, found in enumerate(
-                    self.link_slab(positions.read(slab), entries.read(slab), length, least)
-                ):
+                linked = self.link_slab(
+                    positions.read(slab), entries.read(slab), length, min_members
+                )
+                for kind, found in enumerate(linked):
                     results.append(kind, found)
                     rows += len(found)
+                del linked
                 bar.update()
         self.budget.require(
-            rows * BORDER_ROW, f"the groups of {least} or more and those at the slabs' faces"
+            rows * BORDER_ROW_BYTES,
+            f"the groups of {min_members} or more and those at the slabs' faces",
         )
-        joined, counted = smallest_linked(results.read(0)), results.read(1)
-        local, order = counted[:, 0].sort()
-        counted = torch.stack([joined.get(local, local), counted[order, 1]], 1)
-        del joined
-        row_of, size = halo_rows(large_groups(counted, least))
+        merged, label_counts = merge_labels(results.read(0)), results.read(1)
+        local, order = label_counts[:, 0].sort()
+        label_counts = torch.stack([merged.get(local, local), label_counts[order, 1]], 1)
+        del merged
+        row_of_label, size = halo_rows(large_groups(label_counts, min_members))
         self.budget.require(
-            len(size) * HALO + self.chunk * CHUNK_PARTICLE / 2, f"{len(size)} haloes"
+            len(size) * HALO_BYTES + self.chunk * CHUNK_PARTICLE_BYTES / 2, f"{len(size)} haloes"
         )
-        row = row_of.get(counted[:, 0].contiguous(), -1)
-        return Mapping(local[row >= 0], row[row >= 0]), row_of, size
+        row = row_of_label.get(label_counts[:, 0].contiguous(), -1)
+        return LabelMap(local[row >= 0], row[row >= 0]), row_of_label, size
 
-    def labeled(self, description: str, rows: Mapping) -> Iterator[tuple[int, Snapshot, Tensor]]:
-        for start, part in self.budget.read(description):
-            pairs = self.labels.read(start // self.chunk, last_time=False)
+    def labeled(self, description: str, rows: LabelMap) -> Iterator[tuple[int, Snapshot, Tensor]]:
+        for start, chunk in self.budget.read(description):
+            pairs = self.labels.read(start // self.chunk, remove=False)
             found = rows.get(pairs[:, 1].contiguous(), -1)
-            yield (
-                start,
-                part,
-                torch.full((len(part),), -1).index_copy_(0, pairs[:, 0] - start, found),
-            )
+            labels = torch.full((len(chunk),), -1).index_copy_(0, pairs[:, 0] - start, found)
+            yield start, chunk, labels
 
 
-def _in_slabs(budget: Budget, output: Path, search: Search) -> Summary:
-    """Only the linking runs on the search's device."""
-    run, nothing, team = (
-        _Run(budget, search.device),
-        budget.source.read(0, 0),
-        Communicator(alone=True),
-    )
-    rows, row_of, size = run.link(search.length, search.least)
+def find_in_slabs_on_disk(budget: Budget, output: Path, search: HaloSearch) -> Summary:
+    """Writes the catalog to `output`. Only the linking runs on the search's device."""
+    files, empty_snapshot = _SlabFiles(budget, search.device), budget.source.read(0, 0)
+    comm = Communicator(alone=True)
+    rows, row_of_label, size = files.link(search.length, search.min_members)
 
-    def as_part(start: int, part: Snapshot, labels: Tensor) -> Part:
-        return Part.of(particles_of(part), labels, torch.arange(start, start + len(part)), row_of)
+    def members_of(start: int, part: Snapshot, labels: Tensor) -> MemberChunk:
+        return MemberChunk.of(
+            particles_of(part), labels, torch.arange(start, start + len(part)), row_of_label
+        )
 
-    totals, offsets = Totals(team, size, particles_of(nothing)), offsets_of(size)
-    names = ["member_index", *([] if nothing.ids is None else ["member_ids"])]
-    windows = Spill(run.folder, "members", size.new_empty(0, 1 + len(names)))
-    next_place, members = offsets[:-1].clone(), int(offsets[-1])
-    for start, chunk, labels in run.labeled("Summing haloes", rows):
+    sums, offsets = HaloSums(comm, size, particles_of(empty_snapshot)), offsets_of(size)
+    names = ["member_index", *([] if empty_snapshot.ids is None else ["member_ids"])]
+    windows = DiskBins(files.folder, "members", size.new_empty(0, 1 + len(names)))
+    next_slot, members = offsets[:-1].clone(), int(offsets[-1])
+    for start, chunk, labels in files.labeled("Summing haloes", rows):
         # In the file's order, a halo's first member comes before the others.
-        totals.anchor(part := as_part(start, chunk, labels))
-        totals.add(part)
-        entries = _entries_of(labels, start, chunk.ids, next_place)
-        windows.scatter(entries, (entries[:, 0] // run.chunk).bincount())
-        next_place += part.rows.bincount(minlength=len(size))
-    catalog = totals.catalog(
-        lambda: (as_part(*x) for x in run.labeled("Wide haloes", rows)), search.blank.settings
+        sums.anchor(part := members_of(start, chunk, labels))
+        sums.add(part)
+        entries = _member_entries(labels, start, chunk.ids, next_slot)
+        windows.scatter(entries, (entries[:, 0] // files.chunk).bincount())
+        next_slot += part.halo_rows.bincount(minlength=len(size))
+    catalog = sums.catalog(
+        lambda: (members_of(*x) for x in files.labeled("Wide haloes", rows)),
+        search.empty_catalog.settings,
     )
-    with writing(team, output, search.blank, run.source.count, len(size), members) as writer:
+    with writing(
+        comm, output, search.empty_catalog, files.source.count, len(size), members
+    ) as writer:
         assert writer is not None
         writer.write(
             0, {name: catalog[name] for name in catalog.columns} | {"offset": offsets[:-1]}
         )
-        for number, begin in enumerate(range(0, members, run.chunk)):
+        for number, begin in enumerate(range(0, members, files.chunk)):
             entries = windows.read(number)
             lists = in_order(entries[:, 0], begin, entries).T[1:]
             writer.write(begin, dict(zip(names, lists, strict=True)))
-    return Summary(with_snapshot_header(catalog, nothing), len(catalog), 0)
-
-
-def _in_regions(budget: Budget, output: Path, search: Search) -> Summary:
-    finder = RegionFinder(OnDisk(budget, search.length), search)
-    merger = Merger(finder.store.team, finder.blank, budget.source.count, budget)
-    finder.run(merger.add)
-    return merger.write(output)
-
-
-def find_from_disk(source: SnapshotFile, output: Path, search: Search, limit: int) -> Summary:
-    with within_budget(source, limit, output) as budget:
-        return (_in_slabs if search.plain else _in_regions)(budget, output, search)
+    return Summary(with_snapshot_header(catalog, empty_snapshot), len(catalog), 0)

@@ -1,4 +1,13 @@
-"""One slab on each rank (jFoF 2.3)."""
+"""Friends-of-friends with one slab on each rank, as in section 2.3 of the jFoF paper.
+
+1. Cut the box into slabs that hold equal shares of a sample of the positions.
+2. Send each particle to its slab, and as a ghost to the slabs within a linking length below it.
+3. Link each slab on its own, and label each group with its smallest ID.
+4. Copies of one particle give merge pairs of labels. Merge them, so each group has one label.
+5. Count the members of each label, and send the results back to where the particles came from.
+
+`link_slabs` does steps 1 to 4, and `SlabGroups` step 5. `catalog_on_ranks` then sums the haloes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +16,9 @@ import torch
 from torch import Tensor
 
 from torchfof._domains.communicator import Communicator, ExchangePlan
-from torchfof._domains.labels import Mapping, halo_rows, large_groups, smallest_linked
+from torchfof._domains.labels import LabelMap, halo_rows, large_groups, merge_labels
 from torchfof._domains.slabs import Slabs
-from torchfof._domains.sorting import order_of
+from torchfof._domains.sorting import radix_argsort
 from torchfof._ops.geometry import Box
 from torchfof._ops.library import native
 from torchfof._ops.ragged import gather
@@ -17,13 +26,15 @@ from torchfof._ops.ragged import gather
 SAMPLE_PER_RANK = 16384
 
 
-def sample_over_ranks(team: Communicator, positions: Tensor) -> Tensor:
-    """Of all ranks' positions; the same on each."""
-    total = int(team.reduce(torch.tensor(len(positions))))
-    share = min(1 / 8, SAMPLE_PER_RANK * team.size / max(total, 1))
-    count, generator = math.ceil(share * len(positions)), torch.Generator().manual_seed(team.rank)
-    rows = torch.randint(max(len(positions), 1), (count,), generator=generator).to(positions.device)
-    return torch.cat(team.gather(positions[rows]))
+def sample_over_ranks(comm: Communicator, positions: Tensor) -> Tensor:
+    """Returns a random sample of all ranks' positions, the same on every rank."""
+    total = int(comm.all_reduce(torch.tensor(len(positions))))
+    share = min(1 / 8, SAMPLE_PER_RANK * comm.size / max(total, 1))
+    count, generator = math.ceil(share * len(positions)), torch.Generator().manual_seed(comm.rank)
+    index = torch.randint(max(len(positions), 1), (count,), generator=generator).to(
+        positions.device
+    )
+    return torch.cat(comm.all_gather(positions[index]))
 
 
 @dataclass(frozen=True)
@@ -34,86 +45,93 @@ class SlabGroups:
     """
 
     root: Tensor
-    """For each particle that the slab owns: the first in its group."""
+    """For each particle that the slab owns, the index of the first particle of its group."""
     label: Tensor
-    """At each root: the smallest ID in the whole group."""
-    shared: Tensor
-    """The roots of the groups that may go on in another slab."""
+    """At the index of each root, the smallest ID in the whole group, over all slabs."""
+    ghost_roots: Tensor
+    """The roots of the groups that may continue in another slab."""
     stayed: Tensor
     moved: ExchangePlan
 
-    def at_home(self, per_root: Tensor) -> Tensor:
+    def to_source_ranks(self, per_root: Tensor) -> Tensor:
         values, kept = gather(per_root, self.root), len(self.stayed)
         result = values.new_empty(kept + len(self.moved.rows))
         result.index_copy_(0, self.stayed, values[:kept])
-        return result.index_copy_(0, self.moved.rows, self.moved.answer(values[kept:]))
+        return result.index_copy_(0, self.moved.rows, self.moved.send_back(values[kept:]))
 
-    def _parts(self, team: Communicator, least: int) -> tuple[Tensor, ExchangePlan, Tensor]:
-        """The roots that may be of haloes. A group's parts meet on one rank, as (label, size)."""
+    def _count_members(
+        self, comm: Communicator, min_members: int
+    ) -> tuple[Tensor, ExchangePlan, Tensor]:
+        """Sends (label, size) of each possible halo to its label's rank. Also returns the roots."""
         sizes = self.root.bincount(minlength=len(self.label))
-        roots = (sizes >= least).index_fill_(0, self.shared, True).nonzero()[:, 0]
+        roots = (sizes >= min_members).index_fill_(0, self.ghost_roots, True).nonzero()[:, 0]
         counted = torch.stack([self.label[roots], sizes[roots]], 1)
-        post = ExchangePlan.to(team, team.rank_for(counted[:, 0]))
-        return roots, post, post.send(counted)
+        plan = ExchangePlan.to_ranks(comm, comm.rank_for(counted[:, 0]))
+        return roots, plan, plan.send(counted)
 
-    def halos(self, team: Communicator, least: int) -> tuple[Tensor, Mapping, Tensor]:
-        """Each of this rank's particles' row or -1, each label's row, and each row's size."""
-        roots, _, met = self._parts(team, least)
-        row_of, size = halo_rows(torch.cat(team.gather(large_groups(met, least))))
+    def halos(self, comm: Communicator, min_members: int) -> tuple[Tensor, LabelMap, Tensor]:
+        """Returns each particle's catalog row or -1, each label's row, and each row's size."""
+        roots, _, label_counts = self._count_members(comm, min_members)
+        row_of_label, size = halo_rows(
+            torch.cat(comm.all_gather(large_groups(label_counts, min_members)))
+        )
         rows = torch.full_like(self.label, -1)
-        rows.index_copy_(0, roots, row_of.get(self.label[roots], -1))
-        return self.at_home(rows), row_of, size
+        rows.index_copy_(0, roots, row_of_label.get(self.label[roots], -1))
+        return self.to_source_ranks(rows), row_of_label, size
 
-    def members(self, team: Communicator, least: int) -> tuple[Tensor, Tensor]:
-        """Those of this rank's particles that are in haloes, and their labels."""
-        roots, post, met = self._parts(team, least)
-        size = Mapping(*large_groups(met, least).T.contiguous()).get(met[:, 0].contiguous(), 0)
+    def members(self, comm: Communicator, min_members: int) -> tuple[Tensor, Tensor]:
+        """Returns the indices of this rank's particles that are in haloes, and their labels."""
+        roots, plan, label_counts = self._count_members(comm, min_members)
+        size = LabelMap(*large_groups(label_counts, min_members).T.contiguous()).get(
+            label_counts[:, 0].contiguous(), 0
+        )
         large = torch.zeros_like(self.label, dtype=torch.uint8)
-        large.index_copy_(0, gather(roots, post.rows), post.answer((size > 0).byte()))
-        rows = self.at_home(large).nonzero()[:, 0]
-        return rows, gather(self.at_home(self.label), rows)
+        large.index_copy_(0, gather(roots, plan.rows), plan.send_back((size > 0).byte()))
+        members = self.to_source_ranks(large).nonzero()[:, 0]
+        return members, gather(self.to_source_ranks(self.label), members)
 
 
-def _join(team: Communicator, ghosts: ExchangePlan, roots: Tensor, label: Tensor) -> None:
-    """Gives one label to all groups that share a particle; `roots` are those of the ghosts."""
+def _merge_across_slabs(
+    comm: Communicator, ghosts: ExchangePlan, roots: Tensor, label: Tensor
+) -> None:
+    """Gives one label to all groups that share a particle. `roots` are those of the ghosts."""
     particles, copy_of = ghosts.rows.unique(return_inverse=True)
 
-    def compare() -> tuple[Tensor, Tensor]:
-        """On a particle's first rank: the label of each copy, and the least among its copies."""
-        seen = ghosts.answer(label[roots])
-        least = torch.empty_like(particles).scatter_reduce(
+    def compare_copies() -> tuple[Tensor, Tensor]:
+        """Returns the label of each copy of a particle, and the smallest among its copies."""
+        seen = ghosts.send_back(label[roots])
+        smallest = torch.empty_like(particles).scatter_reduce(
             0, copy_of, seen, "amin", include_self=False
         )
-        return seen, least[copy_of]
+        return seen, smallest[copy_of]
 
     # One round between neighbors settles nearly all groups, so that few pairs go to everyone.
-    least = team.exchange(compare()[1], ghosts.to_each, ghosts.from_each)
-    label.scatter_reduce_(0, roots, least, "amin")
-    pairs = torch.stack(compare(), 1)
-    joined = smallest_linked(torch.cat(team.gather(pairs[pairs[:, 0] != pairs[:, 1]])))
-    label[roots] = joined.get(label[roots], label[roots])
+    smallest = comm.exchange(compare_copies()[1], ghosts.send_counts, ghosts.recv_counts)
+    label.scatter_reduce_(0, roots, smallest, "amin")
+    pairs = torch.stack(compare_copies(), 1)
+    merged = merge_labels(torch.cat(comm.all_gather(pairs[pairs[:, 0] != pairs[:, 1]])))
+    label[roots] = merged.get(label[roots], label[roots])
 
 
 def link_slabs(
-    team: Communicator, positions: Tensor, ids: Tensor, length: float, box: Box
+    comm: Communicator, positions: Tensor, ids: Tensor, linking_length: float, box: Box
 ) -> SlabGroups:
-    slabs = Slabs.balanced(sample_over_ranks(team, positions), team.size, box, length)
-    routes = slabs.routes(positions)
-    order, counts = (
-        order_of(routes.owner, team.size),
-        routes.owner.bincount(minlength=team.size).tolist(),
-    )
-    before, stayed, after = order.tensor_split(
-        [sum(counts[: team.rank]), sum(counts[: team.rank + 1])]
-    )
-    counts[team.rank] = 0
-    moved = ExchangePlan(team, torch.cat([before, after]), counts)
+    # Step 1: cut the slabs.
+    slabs = Slabs.balanced(sample_over_ranks(comm, positions), comm.size, box, linking_length)
+    assigned = slabs.assign(positions)
+
+    # Step 2: plan the exchange of particles and of ghosts.
+    order = radix_argsort(assigned.owner, comm.size)
+    counts = assigned.owner.bincount(minlength=comm.size).tolist()
+    start = sum(counts[: comm.rank])
+    before, stayed, after = order.tensor_split([start, start + counts[comm.rank]])
+    counts[comm.rank] = 0
+    moved = ExchangePlan(comm, torch.cat([before, after]), counts)
     # The owner gets a ghost too, which joins its original and so stands for that one's group.
-    ghosts = ExchangePlan.to(
-        team, torch.cat([routes.host, routes.owner[routes.ghost]]), routes.ghost.repeat(2)
-    )
-    del routes
-    sizes = [len(stayed), sum(moved.from_each), sum(ghosts.from_each)]
+    ghost_ranks = torch.cat([assigned.ghost_slab, assigned.owner[assigned.ghost]])
+    ghosts = ExchangePlan.to_ranks(comm, ghost_ranks, assigned.ghost.repeat(2))
+    del assigned
+    sizes = [len(stayed), sum(moved.recv_counts), sum(ghosts.recv_counts)]
 
     def in_slab(values: Tensor) -> Tensor:
         whole = values.new_empty(sum(sizes), *values.shape[1:])
@@ -123,10 +141,11 @@ def link_slabs(
         ghosts.send(values, parts[2])
         return whole
 
-    here, owned = in_slab(positions), sum(sizes[:2])
-    root = native.fof(here, length, box, "auto")
-    del here
-    own_ids = in_slab(ids)
-    label = own_ids.scatter_reduce(0, root, own_ids, "amin")
-    _join(team, ghosts, root[owned:], label)
+    # Step 3: link the slab, and label its groups.
+    root = native.fof(in_slab(positions), linking_length, box, "auto")
+    slab_ids, owned = in_slab(ids), sum(sizes[:2])
+    label = slab_ids.scatter_reduce(0, root, slab_ids, "amin")
+
+    # Step 4: merge the labels.
+    _merge_across_slabs(comm, ghosts, root[owned:], label)
     return SlabGroups(root[:owned], label, root[owned:], stayed, moved)

@@ -1,4 +1,4 @@
-"""Sorting by small keys."""
+"""A fast stable sort for small integer keys."""
 
 import torch
 from torch import Tensor
@@ -6,8 +6,8 @@ from torch import Tensor
 from torchfof._ops.ragged import gather
 
 
-def order_of(keys: Tensor, count: int) -> Tensor:
-    """The stable argsort of integers in [0, count). NumPy's is several times faster."""
+def radix_argsort(keys: Tensor, count: int) -> Tensor:
+    """The stable argsort of integers in [0, count), by NumPy's radix sort where it can be used."""
     # Under torch.func, no tensor has data for NumPy to see.
     if not keys.is_cpu or torch._C._are_functorch_transforms_active():
         return keys.argsort(stable=True)
@@ -15,4 +15,4 @@ def order_of(keys: Tensor, count: int) -> Tensor:
     order = torch.from_numpy(digits.numpy().argsort(kind="stable"))
     if count <= 1 << 16:
         return order
-    return gather(order, order_of(gather(keys, order) >> 16, (count >> 16) + 1))
+    return gather(order, radix_argsort(gather(keys, order) >> 16, (count >> 16) + 1))

@@ -1,7 +1,16 @@
-"""Runs an ordinary finder on whole groups, and measures its haloes amid the matter around them.
+"""Runs an ordinary finder on whole friends-of-friends groups, region by region.
 
-A group belongs to the cell of its first linked member. The cell is settled in the first region that
-is shown to hold all that its groups depend on, so each halo is found once, as one process finds it.
+1. File the particles by the cells of a grid, and total the mass of the whole box (`stores`).
+2. If particles are attached, find for each cell how far an attachment reaches.
+3. Fetch a block of cells with a margin of ghost cells (`regions`), and link it. A group belongs to
+   the cell of its first linked member.
+4. Defer the cells whose groups may continue beyond the margin. Run the finder on the other groups.
+5. Measure their properties amid all the region's particles, and defer the cells whose spheres may
+   reach beyond the margin.
+6. Repeat from step 3 for the deferred cells, with a wider margin.
+7. Merge the regions' catalogs into one file (`merging`).
+
+Each cell is finished in exactly one region, so each halo is found once, as one process finds it.
 """
 
 import dataclasses
@@ -17,7 +26,9 @@ from torchfof._data.cosmology import Cosmology, beyond_lcdm
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._data.inputs import as_box
 from torchfof._data.snapshot import Snapshot
-from torchfof._domains.regions import Region, settle
+from torchfof._domains.budget import Budget
+from torchfof._domains.merging import Merger
+from torchfof._domains.regions import Region, for_each_region
 from torchfof._domains.stores import Store
 from torchfof._finders.friends import attached_groups
 from torchfof._finders.registry import Finder, Needs
@@ -30,139 +41,135 @@ from torchfof._properties.edges import MAX_MASS_RATIO
 from torchfof._properties.measure import measure_halos
 
 
-class Search:
-    """A finder that treats each friends-of-friends group on its own, and what it says of itself.
+class HaloSearch:
+    """A finder with its arguments, and what ranks or `--memory` need to know of it.
 
     Attributes:
-        blank: its catalog of `nothing`, the snapshot without particles.
-        plain: whether it is friends-of-friends and no more, for which slabs will do.
+        empty_catalog: its catalog of the empty snapshot, which has all the columns and settings.
+        fits_slabs: whether it is plain friends-of-friends, which needs no regions.
     """
 
     def __init__(
         self,
         finder: Finder,
         find: Callable[[Snapshot], HaloCatalog],
-        nothing: Snapshot,
+        empty_snapshot: Snapshot,
         properties: bool,
         device: torch.device,
     ) -> None:
-        self.find, self.properties, self.device, self.blank = (
-            find,
-            properties,
-            device,
-            find(nothing),
-        )
-        settings = self.blank.settings
-        self.least = int(settings["min_members"])
+        self.find, self.properties, self.device = find, properties, device
+        self.empty_catalog = find(empty_snapshot)
+        settings = self.empty_catalog.settings
+        self.min_members = int(settings["min_members"])
         self.length = float(settings["linking_length"])
-        self.attaches = nothing.primary is not None and finder.attaches
-        self.plain = finder.needs == Needs.LINKS and not properties and not self.attaches
+        self.attaches = empty_snapshot.primary is not None and finder.attaches
+        self.fits_slabs = finder.needs == Needs.LINKS and not properties and not self.attaches
 
 
 def _attachment_reach(store: Store, device: torch.device) -> Tensor:
-    """Per cell, the longest way from an attached particle to its nearest that has an end there."""
+    """For each cell, the longest distance of an attachment that starts or ends in that cell."""
     reach = torch.zeros(store.grid.size, dtype=torch.float64)
 
     def step(region: Region) -> None:
         positions, primary = region.snapshot.positions, cast(Tensor, region.snapshot.primary)
         box = as_box(region.snapshot.box_size, positions.shape[1])
         linked = primary.nonzero()[:, 0]
-        others = nearest = (~primary & gather(region.block, region.cell)).nonzero()[:, 0]
-        way = torch.full((len(others),), math.inf, dtype=torch.float64)
+        attached = nearest = (~primary & gather(region.block, region.cell)).nonzero()[:, 0]
+        distance = torch.full((len(attached),), math.inf, dtype=torch.float64)
         if len(linked):
-            ends = (gather(positions, rows).to(device) for rows in (linked, others))
+            ends = (gather(positions, index).to(device) for index in (linked, attached))
             nearest = gather(linked, native._nearest(*ends, box).cpu())
-            apart = gather(positions, others).double() - gather(positions, nearest)
-            way = torch.linalg.vector_norm(minimum_image(apart, box), dim=1)
-        region.put_off(gather(region.cell, region.exposed(others, way)))
-        way = torch.where(gather(region.block, gather(region.cell, others)), way, 0)
-        for rows in (others, nearest):
-            reach.scatter_reduce_(0, gather(region.cell, rows).long(), way, "amax")
+            separation = gather(positions, attached).double() - gather(positions, nearest)
+            distance = torch.linalg.vector_norm(minimum_image(separation, box), dim=1)
+        region.defer(gather(region.cell, region.near_missing(attached, distance)))
+        distance = torch.where(gather(region.block, gather(region.cell, attached)), distance, 0)
+        for index in (attached, nearest):
+            reach.scatter_reduce_(0, gather(region.cell, index).long(), distance, "amax")
 
-    settle(store, "Attaching", step)
-    return store.team.reduce(reach, "MAX")
+    for_each_region(store, "Attaching", step)
+    return store.comm.all_reduce(reach, "MAX")
 
 
 class RegionFinder:
-    """Gives each region's haloes the results that they have in the whole snapshot.
+    """Gives each region's haloes the results that they have in the whole snapshot."""
 
-    Attributes:
-        blank: the catalog without its rows.
-    """
+    def __init__(self, store: Store, search: HaloSearch) -> None:
+        self.store, self.search = store, search
 
-    def __init__(self, store: Store, search: Search) -> None:
-        self.store, self.search, nothing = store, search, store.nothing
-        self.blank = search.find(nothing)  # which also checks the totals of the whole box
+    def run(self, budget: Budget | None) -> Merger:
+        """Returns the regions' catalogs, whose `member_index` counts through the whole file."""
+        store, search = self.store, self.search
+        empty_catalog = search.find(store.empty_snapshot)  # which also checks the box's totals
         if search.properties:
-            self.blank = measure_halos(self.blank, nothing)
-
-    def run(self, keep: Callable[[HaloCatalog], None]) -> None:
-        """Hands on catalogs whose `member_index` counts through the file; they have no labels."""
-        reach = torch.full((self.store.grid.size,), self.search.length, dtype=torch.float64)
-        if self.search.attaches:
-            reach = reach.maximum(_attachment_reach(self.store, self.search.device))
+            empty_catalog = measure_halos(empty_catalog, store.empty_snapshot)
+        merger = Merger(store.comm, empty_catalog, store.count, budget)
+        reach = torch.full((store.grid.size,), search.length, dtype=torch.float64)
+        if search.attaches:
+            reach = reach.maximum(_attachment_reach(store, search.device))
 
         def step(region: Region) -> None:
-            members, homes = self._whole_groups(region, reach)
+            members, home_cells = self._whole_groups(region, reach)
             if not len(members):
                 return
-            catalog = self.search.find(self._alone(region.snapshot, members)).cpu()
+            catalog = search.find(self._select(region.snapshot, members)).cpu()
             if not len(catalog):
                 return
             lists = catalog._member_lists()
-            homes = gather(homes, lists.first_members())
+            home_cells = gather(home_cells, lists.first_members())
             lists = RaggedLists(gather(members, lists.members), lists.offsets)
             catalog = catalog._with({"member_index": lists.members, "labels": None})
-            if self.search.properties:
-                catalog = self._measured(catalog, region, lists)
-                region.put_off(homes[region.lacks(catalog["center"], _reach_of(catalog, region))])
-                catalog = catalog[gather(region.block, homes)]
+            if search.properties:
+                catalog = self._with_properties(catalog, region, lists)
+                radii = _overdensity_reach(catalog, region)
+                region.defer(home_cells[region.may_miss(catalog["center"], radii)])
+                catalog = catalog[gather(region.block, home_cells)]
             index = gather(region.index, cast(Tensor, catalog.member_index))
-            keep(dataclasses.replace(catalog, member_index=index))
+            merger.add(dataclasses.replace(catalog, member_index=index))
 
-        settle(self.store, "Finding haloes", step)
+        for_each_region(store, "Finding haloes", step)
+        return merger
 
     def _whole_groups(self, region: Region, reach: Tensor) -> tuple[Tensor, Tensor]:
-        """The members of the block's large groups, ascending, and the cell of each one's group."""
+        """Returns the members of the block's complete groups, and the cell of each's group."""
         positions = region.snapshot.positions.to(self.search.device)
         box = as_box(region.snapshot.box_size, positions.shape[1])
         if self.search.attaches:
             primary = cast(Tensor, region.snapshot.primary).to(positions.device)
-            first = attached_groups(positions, box, primary, self.search.length).cpu()
+            root = attached_groups(positions, box, primary, self.search.length).cpu()
         else:
-            first = native.fof(positions, self.search.length, box, "auto").cpu()
-        home = gather(region.cell, first.clamp(min=0))
-        rows = (gather(region.block, home) & (first >= 0)).nonzero()[:, 0]
-        region.put_off(gather(home, region.exposed(rows, gather(reach, gather(region.cell, rows)))))
-        first, home = gather(first, rows), gather(home, rows)
-        large = gather(first.bincount() >= self.search.least, first)
-        kept = (large & gather(region.block, home)).nonzero()[:, 0]
-        return gather(rows, kept), gather(home, kept)
+            root = native.fof(positions, self.search.length, box, "auto").cpu()
+        home_cell = gather(region.cell, root.clamp(min=0))
+        index = (gather(region.block, home_cell) & (root >= 0)).nonzero()[:, 0]
+        doubtful = region.near_missing(index, gather(reach, gather(region.cell, index)))
+        region.defer(gather(home_cell, doubtful))
+        root, home_cell = gather(root, index), gather(home_cell, index)
+        large = gather(root.bincount() >= self.search.min_members, root)
+        kept = (large & gather(region.block, home_cell)).nonzero()[:, 0]
+        return gather(index, kept), gather(home_cell, kept)
 
-    def _alone(self, region: Snapshot, members: Tensor) -> Snapshot:
+    def _select(self, region: Snapshot, members: Tensor) -> Snapshot:
         given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
         part = region._with({n: gather(x, members) for n, x in given.items() if x is not None})
         return part.to(self.search.device)
 
-    def _measured(self, catalog: HaloCatalog, region: Region, lists: RaggedLists) -> HaloCatalog:
+    def _with_properties(
+        self, catalog: HaloCatalog, region: Region, lists: RaggedLists
+    ) -> HaloCatalog:
         labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
         measured = measure_halos(labeled, region.snapshot.to(self.search.device))
-        return catalog._with(
-            {name: measured[name].cpu() for name in PROPERTIES if name in measured}
-        )
+        return catalog._with({n: measured[n].cpu() for n in PROPERTIES if n in measured})
 
 
-def _reach_of(catalog: HaloCatalog, region: Region) -> Tensor:
-    """How far from its center a particle could change each row's overdensity masses.
+def _overdensity_reach(catalog: HaloCatalog, region: Region) -> Tensor:
+    """Returns how far from each halo's center a particle could change its overdensity masses.
 
-    A sphere that was found ends at its radius. One that was not was sought as far as any may reach.
+    That is a sphere's radius if it was found, and otherwise as far as the search for it went.
     """
-    plain = not beyond_lcdm(cast(Cosmology, catalog.cosmology))
+    is_lcdm = not beyond_lcdm(cast(Cosmology, catalog.cosmology))
     radii = []
-    for name in (name for name in DEFINITIONS if plain or name != "mvir"):
-        farthest = cosmic_threshold(region.snapshot, name).radius(
-            MAX_MASS_RATIO * catalog.mass.double()
-        )
+    for name in (name for name in DEFINITIONS if is_lcdm or name != "mvir"):
+        threshold = cosmic_threshold(region.snapshot, name)
+        farthest = threshold.radius(MAX_MASS_RATIO * catalog.mass.double())
         radius = catalog[f"r{name[1:]}"]
         radii.append(torch.where(radius.isnan(), 1.01 * farthest, radius))
     reach = torch.stack(radii).amax(0)

@@ -24,20 +24,22 @@ DATASETS |= MEMBER_COLUMNS | {"offset": "Group/GroupOffset"}
 
 @dataclass(frozen=True)
 class Summary:
-    """Of a catalog that was written."""
+    """What the command prints about a catalog that it has written."""
 
     head: HaloCatalog
-    """Its first rows, at least."""
+    """The catalog's first rows, or all of them."""
     halos: int
     satellites: int
 
 
 class Writer:
-    """Makes room in the file for the columns of `blank`, a catalog without rows, and its lists."""
+    """Creates full-length datasets for the columns and member lists of `empty_catalog`."""
 
-    def __init__(self, file: Any, blank: HaloCatalog, count: int, halos: int, members: int) -> None:
+    def __init__(
+        self, file: Any, empty_catalog: HaloCatalog, count: int, halos: int, members: int
+    ) -> None:
         self.file = file
-        write_rows(file, blank, count)
+        write_rows(file, empty_catalog, count)
         for part in ("Total", "ThisFile"):
             file["Header"].attrs.update({f"Ngroups_{part}": halos, f"Nids_{part}": members})
         for name, empty in list(file["Group"].items()):
@@ -45,7 +47,7 @@ class Writer:
             del file["Group"][name]
             file["Group"].create_dataset(name, shape, dtype).attrs["units"] = units
         for name, dataset in MEMBER_COLUMNS.items():
-            if (empty := getattr(blank, name)) is not None:
+            if (empty := getattr(empty_catalog, name)) is not None:
                 dtype = bool if empty.dtype == torch.bool else "int64"
                 file.create_dataset(dataset, (members,), dtype).attrs["units"] = "1"
 
@@ -54,25 +56,25 @@ class Writer:
             self.file[DATASETS[name]][begin : begin + len(values)] = values.cpu().numpy()
 
 
-def in_order(places: Tensor, begin: int, rows: Tensor) -> Tensor:
-    """`places` are all those of a window, from `begin` on."""
-    order = torch.empty_like(places).index_copy_(0, places - begin, torch.arange(len(places)))
+def in_order(slots: Tensor, begin: int, rows: Tensor) -> Tensor:
+    """Sorts rows by their `slots`, which are a permutation of a window that starts at `begin`."""
+    order = torch.empty_like(slots).index_copy_(0, slots - begin, torch.arange(len(slots)))
     return gather(rows, order)
 
 
 @contextlib.contextmanager
 def writing(
-    team: Communicator, path: Path, blank: HaloCatalog, count: int, halos: int, members: int
+    comm: Communicator, path: Path, empty_catalog: HaloCatalog, count: int, halos: int, members: int
 ) -> Iterator[Writer | None]:
-    """The first rank gets a writer. Only it needs to see the folder of `path`."""
-    token = team.gather_values(secrets.token_hex(4))[0]
+    """Gives the first rank a writer, and the others None. They need not see the folder."""
+    token = comm.all_gather_values(secrets.token_hex(4))[0]
     try:
-        if team.rank == 0:
+        if comm.rank == 0:
             with create_hdf5(path, token) as file:
-                yield Writer(file, blank, count, halos, members)
+                yield Writer(file, empty_catalog, count, halos, members)
         else:
             yield None
-        team.gather_values("written")
+        comm.all_gather_values("written")
     finally:
         # The first rank may have been killed, and could not do this itself.
         with contextlib.suppress(OSError):
