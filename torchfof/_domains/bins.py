@@ -45,12 +45,8 @@ class DiskBins(MemoryBins):
 
     def _load(self, path: Path, start: int = 0, count: int = -1) -> Tensor:
         dtype, row_shape = self.empty.numpy().dtype, self.empty.shape[1:]
-        values = np.fromfile(
-            path,
-            dtype,
-            max(count * row_shape.numel(), -1),
-            offset=start * row_shape.numel() * dtype.itemsize,
-        )
+        offset = start * row_shape.numel() * dtype.itemsize
+        values = np.fromfile(path, dtype, max(count * row_shape.numel(), -1), offset=offset)
         return torch.from_numpy(values.reshape(-1, *row_shape))
 
     def read(self, bin_number: int, remove: bool = True) -> Tensor:

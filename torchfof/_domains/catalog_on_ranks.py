@@ -28,9 +28,8 @@ def _check_and_link(
     if particles.masses is not None and (particles.masses < 0).any():
         raise ValueError("masses contain a negative value; remove those particles")
     dtypes = [None if column is None else str(column.dtype) for column in given.values()]
-    comm.require_equal(
-        linking_length=length, box_size=particles.box, min_members=min_members, dtypes=dtypes
-    )
+    settings = {"linking_length": length, "box_size": particles.box, "min_members": min_members}
+    comm.require_equal(**settings, dtypes=dtypes)
     return link_slabs(comm, particles.positions.detach(), ids, length, particles.box)
 
 
@@ -87,24 +86,21 @@ def scattered_catalog(
 
     Also returns a function that turns a value per input particle into one per listed member.
     """
-    members, labels = _check_and_link(comm, particles, ids, length, min_members).members(
-        comm, min_members
-    )
+    slab_groups = _check_and_link(comm, particles, ids, length, min_members)
+    members, labels = slab_groups.members(comm, min_members)
+    del slab_groups
     given = {name: x for name in PARTICLE_FIELDS if (x := getattr(particles, name)) is not None}
     # A rank that took no part in the backward pass would leave the others waiting.
-    comm.require_equal(
-        requires_grad=torch.is_grad_enabled() and any(x.requires_grad for x in given.values())
-    )
+    requires_grad = any(x.requires_grad for x in given.values())
+    comm.require_equal(requires_grad=torch.is_grad_enabled() and requires_grad)
     plan = ExchangePlan.to_ranks(comm, comm.rank_for(labels))
     members = gather(members, plan.rows)
 
     def send(*columns: Tensor) -> Any:
         outgoing = [gather(column, members) for column in columns]
-        return (
-            _Exchange.apply(comm, plan.send_counts, plan.recv_counts, *outgoing)
-            if comm.size > 1
-            else outgoing
-        )
+        if comm.size == 1:
+            return outgoing
+        return _Exchange.apply(comm, plan.send_counts, plan.recv_counts, *outgoing)
 
     arrived_ids, order = send(ids)[0].sort()
     groups = lookup(gather(plan.send(labels), order), arrived_ids)
@@ -112,11 +108,9 @@ def scattered_catalog(
         name: gather(x, order) for name, x in zip(given, send(*given.values()), strict=True)
     }
     arrived = dataclasses.replace(particles, input_count=len(order), **moved)
-    catalog = catalog_from_groups(
-        arrived, groups, min_members, {"method": "fof", "linking_length": length}
-    )
+    settings: dict[str, Setting] = {"method": "fof", "linking_length": length}
+    catalog = catalog_from_groups(arrived, groups, min_members, settings)
     listed = catalog._member_lists().members
-    catalog = catalog._with(
-        {"labels": None, "member_index": None, "member_ids": gather(arrived_ids, listed)}
-    )
+    member_ids = gather(arrived_ids, listed)
+    catalog = dataclasses.replace(catalog, labels=None, member_index=None, member_ids=member_ids)
     return catalog, lambda values: gather(send(values)[0], gather(order, listed))

@@ -45,12 +45,10 @@ class Communicator:
             return bound or torch.device(next(iter(backends)))
         # Gloo and MPI may not take a GPU's tensors in every collective.
         own_backends = {kind for kind, name in backends.items() if name != backends["cpu"]}
-        if (
-            own_backends
-            and set(self.all_gather_values(device.type)) == {device.type} & own_backends
-        ):
-            return device
-        return CPU
+        if not own_backends:
+            return CPU
+        device_types = set(self.all_gather_values(device.type))
+        return device if device_types == {device.type} & own_backends else CPU
 
     @contextmanager
     def _communicating(self) -> Iterator[None]:
@@ -197,9 +195,8 @@ class ExchangePlan:
         return ExchangePlan(comm, order if rows is None else gather(rows, order), send_counts)
 
     def send(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        return self.comm.exchange(
-            gather(values, self.rows), self.send_counts, self.recv_counts, out
-        )
+        outgoing = gather(values, self.rows)
+        return self.comm.exchange(outgoing, self.send_counts, self.recv_counts, out)
 
     def send_back(self, values: Tensor) -> Tensor:
         """Sends a value for each received row back. The result is in the order of `rows`."""

@@ -28,9 +28,8 @@ def _in_slabs(comm: Communicator, source: SnapshotFile, search: HaloSearch) -> M
     own, start = _read_share(comm, source)
     own = own.to(search.device)
     index = torch.arange(start, start + len(own), device=search.device)
-    piece, to_members = scattered_catalog(
-        comm, particles_of(own), index, search.length, search.min_members
-    )
+    particles = particles_of(own)
+    piece, to_members = scattered_catalog(comm, particles, index, search.length, search.min_members)
     ids = None if own.ids is None else to_members(own.ids)
     merger = Merger(comm, search.empty_catalog, source.count, None)
     merger.add(dataclasses.replace(piece, member_index=piece.member_ids, member_ids=ids))

@@ -131,7 +131,6 @@ class Grid:
         count = torch.zeros(len(centers), dtype=torch.int32)
         for corner in itertools.product(*terms):
             signs, strides = zip(*corner, strict=True)
-            count.add_(
-                gather(summed_area.flatten(), sum(strides[1:], strides[0])), alpha=math.prod(signs)
-            )
+            corner_count = gather(summed_area.flatten(), sum(strides[1:], strides[0]))
+            count.add_(corner_count, alpha=math.prod(signs))
         return count

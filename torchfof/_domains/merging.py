@@ -42,18 +42,19 @@ def _rows_and_offsets(
     return gather(plan.send_back(row), unsort), gather(plan.send_back(offset), unsort)
 
 
+def _bins(name: str, layout: Layout, budget: Budget | None) -> MemoryBins:
+    empty = layout.empty()
+    return MemoryBins(empty) if budget is None else DiskBins(budget.folder, name, empty)
+
+
 class _Stream:
     """A table of haloes or members, held by piece and then by window of the output file."""
 
     def __init__(self, name: str, like: Table, budget: Budget | None) -> None:
         self.names, self.layout = list(like), Layout(like)
         self.slotted = Layout(like | {"slot": torch.empty(0, dtype=torch.int64)})
-        self.pieces, self.windows = (
-            MemoryBins(x.empty())
-            if budget is None
-            else DiskBins(budget.folder, name + kind, x.empty())
-            for kind, x in (("", self.layout), ("-placed", self.slotted))
-        )
+        self.pieces = _bins(name, self.layout, budget)
+        self.windows = _bins(f"{name}-slotted", self.slotted, budget)
         free_bytes = WINDOW_BYTES if budget is None else min(WINDOW_BYTES, budget.free_bytes // 8)
         self.window = max(free_bytes // self.slotted.dtype.itemsize, 1)
 
@@ -107,9 +108,8 @@ class Merger:
         lengths = [len(sort_keys) for sort_keys in self.sort_keys]
         if self.budget is not None:
             self.budget.require(sum(lengths) * HALO_BYTES, f"{sum(lengths)} haloes")
-        size, first = torch.cat(
-            [torch.empty(0, 2, dtype=torch.int64), *self.sort_keys]
-        ).T.contiguous()
+        no_keys = torch.empty(0, 2, dtype=torch.int64)
+        size, first = torch.cat([no_keys, *self.sort_keys]).T.contiguous()
         row, offset = _rows_and_offsets(self.comm, size, first, self.count)
         satellites = 0
         pieces = zip(row.split(lengths), offset.split(lengths), strict=True) if lengths else ()

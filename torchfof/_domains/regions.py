@@ -35,9 +35,8 @@ class Region:
         at_edge = gather(self.grid.widened(self._missing, 1), gather(self.cell, particles))
         doubtful = (at_edge | (SLACK * radii > self.grid.narrowest)).nonzero()[:, 0]
         particles = gather(particles, doubtful)
-        return particles[
-            self.may_miss(gather(self.snapshot.positions, particles), gather(radii, doubtful))
-        ]
+        centers = gather(self.snapshot.positions, particles)
+        return particles[self.may_miss(centers, gather(radii, doubtful))]
 
     def defer(self, cells: Tensor) -> None:
         """Leaves these cells to a later round, which has a wider margin."""

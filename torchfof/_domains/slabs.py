@@ -61,22 +61,16 @@ class Slabs:
             x.remainder_(self.period)
         return x
 
-    def _interior_owners(
-        self, positions: Tensor, lower_faces: Tensor, ghost_width: float
-    ) -> Tensor:
+    def _interior_owners(self, positions: Tensor, faces_below: Tensor, width: float) -> Tensor:
         """Looks up each particle's slab in a table; -1 for the few near a slab's lower face."""
         faces = self.edges.tolist() or [0.0]
-        low, high = (
-            (0, self.period)
-            if self.period
-            else (faces[0] - ghost_width, faces[-1] + 2 * ghost_width)
-        )
-        step = (high - low) / STEPS or ghost_width
+        low, high = (0, self.period) if self.period else (faces[0] - width, faces[-1] + 2 * width)
+        step = (high - low) / STEPS or width
         # A step to either side allows for rounding. The table's ends take in all beyond them.
-        bounds = low + step * torch.arange(-1, STEPS + 2, device=lower_faces.device).double()
+        bounds = low + step * torch.arange(-1, STEPS + 2, device=faces_below.device).double()
         bounds[0], bounds[-1] = -math.inf, math.inf
-        slab = torch.bucketize(bounds[3:], lower_faces[1:], right=True, out_int32=True)
-        table = torch.where(bounds[:-3] >= gather(lower_faces + ghost_width, slab), slab, -1)
+        slab = torch.bucketize(bounds[3:], faces_below[1:], right=True, out_int32=True)
+        table = torch.where(bounds[:-3] >= gather(faces_below + width, slab), slab, -1)
         owner = table.new_empty(len(positions))
         for part, out in zip(positions.split(CHUNK), owner.split(CHUNK), strict=True):
             steps = self._coordinates(part).sub_(low).div_(step).clamp_(0, STEPS - 1)
@@ -85,15 +79,15 @@ class Slabs:
 
     def assign(self, positions: Tensor) -> SlabAssignment:
         """Assigns slabs and ghosts. The upper of two friends is always in the lower one's slab."""
-        count, ghost_width = len(self.edges) + 1, 1.01 * self.linking_length
+        count, width = len(self.edges) + 1, 1.01 * self.linking_length
         edges = self.edges.to(positions.device)
-        lower_faces = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
-        owner = self._interior_owners(positions, lower_faces, ghost_width)
+        faces_below = torch.cat([edges.new_tensor([0 if self.period else -math.inf]), edges])
+        owner = self._interior_owners(positions, faces_below, width)
         near = (owner < 0).nonzero()[:, 0]
         x = self._coordinates(gather(positions, near))
         owner[near] = torch.bucketize(x, edges, right=True, out_int32=True)
-        # A particle is a ghost in every other slab that lies within `ghost_width` below it.
-        below = x - ghost_width
+        # A particle is a ghost in every other slab that lies within the ghost layer's width below.
+        below = x - width
         wraps = (below < 0) & (self.period > 0)
         below = below + wraps * below.new_tensor(self.period)
         lowest_slab = torch.bucketize(below, edges, right=True) - count * wraps

@@ -61,9 +61,8 @@ class _SlabFiles:
     def sort_into_slabs(self, length: float) -> tuple[DiskBins, DiskBins, int]:
         sample = self.budget.sample()
         particle_bytes = SLAB_PARTICLE_BYTES * (1 + sample.element_size() // 8 / 2)
-        count = max(
-            math.ceil(self.source.count * particle_bytes / (SLAB_FILL * self.budget.free_bytes)), 1
-        )
+        total_bytes = self.source.count * particle_bytes
+        count = max(math.ceil(total_bytes / (SLAB_FILL * self.budget.free_bytes)), 1)
         slabs = Slabs.balanced(sample, count, self.source.box, length)
         positions = DiskBins(self.folder, "x", sample)
         entries = DiskBins(self.folder, "i", sample.new_empty(0).long())
@@ -73,16 +72,13 @@ class _SlabFiles:
             own, ghost = 4 * torch.arange(start, start + len(chunk)), assigned.ghost
             entry = torch.cat([own.index_copy(0, ghost, own[ghost] + SHARED), own[ghost] + GHOST])
             slab = torch.cat([assigned.owner, assigned.ghost_slab.int()])
-            entry, counts = (
-                gather(entry, radix_argsort(slab, count)),
-                slab.bincount(minlength=count),
-            )
+            entry = gather(entry, radix_argsort(slab, count))
+            counts = slab.bincount(minlength=count)
             entries.scatter(entry, counts)
             positions.scatter(gather(chunk.positions, (entry >> 2) - start), counts)
             sizes += counts
-        self.budget.require(
-            int(sizes.max()) * particle_bytes, f"a slab of {int(sizes.max())} particles"
-        )
+        largest = int(sizes.max())
+        self.budget.require(largest * particle_bytes, f"a slab of {largest} particles")
         return positions, entries, count
 
     def link_slab(
@@ -121,10 +117,8 @@ class _SlabFiles:
                     rows += len(found)
                 del linked
                 bar.update()
-        self.budget.require(
-            rows * BORDER_ROW_BYTES,
-            f"the groups of {min_members} or more and those at the slabs' faces",
-        )
+        what = f"the groups of {min_members} or more and those at the slabs' faces"
+        self.budget.require(rows * BORDER_ROW_BYTES, what)
         merged, label_counts = merge_labels(results.read(0)), results.read(1)
         local, order = label_counts[:, 0].sort()
         label_counts = torch.stack([merged.get(local, local), label_counts[order, 1]], 1)
@@ -151,9 +145,8 @@ def find_in_slabs_on_disk(budget: Budget, output: Path, search: HaloSearch) -> S
     rows, row_of_label, size = files.link(search.length, search.min_members)
 
     def members_of(start: int, part: Snapshot, labels: Tensor) -> MemberChunk:
-        return MemberChunk.of(
-            particles_of(part), labels, torch.arange(start, start + len(part)), row_of_label
-        )
+        index = torch.arange(start, start + len(part))
+        return MemberChunk.of(particles_of(part), labels, index, row_of_label)
 
     sums, offsets = HaloSums(comm, size, particles_of(empty_snapshot)), offsets_of(size)
     names = ["member_index", *([] if empty_snapshot.ids is None else ["member_ids"])]
@@ -166,17 +159,16 @@ def find_in_slabs_on_disk(budget: Budget, output: Path, search: HaloSearch) -> S
         entries = _member_entries(labels, start, chunk.ids, next_slot)
         windows.scatter(entries, (entries[:, 0] // files.chunk).bincount())
         next_slot += part.halo_rows.bincount(minlength=len(size))
-    catalog = sums.catalog(
-        lambda: (members_of(*x) for x in files.labeled("Wide haloes", rows)),
-        search.empty_catalog.settings,
-    )
-    with writing(
-        comm, output, search.empty_catalog, files.source.count, len(size), members
-    ) as writer:
+
+    def all_members() -> Iterator[MemberChunk]:
+        return (members_of(*labeled) for labeled in files.labeled("Wide haloes", rows))
+
+    empty_catalog = search.empty_catalog
+    catalog = sums.catalog(all_members, empty_catalog.settings)
+    with writing(comm, output, empty_catalog, files.source.count, len(size), members) as writer:
         assert writer is not None
-        writer.write(
-            0, {name: catalog[name] for name in catalog.columns} | {"offset": offsets[:-1]}
-        )
+        columns = {name: catalog[name] for name in catalog.columns}
+        writer.write(0, columns | {"offset": offsets[:-1]})
         for number, begin in enumerate(range(0, members, files.chunk)):
             entries = windows.read(number)
             lists = in_order(entries[:, 0], begin, entries).T[1:]

@@ -31,10 +31,8 @@ def sample_over_ranks(comm: Communicator, positions: Tensor) -> Tensor:
     total = int(comm.all_reduce(torch.tensor(len(positions))))
     share = min(1 / 8, SAMPLE_PER_RANK * comm.size / max(total, 1))
     count, generator = math.ceil(share * len(positions)), torch.Generator().manual_seed(comm.rank)
-    index = torch.randint(max(len(positions), 1), (count,), generator=generator).to(
-        positions.device
-    )
-    return torch.cat(comm.all_gather(positions[index]))
+    index = torch.randint(max(len(positions), 1), (count,), generator=generator)
+    return torch.cat(comm.all_gather(positions[index.to(positions.device)]))
 
 
 @dataclass(frozen=True)
@@ -72,9 +70,8 @@ class SlabGroups:
     def halos(self, comm: Communicator, min_members: int) -> tuple[Tensor, LabelMap, Tensor]:
         """Returns each particle's catalog row or -1, each label's row, and each row's size."""
         roots, _, label_counts = self._count_members(comm, min_members)
-        row_of_label, size = halo_rows(
-            torch.cat(comm.all_gather(large_groups(label_counts, min_members)))
-        )
+        all_halos = torch.cat(comm.all_gather(large_groups(label_counts, min_members)))
+        row_of_label, size = halo_rows(all_halos)
         rows = torch.full_like(self.label, -1)
         rows.index_copy_(0, roots, row_of_label.get(self.label[roots], -1))
         return self.to_source_ranks(rows), row_of_label, size
@@ -82,9 +79,8 @@ class SlabGroups:
     def members(self, comm: Communicator, min_members: int) -> tuple[Tensor, Tensor]:
         """Returns the indices of this rank's particles that are in haloes, and their labels."""
         roots, plan, label_counts = self._count_members(comm, min_members)
-        size = LabelMap(*large_groups(label_counts, min_members).T.contiguous()).get(
-            label_counts[:, 0].contiguous(), 0
-        )
+        size_of_label = LabelMap(*large_groups(label_counts, min_members).T.contiguous())
+        size = size_of_label.get(label_counts[:, 0].contiguous(), 0)
         large = torch.zeros_like(self.label, dtype=torch.uint8)
         large.index_copy_(0, gather(roots, plan.rows), plan.send_back((size > 0).byte()))
         members = self.to_source_ranks(large).nonzero()[:, 0]
@@ -100,9 +96,8 @@ def _merge_across_slabs(
     def compare_copies() -> tuple[Tensor, Tensor]:
         """Returns the label of each copy of a particle, and the smallest among its copies."""
         seen = ghosts.send_back(label[roots])
-        smallest = torch.empty_like(particles).scatter_reduce(
-            0, copy_of, seen, "amin", include_self=False
-        )
+        smallest = torch.empty_like(particles)
+        smallest = smallest.scatter_reduce(0, copy_of, seen, "amin", include_self=False)
         return seen, smallest[copy_of]
 
     # One round between neighbors settles nearly all groups, so that few pairs go to everyone.

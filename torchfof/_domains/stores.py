@@ -92,9 +92,8 @@ class RankStore(Store):
     ) -> None:
         super().__init__(comm, source, sample_over_ranks(comm, own.positions), length)
         self.records, cell = self._count_and_pack(own, start)
-        self.by_cell = RaggedLists(
-            radix_argsort(cell, self.grid.size).int(), offsets_of(self.counts)
-        )
+        order = radix_argsort(cell, self.grid.size).int()
+        self.by_cell = RaggedLists(order, offsets_of(self.counts))
         self.counts = comm.all_reduce(self.counts)
         self.mass = sum(comm.all_gather_values(self.mass))
         self.primary_count = sum(comm.all_gather_values(self.primary_count))
@@ -142,9 +141,8 @@ class DiskStore(Store):
         particle_bytes = REGION_PARTICLE_BYTES + 2 * self.layout.dtype.itemsize
         parts = math.ceil(particles / min(self.budget.free_bytes / particle_bytes, LARGEST_REGION))
         if parts <= 1 or cells.sum() == 1:
-            self.budget.require(
-                particles * particle_bytes, f"a group with its surroundings, {particles} particles"
-            )
+            what = f"a group with its surroundings, {particles} particles"
+            self.budget.require(particles * particle_bytes, what)
             yield cells
             return
         parts += parts // 4  # each part has a margin of its own
