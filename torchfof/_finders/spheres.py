@@ -24,14 +24,14 @@ FLAGS = {"cosmology": "--omega-matter", "scale_factor": "--scale-factor", "spaci
 POTENTIAL_REACH = 2.0
 # Spherical shells miss the depth that clumps and flattening add. Fitted to ROCKSTAR's members.
 POTENTIAL_DEPTH = 1.15
-# In particle spacings.
+# The Plummer softening, in particle spacings.
 SOFTENING = 1 / 30
 
 Number = float | Tensor
 
 
 def on_device_of(number: Number, values: Tensor) -> Number:
-    """On their device. Under `jacfwd` a number's tangent is a vector, which would not mix."""
+    """Moves a tensor number to the values' device, since under `jacfwd` its tangent is a vector."""
     return number.to(values.device) if isinstance(number, Tensor) else number
 
 
@@ -43,20 +43,20 @@ class Threshold:
     """
 
     overdensity: Number
-    """Relative to the mean density of matter."""
+    """The density inside a halo's edge, over the mean density of matter."""
     density: Number
-    """Of the snapshot's particles, which `threshold_of` takes to trace all matter."""
+    """The same density, in the particles' unit of mass per comoving (Mpc/h)^3."""
     gravity: Number
-    """Turns their mass over a distance into a potential."""
+    """The factor that turns a particle mass over a comoving distance into (km/s)^2."""
     expansion: Number
-    """The Hubble flow over a distance."""
-    spacing: Number
+    """a H, in km/s per comoving Mpc/h."""
+    spacing: Number  # the mean distance between particles, in comoving Mpc/h
 
     def radius(self, mass: Tensor) -> Tensor:
         return (mass / (4 / 3 * math.pi * on_device_of(self.density, mass))) ** (1 / 3)
 
     def detach(self) -> "Threshold":
-        """In plain floats, for a search."""
+        """Returns a copy in plain floats, for the searches that take no derivative."""
         for value in vars(self).values():
             refuse_batch(value, "the masses, time or cosmology of overdensity haloes")
         return Threshold(*(float(detached(value)) for value in vars(self).values()))
@@ -72,7 +72,7 @@ def require_fields(snapshot: Snapshot, *fields: str, user: str = "this mass defi
 
 
 def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
-    """The scale factor, today's Omega_m, and H / H0."""
+    """Returns the scale factor, today's Omega_m, and H / H0."""
     require_fields(snapshot, "cosmology", "scale_factor")
     given = vars(with_tensors(cast(Cosmology, snapshot.cosmology)))
     moved: dict[str, Any] = {n: v.cpu() if isinstance(v, Tensor) else v for n, v in given.items()}
@@ -84,18 +84,18 @@ def _background(snapshot: Snapshot) -> tuple[Number, Number, Number]:
 
 
 def overdensity_of(snapshot: Snapshot, definition: str) -> Number:
-    """Relative to the mean density of matter, which leaves out neutrinos."""
+    """The definition's density over the mean density of matter, which leaves out neutrinos."""
     if (definition := as_definition(definition)) == "m200b":
         return 200.0
     a, omega, rate = _background(snapshot)
-    matter = omega / a**3 / rate**2
+    omega_a = omega / a**3 / rate**2
     if definition != "mvir":
-        return {"m200c": 200, "m500c": 500}[definition] / matter
+        return {"m200c": 200, "m500c": 500}[definition] / omega_a
     cosmology = cast(Cosmology, snapshot.cosmology)
     require_lcdm(cosmology, "Bryan & Norman's fit for mvir", "use m200b, m200c or m500c")
     # Bryan & Norman 1998, for a flat universe or one without a cosmological constant.
     linear, quadratic = (60, 32) if all_true(cosmology.omega_lambda == 0) else (82, 39)
-    return (18 * math.pi**2 + linear * (matter - 1) - quadratic * (matter - 1) ** 2) / matter
+    return (18 * math.pi**2 + linear * (omega_a - 1) - quadratic * (omega_a - 1) ** 2) / omega_a
 
 
 def threshold_from_density(
@@ -165,18 +165,18 @@ def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
 
 @dataclass(frozen=True)
 class Spheres:
-    """Each center's particles from the inside out, and values in that order."""
+    """The particles around each center, from the inside out. Tensors follow that order."""
 
     profiles: Profiles
     inside: Tensor
     member: Tensor
-    """Inside and bound."""
+    """Whether each particle is both inside the sphere and bound."""
     held: Tensor
-    """The bound mass up to and with each particle."""
+    """The bound mass out to and including each particle."""
     energy: Tensor | None = None
     """Kinetic energy over the depth of the potential, which is below 1 for a bound particle."""
     velocity: Tensor | None = None
-    """Against the bulk of the sphere, with the Hubble flow."""
+    """The velocity relative to the sphere's center of mass, with the Hubble flow, in km/s."""
 
     @property
     def lists(self) -> RaggedLists:
@@ -186,16 +186,20 @@ class Spheres:
 def bound_spheres(
     particles: Particles, around: RaggedLists, centers: Tensor, threshold: Threshold
 ) -> Spheres:
-    """One pass of unbinding if there are velocities. There are lists, and none is empty."""
+    """Finds each center's sphere, with one pass of unbinding if there are velocities.
+
+    `around` must hold at least one list, and no empty one.
+    """
     profiles = profiles_of(particles, around, centers)
-    lists, rows, distance = profiles.lists, profiles.rows, profiles.distance
+    lists, segments, distance = profiles.lists, profiles.rows, profiles.distance
     mass, enclosed = profiles.mass, profiles.enclosed
-    least_mass = 4 / 3 * math.pi * threshold.density * distance**3
+    threshold_mass = 4 / 3 * math.pi * threshold.density * distance**3
 
     def edge(enclosed: Tensor) -> Tensor:
         """For each particle, the outermost distance in its list that encloses the density."""
-        dense = torch.where(enclosed > least_mass, distance, 0)
-        return gather(dense.new_zeros(len(lists)).scatter_reduce(0, rows, dense, "amax"), rows)
+        dense = torch.where(enclosed > threshold_mass, distance, 0)
+        outermost = dense.new_zeros(len(lists)).scatter_reduce(0, segments, dense, "amax")
+        return gather(outermost, segments)
 
     radius = edge(enclosed)
     inside = distance <= radius
@@ -203,19 +207,19 @@ def bound_spheres(
         return Spheres(profiles, inside, inside, enclosed)
 
     softened = distance.clamp(min=SOFTENING * threshold.spacing)
-    shells = segment_cumsum(mass / softened * (distance <= POTENTIAL_REACH * radius), lists, rows)
-    outer = gather(shells[lists.offsets[1:] - 1], rows) - shells
-    depth = POTENTIAL_DEPTH * threshold.gravity * ((enclosed - mass) / softened + outer)
+    in_reach = distance <= POTENTIAL_REACH * radius
+    shells = segment_cumsum(mass / softened * in_reach, lists, segments)
+    outer = gather(shells[lists.offsets[1:] - 1], segments) - shells
+    potential_depth = POTENTIAL_DEPTH * threshold.gravity * ((enclosed - mass) / softened + outer)
     velocity = gather(particles.velocities, lists.members)
-    places = torch.arange(len(rows), device=rows.device)
+    entries = torch.arange(len(segments), device=segments.device)
     # The tiny weight of the rest gives a mean also to a sphere that holds nothing.
     weights = torch.where(inside, mass, 0) + 1e-100
-    bulk = moments(
-        velocity, weights, RaggedLists(places, lists.offsets), (0.0,) * 3, "velocities"
-    ).mean
-    speed = velocity - gather(bulk.to(velocity.dtype), rows) + threshold.expansion * profiles.offset
-    energy = torch.linalg.vector_norm(speed, dim=1).square() / (2 * depth)
+    in_order = RaggedLists(entries, lists.offsets)
+    bulk = moments(velocity, weights, in_order, (0.0,) * 3, "velocities").mean.to(velocity.dtype)
+    relative = velocity - gather(bulk, segments) + threshold.expansion * profiles.offset
+    energy = torch.linalg.vector_norm(relative, dim=1).square() / (2 * potential_depth)
     bound = energy < 1
-    held = segment_cumsum(mass * bound, lists, rows)
-    inside = distance <= edge(held * bound)
-    return Spheres(profiles, inside, inside & bound, held, energy, speed)
+    bound_mass = segment_cumsum(mass * bound, lists, segments)
+    inside = distance <= edge(bound_mass * bound)
+    return Spheres(profiles, inside, inside & bound, bound_mass, energy, relative)

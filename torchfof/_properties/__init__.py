@@ -1,1 +1,1 @@
-"""What `measure_halos` measures."""
+"""The halo properties that `measure_halos` computes. `HaloCatalog` declares them."""

@@ -1,4 +1,4 @@
-"""`measure_halos`."""
+"""`measure_halos`: checks its input, computes every declared property, and adds the columns."""
 
 import math
 import warnings
@@ -26,11 +26,11 @@ from torchfof._ops.geometry import wrap
 from torchfof._ops.potential import potential
 from torchfof._ops.ragged import RaggedLists, gather
 from torchfof._progress import stage
-from torchfof._properties.edges import FEWEST, overdensity_masses
-from torchfof._properties.members import member_columns, where_known
+from torchfof._properties.edges import MIN_PARTICLES, overdensity_masses
+from torchfof._properties.members import member_columns, nan_unless
 
-# Headers round Omega_m and the particle mass.
-WHOLE_SHARE = 0.98
+# A box with this share of its matter counts as complete, since headers round Omega_m and masses.
+COMPLETE_MASS_FRACTION = 0.98
 UNRESOLVED = (
     "give far too low concentrations, Vmax and overdensity masses; measure them in an N-body run, "
     'or for M200b use the `mass` of find_halos_cnn with "pm-m200b"'
@@ -38,7 +38,7 @@ UNRESOLVED = (
 
 
 def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) -> RaggedLists:
-    """Refuses a snapshot that is plainly not the one in which the haloes were found."""
+    """Returns the member lists, unless the haloes were plainly found in another snapshot."""
     check_rows(catalog)
     lists = catalog._member_lists(len(snapshot))
     if catalog.batch is not None:
@@ -56,10 +56,9 @@ def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) 
         *(as_positive(detached(time), "scale_factor") for time in times), rel_tol=1e-5
     ):
         differs.append("time")
-    if catalog.member_ids is not None and snapshot.ids is not None:
-        differs += ["IDs"] * (
-            not torch.equal(catalog.member_ids, gather(snapshot.ids, lists.members))
-        )
+    stored, ids = catalog.member_ids, snapshot.ids
+    if stored is not None and ids is not None and not stored.equal(gather(ids, lists.members)):
+        differs.append("IDs")
     if differs:
         raise ValueError(
             f"the catalog and the snapshot differ in their {' and '.join(differs)}; pass the "
@@ -69,42 +68,42 @@ def _members_in(catalog: HaloCatalog, snapshot: Snapshot, particles: Particles) 
 
 
 def _check_values(particles: Particles) -> float:
-    """Returns the total mass. Members or not, all particles may count."""
+    """Checks all particles, since non-members count too, and returns their total mass."""
     particles.refuse_batch("measure_halos")
-    plain = particles.detach()
-    assert plain.masses is not None
-    if not plain.positions.sum().isfinite():
+    values = particles.detach()
+    assert values.masses is not None
+    if not values.positions.sum().isfinite():
         raise ValueError("positions contain NaN or infinity; remove those particles")
-    if (plain.masses < 0).any():
+    if (values.masses < 0).any():
         raise ValueError("masses contain a negative value; remove those particles")
-    return plain.masses.sum(dtype=torch.float64).item()
+    return values.masses.sum(dtype=torch.float64).item()
 
 
-def _note_missing_matter(snapshot: Snapshot, mass: float, cosmic_mass: float) -> None:
-    origin, lack = snapshot._origin, ""
+def _warn_of_missing_matter(snapshot: Snapshot, mass: float, cosmic_mass: float) -> None:
+    origin, missing = snapshot._origin, ""
     mass = mass if snapshot._whole_box is None else snapshot._whole_box.mass
     kinds = [] if origin is None else enumerate(origin.type_counts)
     if unread := [kind for kind, count in kinds if count and origin and kind not in origin.types]:
-        lack = f"the particles of type {', '.join(map(str, unread))} were not read"
-    elif mass < WHOLE_SHARE * cosmic_mass:
-        lack = f"the particles hold {100 * mass / cosmic_mass:.3g} % of the box's matter"
-    if lack:
+        missing = f"the particles of type {', '.join(map(str, unread))} were not read"
+    elif mass < COMPLETE_MASS_FRACTION * cosmic_mass:
+        missing = f"the particles hold {100 * mass / cosmic_mass:.3g} % of the box's matter"
+    if missing:
         warnings.warn(
-            f"{lack}, so the overdensity masses and radii leave matter out; read all types, with "
-            "`attach` (--attach) or `types` (--types)",
+            f"{missing}, so the overdensity masses and radii leave matter out; read all types, "
+            "with `attach` (--attach) or `types` (--types)",
             stacklevel=3,
         )
 
 
-def _deepest(particles: Particles, lists: RaggedLists, spacing: float) -> Tensor:
-    """The place of the member at each list's potential minimum."""
+def _potential_minima(particles: Particles, lists: RaggedLists, spacing: float) -> Tensor:
+    """Returns the position of the member at each halo's potential minimum."""
     positions, box = particles.positions, particles.box
     depth = -potential(positions, particles.masses, lists, box, SOFTENING * spacing)
     deepest = lists.members[segment_argmax(depth, lists, lists.segment_ids())]
     return wrap(positions[deepest].double(), box, positions.dtype)
 
 
-def _columns(
+def _properties(
     catalog: HaloCatalog,
     particles: Particles,
     lists: RaggedLists,
@@ -114,14 +113,14 @@ def _columns(
     fixed = [threshold.detach() for threshold in thresholds.values()]
     center = catalog.center
     if center is None:
-        center = _deepest(particles, lists, float(fixed[0].spacing))
+        center = _potential_minima(particles, lists, float(fixed[0].spacing))
     elif not center.isfinite().all():
         raise ValueError("the catalog's `center` contains NaN or infinity; replace it with None")
     profiles = profiles_of(particles.detach(), lists, center.detach())
     virial = thresholds.get("mvir", thresholds["m200c"])
     columns = {"center": center, **member_columns(particles, profiles, center, virial, a)}
 
-    hosts = (is_host(catalog) & (catalog.size >= FEWEST)).nonzero()[:, 0]
+    hosts = (is_host(catalog) & (catalog.size >= MIN_PARTICLES)).nonzero()[:, 0]
     own_mass = profiles.enclosed[lists.offsets[1:] - 1]
     of_hosts = overdensity_masses(particles, center.detach()[hosts], own_mass[hosts], fixed)
     masses = of_hosts.new_full((len(catalog), len(fixed)), math.nan).index_copy(0, hosts, of_hosts)
@@ -130,7 +129,7 @@ def _columns(
     for (name, threshold), mass in zip(thresholds.items(), masses.unbind(1), strict=True):
         known = ~mass.isnan()
         radius = threshold.radius(torch.where(known, mass, 1))
-        columns |= where_known(known, **{name: mass, f"r{name[1:]}": radius})
+        columns |= nan_unless(known, **{name: mass, f"r{name[1:]}": radius})
     if mismatched := columns.keys() ^ PROPERTIES.keys():
         raise RuntimeError(
             f"{', '.join(sorted(mismatched))} must be both computed in torchfof._properties and "
@@ -178,15 +177,15 @@ def measure_halos(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
     else:
         thresholds["mvir"] = cosmic_threshold(snapshot, "mvir")
     mean_density = float(thresholds["m200b"].detach().density) / 200
-    _note_missing_matter(snapshot, total, mean_density * math.prod(particles.box))
+    _warn_of_missing_matter(snapshot, total, mean_density * math.prod(particles.box))
 
     a = as_parameter(snapshot.scale_factor, "scale_factor")
     stage(f"Measuring the properties of {len(catalog)} haloes")
-    step = catalog.displacement
-    in_real_space = catalog if step is None else translated(catalog, -step)
-    found = _columns(in_real_space, particles, lists, thresholds, a) if len(catalog) else {}
-    if step is not None and found:
-        found["center"] = translated(catalog._with({"center": found["center"]}), step)["center"]
+    shift = catalog.displacement
+    in_real_space = catalog if shift is None else translated(catalog, -shift)
+    found = _properties(in_real_space, particles, lists, thresholds, a) if len(catalog) else {}
+    if shift is not None and found:
+        found["center"] = translated(catalog._with({"center": found["center"]}), shift)["center"]
     sources = {"velocity": particles.velocities, "Msun/h": particles.masses}
     columns: dict[str, Tensor | None] = dict.fromkeys(PROPERTIES)
     for name, column in PROPERTIES.items():

@@ -1,4 +1,4 @@
-"""What a halo's own members say about it.
+"""The properties of a halo that follow from its own members.
 
 A search without derivatives picks particles, and the values are then computed from those. Where a
 value is not defined, a harmless one stands in until the end, so that no gradient meets a NaN.
@@ -17,42 +17,42 @@ from torchfof._ops.ellipsoids import ellipsoids
 from torchfof._ops.moments import safe_sqrt
 from torchfof._ops.orbits import OrbitSums, orbit_sums
 from torchfof._ops.ragged import gather
-from torchfof._properties.edges import FEWEST, edges_of
+from torchfof._properties.edges import MIN_PARTICLES, overdensity_edges
 from torchfof._properties.nfw import concentration_of
 
-FEWEST_FOR_SHAPE = 10
+MIN_FOR_SHAPE = 10
 
 
-def where_known(known: Tensor, **columns: Tensor) -> dict[str, Tensor]:
+def nan_unless(known: Tensor, **columns: Tensor) -> dict[str, Tensor]:
+    """Returns the columns with NaN in the rows of the haloes for which they are not known."""
     return {
         name: torch.where(known if values.dim() == 1 else known[:, None], values, math.nan)
         for name, values in columns.items()
     }
 
 
-def _length(vectors: Tensor) -> Tensor:
+def _norm(vectors: Tensor) -> Tensor:
     return safe_sqrt(vectors.square().sum(1))
 
 
 def _rotation_curve(
     profiles: Profiles, offset: Tensor, masses: Tensor, gravity: Number
 ) -> dict[str, Tensor]:
-    lists, rows, enclosed = profiles.lists, profiles.rows, profiles.enclosed
-    counts = profiles.beyond(FEWEST - 1) & (profiles.distance > 0)
-    peak = segment_argmax(torch.where(counts, enclosed / profiles.distance, -1), lists, rows)
-    rmax = torch.where(counts[peak], _length(offset[peak]), 1)
+    lists, segments, enclosed = profiles.lists, profiles.rows, profiles.enclosed
+    eligible = profiles.beyond(MIN_PARTICLES - 1) & (profiles.distance > 0)
+    peak = segment_argmax(torch.where(eligible, enclosed / profiles.distance, -1), lists, segments)
+    rmax = torch.where(eligible[peak], _norm(offset[peak]), 1)
     vmax = safe_sqrt(gravity * profiles.mass_up_to(peak, masses) / rmax)
 
-    half = segment_first_true(enclosed >= gather(enclosed[lists.offsets[1:] - 1] / 2, rows), lists)[
-        0
-    ]
+    half_mass = gather(enclosed[lists.offsets[1:] - 1] / 2, segments)
+    half, _ = segment_first_true(enclosed >= half_mass, lists)
     before = (half - 1).maximum(lists.offsets[:-1])
-    middle = (_length(offset[before]) + _length(offset[half])) / 2
-    return where_known(counts[peak], vmax=vmax, rmax=rmax, half_mass_radius=middle)
+    middle = (_norm(offset[before]) + _norm(offset[half])) / 2
+    return nan_unless(eligible[peak], vmax=vmax, rmax=rmax, half_mass_radius=middle)
 
 
 def _specific_angular_momentum(sums: OrbitSums) -> Tensor:
-    """Comoving, about the center of mass."""
+    """The angular momentum per mass about the center of mass, in comoving Mpc/h km/s."""
     mass = sums.mass[:, None]
     return (sums.turning - torch.cross(sums.place / mass, sums.momentum, 1)) / mass
 
@@ -60,13 +60,12 @@ def _specific_angular_momentum(sums: OrbitSums) -> Tensor:
 def member_columns(
     particles: Particles, profiles: Profiles, centers: Tensor, virial: Threshold, a: Number
 ) -> dict[str, Tensor]:
-    """In float64. `profiles` are those of the members, around the `centers`."""
+    """Computes the members' properties in float64, from their `profiles` around the `centers`."""
     assert particles.masses is not None
     lists, offset, mass = profiles.lists, profiles.offset, profiles.mass
     if carries_derivative(particles.positions, centers):
-        moved = (
-            gather(particles.positions, lists.members).double() - centers.double()[profiles.rows]
-        )
+        positions = gather(particles.positions, lists.members).double()
+        moved = positions - centers.double()[profiles.rows]
         offset = offset + (moved - moved.detach())
     if carries_derivative(particles.masses):
         mass = gather(particles.masses, lists.members).double()
@@ -74,22 +73,24 @@ def member_columns(
     columns = _rotation_curve(profiles, offset, particles.masses, gravity)
 
     ends = lists.offsets[1:] - 1
-    last, _, found = edges_of(profiles, math.inf, [float(virial.detach().density)])[0]
+    last, _, found = overdensity_edges(profiles, math.inf, [float(virial.detach().density)])[0]
     found &= profiles.distance[ends] > 0
     last = torch.where(found, last, ends)
     sphere, whole = orbit_sums(offset, mass, particles.velocities, lists, last)
     if not (whole.mass > 0).all():
         raise ValueError("the masses of a halo are all zero; leave massless particles out")
-    radius = torch.where(found, virial.radius(sphere.mass).minimum(_length(offset[ends])), 1)
+    radius = torch.where(found, virial.radius(sphere.mass).minimum(_norm(offset[ends])), 1)
     concentration, fits = concentration_of(sphere.distance / (sphere.mass * radius))
-    columns |= where_known(
+    columns |= nan_unless(
         found & fits, concentration=concentration, scale_radius=radius / concentration
     )
-    shape = ellipsoids(offset, mass, profiles.up_to(last), radius, FEWEST_FOR_SHAPE)
-    columns |= where_known(found, b_to_a=shape[:, 0], c_to_a=shape[:, 1], major_axis=shape[:, 2:])
+    shape = ellipsoids(offset, mass, profiles.up_to(last), radius, MIN_FOR_SHAPE)
+    columns |= nan_unless(found, b_to_a=shape[:, 0], c_to_a=shape[:, 1], major_axis=shape[:, 2:])
 
     if not whole.momentum.isfinite().all():
         raise ValueError("velocities contain NaN or infinity; remove those particles")
     columns["angular_momentum"] = a * whole.mass[:, None] * _specific_angular_momentum(whole)
-    orbit = (2 * gravity * sphere.mass * radius).sqrt()
-    return columns | where_known(found, spin=_length(_specific_angular_momentum(sphere)) / orbit)
+    bullock_norm = (2 * gravity * sphere.mass * radius).sqrt()
+    return columns | nan_unless(
+        found, spin=_norm(_specific_angular_momentum(sphere)) / bullock_norm
+    )
