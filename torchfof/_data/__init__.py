@@ -1,1 +1,1 @@
-"""What everything passes around: snapshots, cosmologies, catalogs and checked input."""
+"""The types that all packages share: snapshots, cosmologies, catalogs and checked input."""

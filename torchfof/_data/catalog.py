@@ -1,4 +1,4 @@
-"""The result of every finder."""
+"""The halo catalog, which every finder returns."""
 
 import dataclasses
 import operator
@@ -32,8 +32,8 @@ from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._ops.sums import segment_sum
 
 Setting = str | int | float | bool
-# Of the measured columns, also in a catalog whose `mass` counts particles.
-SOLAR, ACTION = "Msun/h", "Msun Mpc km/(s h^2)"
+# The units of measured masses and angular momenta, even if the catalog's `mass` counts particles.
+MSUN, J_UNIT = "Msun/h", "Msun Mpc km/(s h^2)"
 # The fields that have an entry for each member, with their datasets in a catalog file.
 MEMBER_COLUMNS = {
     "member_index": "IDs/Index",
@@ -97,13 +97,13 @@ class HaloCatalog(Record):
     center: Annotated[
         Tensor | None, Property("GroupCenter", "length", axes="center_", in_box=True, since=2)
     ] = None
-    m200b: Annotated[Tensor | None, Property("GroupM200b", SOLAR, since=2)] = None
+    m200b: Annotated[Tensor | None, Property("GroupM200b", MSUN, since=2)] = None
     r200b: Annotated[Tensor | None, Property("GroupR200b", "length", since=2)] = None
-    mvir: Annotated[Tensor | None, Property("GroupMvir", SOLAR, since=2)] = None
+    mvir: Annotated[Tensor | None, Property("GroupMvir", MSUN, since=2)] = None
     rvir: Annotated[Tensor | None, Property("GroupRvir", "length", since=2)] = None
-    m200c: Annotated[Tensor | None, Property("GroupM200c", SOLAR, since=2)] = None
+    m200c: Annotated[Tensor | None, Property("GroupM200c", MSUN, since=2)] = None
     r200c: Annotated[Tensor | None, Property("GroupR200c", "length", since=2)] = None
-    m500c: Annotated[Tensor | None, Property("GroupM500c", SOLAR, since=2)] = None
+    m500c: Annotated[Tensor | None, Property("GroupM500c", MSUN, since=2)] = None
     r500c: Annotated[Tensor | None, Property("GroupR500c", "length", since=2)] = None
     vmax: Annotated[Tensor | None, Property("GroupVmax", "velocity", since=2)] = None
     rmax: Annotated[Tensor | None, Property("GroupRmax", "length", since=2)] = None
@@ -111,7 +111,7 @@ class HaloCatalog(Record):
         Tensor | None, Property("GroupHalfMassRadius", "length", since=2)
     ] = None
     angular_momentum: Annotated[
-        Tensor | None, Property("GroupJ", ACTION, axes="j", since=2, needs_velocities=True)
+        Tensor | None, Property("GroupJ", J_UNIT, axes="j", since=2, needs_velocities=True)
     ] = None
     spin: Annotated[Tensor | None, Property("GroupSpin", since=2, needs_velocities=True)] = None
     concentration: Annotated[Tensor | None, Property("GroupConcentration", since=2)] = None
@@ -263,7 +263,7 @@ class HaloCatalog(Record):
 
     def _cast(self, name: str, values: Tensor, dtype: torch.dtype) -> Tensor:
         if name in COLUMNS and COLUMNS[name].in_box:
-            # Rounding could put a place on the far face of the box.
+            # Rounding could put a position on the far face of the box.
             return wrap(values, as_box(self.box_size, values.shape[1]), dtype)
         return values.to(dtype)
 
@@ -274,9 +274,9 @@ class HaloCatalog(Record):
         The h in a unit is Astropy's `littleh`. No gradient passes into a table.
         """
         check_rows(self)
-        plain = self.detach()
-        meta = {name: getattr(plain, name) for name in ("box_size", "scale_factor")}
-        meta["cosmology"] = plain.cosmology and dataclasses.asdict(plain.cosmology)
+        constant = self.detach()
+        meta = {name: getattr(constant, name) for name in ("box_size", "scale_factor")}
+        meta["cosmology"] = constant.cosmology and dataclasses.asdict(constant.cosmology)
         known = {name: value for name, value in meta.items() if value is not None}
         return astropy_table(flat_columns(self), known | {"settings": dict(self.settings)})
 
@@ -290,7 +290,7 @@ PROPERTIES = {name: column for name, column in COLUMNS.items() if isinstance(col
 
 
 def unit_of(catalog: HaloCatalog, name: str) -> str:
-    """Of a column; empty for a pure number."""
+    """Returns the unit of a column, which is empty for a pure number."""
     kind = catalog._column(name).unit
     if name not in COLUMNS or kind not in ("length", "velocity", "mass"):
         return kind
@@ -299,15 +299,15 @@ def unit_of(catalog: HaloCatalog, name: str) -> str:
     return str(getattr(catalog.units, kind))
 
 
-def translated(catalog: HaloCatalog, step: Tensor) -> HaloCatalog:
-    """Adds `step` [H, D] to every column that is a position in the box."""
-    box = as_box(catalog.box_size, step.shape[1])
-    names = (name for name in catalog.columns if catalog._column(name).in_box)
-    return catalog._with({n: wrap(catalog[n] + step, box, catalog[n].dtype) for n in names})
+def translated(catalog: HaloCatalog, displacement: Tensor) -> HaloCatalog:
+    """Adds `displacement` [H, D] to every column that is a position in the box."""
+    box = as_box(catalog.box_size, displacement.shape[1])
+    positions = {name: catalog[name] for name in catalog.columns if catalog._column(name).in_box}
+    return catalog._with({n: wrap(x + displacement, box, x.dtype) for n, x in positions.items()})
 
 
 def is_host(catalog: HaloCatalog) -> Tensor:
-    """bool [H]. Of the rows of `find_subhalos`, the largest of each parent stands for it."""
+    """Flags the host haloes. Among subhaloes, the largest of each parent counts as the host."""
     if catalog.host is not None:
         return catalog.host < 0
     hosts = torch.ones_like(catalog.size, dtype=torch.bool)
@@ -359,7 +359,7 @@ def check_rows(catalog: HaloCatalog) -> None:
 
 
 def check_members(catalog: HaloCatalog) -> None:
-    """That the sizes, the member lists, their IDs and the labels tell one story."""
+    """Raises unless the sizes, the member lists, their IDs and the labels agree."""
     labels, index, offsets = catalog.labels, catalog.member_index, catalog.member_offset
     listed = catalog.member_ids if index is None else index  # ROCKSTAR lists only IDs
     if listed is not None:
@@ -388,13 +388,13 @@ def check_members(catalog: HaloCatalog) -> None:
         raise _disagreement("its labels are not those of its member lists")
 
 
-def _linking(settings: dict[str, Setting], snapshot: Snapshot) -> dict[str, Setting]:
-    """The spacing, and whichever of b and the linking length follows from the other."""
+def _linking_settings(settings: dict[str, Setting], snapshot: Snapshot) -> dict[str, Setting]:
+    """Returns the spacing, and whichever of b and the linking length follows from the other."""
     if snapshot.spacing is None:
         return {}
     spacing = float(detached(snapshot.spacing))
     known: dict[str, Setting] = {"spacing": spacing, "spacing_from": spacing_source(snapshot)}
-    if settings.get("method") == "fof6d":  # whose lengths are in a halo's dispersions
+    if settings.get("method") == "fof6d":  # its lengths are in units of a halo's dispersions
         return known
     if "linking_length" in settings:
         return {"b": settings.get("b", float(settings["linking_length"]) / spacing), **known}
@@ -405,7 +405,7 @@ def with_snapshot_header(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalo
     """Adds the time, cosmology, units, spacing and file of a snapshot, or of any part of it."""
     settings = dict(catalog.settings)
     if "spacing" not in settings:
-        settings |= _linking(settings, snapshot)
+        settings |= _linking_settings(settings, snapshot)
     if (origin := snapshot._origin) is not None:
         settings["snapshot"] = origin.path
         for name in ("types", "type_counts"):
@@ -423,7 +423,7 @@ def with_snapshot_header(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalo
 
 
 def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
-    """Adds all that the snapshot in which the haloes were found knows, its IDs too."""
+    """Adds the header of the snapshot in which the haloes were found, and its members' IDs."""
     described = with_snapshot_header(catalog, snapshot)
     if catalog.member_index is None:
         return described
@@ -438,7 +438,7 @@ def with_snapshot(catalog: HaloCatalog, snapshot: Snapshot) -> HaloCatalog:
 
 
 def _has_masses_of(catalog: HaloCatalog, snapshot: Snapshot) -> bool:
-    """False if the finder was plainly given other masses, whose unit nobody knows."""
+    """Whether the haloes' masses are sums of the snapshot's, as far as can be told."""
     if snapshot.masses is None or catalog.member_index is None:
         return snapshot.masses is not None
     lists = catalog._member_lists(len(snapshot))

@@ -1,4 +1,4 @@
-"""What a catalog's column is, and its form in a flat table with units."""
+"""The description of a catalog's column, and its form in a flat table with units."""
 
 import re
 from collections.abc import Iterable
@@ -18,12 +18,12 @@ USER_PREFIX = "User_"
 @dataclass(frozen=True)
 class Column:
     dataset: str
-    """Its name in the /Group of a catalog file."""
+    """The name of its dataset in the /Group of a catalog file."""
     unit: str = ""
     """The field of `Units` that it is measured in, or else the unit itself."""
     _: KW_ONLY
     axes: str | None = None
-    """For a vector, what precedes x, y and z in a flat table."""
+    """For a vector, the prefix of x, y and z in a flat table; None for a scalar."""
     in_box: bool = False
     """Whether it is a position in the box, which wraps, and moves with its halo."""
     own_rows: bool = False
@@ -54,7 +54,7 @@ class FlatColumn:
     name: str
     values: NDArray[Any]
     unit: str
-    """Empty for a pure number."""
+    """The unit, which is empty for a pure number."""
 
 
 def flat_names(name: str, column: Column, dims: int) -> list[str]:
@@ -72,7 +72,7 @@ def flattened(name: str, column: Column, values: NDArray[Any], unit: str) -> lis
 
 
 def astropy_spelling(unit: str) -> str | None:
-    """None for no unit or an unknown one. To Astropy h is the hour, and "as" the attosecond."""
+    """Spells a unit for Astropy, to which h is the hour; None for no unit or an unknown one."""
     if not unit or unit.startswith("as "):
         return None
     if unit == COUNTED:

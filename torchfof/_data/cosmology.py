@@ -17,7 +17,7 @@ from torchfof._ops.derivatives import (
 )
 
 CRITICAL_DENSITY = 2.77536627e11
-"""Today's, in (Msun/h) / (Mpc/h)^3."""
+"""Today's critical density, in (Msun/h) / (Mpc/h)^3."""
 
 
 @dataclass(frozen=True)
@@ -55,21 +55,21 @@ class Cosmology:
         """H / H0, without radiation. The universe is flat unless `omega_lambda` says otherwise."""
         c, a = with_tensors(self), tracked_tensor(scale_factor)
         matter = c.omega_matter + c.omega_neutrino
-        dark = 1 - matter if c.omega_lambda is None else c.omega_lambda
+        omega_de = 1 - matter if c.omega_lambda is None else c.omega_lambda
         evolution = a ** (-3 * (1 + c.w0 + c.wa)) * math.e ** (3 * c.wa * (a - 1))
-        # Operators alone, so that parameters may be tensors.
-        rate: float = (matter / a**3 + (1 - matter - dark) / a**2 + dark * evolution) ** 0.5
+        # Only arithmetic operators are used, so that the parameters may be tensors.
+        rate: float = (matter / a**3 + (1 - matter - omega_de) / a**2 + omega_de * evolution) ** 0.5
         given = scale_factor, *vars(self).values()
         return rate if any(isinstance(value, Tensor) for value in given) else as_tracked_float(rate)
 
 
 def with_tensors(cosmology: Cosmology) -> Cosmology:
-    """For arithmetic: each parameter that carries a derivative is its tensor."""
+    """Returns a copy in which each parameter that carries a derivative is a tensor."""
     return Cosmology(**{name: tracked_tensor(value) for name, value in vars(cosmology).items()})
 
 
 def with_floats(cosmology: Cosmology) -> Cosmology:
-    """Plain floats, without derivatives: for files, and for `detach`."""
+    """Returns a copy in plain floats, without derivatives."""
     known = {name: value for name, value in vars(cosmology).items() if value is not None}
     for name, value in known.items():
         refuse_batch(value, name)
@@ -77,7 +77,7 @@ def with_floats(cosmology: Cosmology) -> Cosmology:
 
 
 def beyond_lcdm(cosmology: Cosmology) -> dict[str, Any]:
-    """The parameters in which it differs from matter with a cosmological constant."""
+    """Returns the parameters in which a cosmology differs from Lambda-CDM."""
     return {
         field.name: value
         for field in dataclasses.fields(cosmology)

@@ -89,7 +89,7 @@ def as_flags(values: object, name: str, positions: Tensor) -> Tensor:
 
 
 def as_positive(value: Any, name: str) -> float:
-    """Refuses a value that carries a derivative; see `as_parameter` and `detached`."""
+    """Returns a positive float. It refuses a value with a derivative; see `as_parameter`."""
     refuse_derivative(value, name)
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
@@ -101,7 +101,7 @@ def as_positive(value: Any, name: str) -> float:
 
 
 def as_parameter(value: Any, name: str) -> float | Tensor:
-    """A positive number; a 0-d float64 tensor on the CPU if a derivative or vmap follows it."""
+    """Returns a positive float, or a 0-d float64 CPU tensor under a derivative or vmap."""
     if not active_transforms(value := tracked_tensor(value)):
         return as_positive(value, name)
     if value.numel() != 1:
@@ -113,7 +113,7 @@ def as_parameter(value: Any, name: str) -> float | Tensor:
 
 
 def as_number(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A 0-d tensor with the value's derivative. Under vmap, one on the CPU would not mix."""
+    """Returns a 0-d tensor on `device` that keeps the value's derivative."""
     return torch.as_tensor(tracked_tensor(value), dtype=dtype, device=device).reshape(())
 
 
@@ -148,7 +148,7 @@ def as_box(box_size: Any, dims: int) -> Box:
 
 
 def box_size_of(box: Box) -> float | tuple[float | None, ...] | None:
-    """The shortest `box_size` that means this box."""
+    """Returns the shortest form of `box_size` that describes this box."""
     lengths = tuple(length or None for length in box)
     return lengths[0] if all(length == box[0] for length in box) else lengths
 
@@ -162,7 +162,7 @@ class Particles:
     masses: Tensor | None
     box: Box
     kept: Tensor | None
-    """The input row of each particle here, if there was a mask."""
+    """Each particle's index in the input, if there was a mask."""
     input_count: int
 
     def refuse_batch(self, user: str) -> None:
@@ -170,7 +170,7 @@ class Particles:
             refuse_batch(getattr(self, name), f"the {name} of {user}")
 
     def detach(self) -> "Particles":
-        """For a search. `torch.no_grad` is not enough, since forward mode ignores it."""
+        """Drops all derivatives. `torch.no_grad` would not, since forward mode ignores it."""
         return Particles(**{name: detached(value) for name, value in vars(self).items()})
 
 
@@ -181,23 +181,19 @@ def as_particles(
     masses: object = None,
     mask: object = None,
 ) -> Particles:
-    where = as_positions(positions)
-    count, dims = where.shape
-    speeds = weights = kept = None
+    x = as_positions(positions)
+    count, dims = x.shape
+    v = m = kept = None
     if velocities is not None:
-        speeds = check_per_particle(
-            where, as_floats(velocities, "velocities"), "velocities", where.shape
-        )
+        v = check_per_particle(x, as_floats(velocities, "velocities"), "velocities", x.shape)
     if isinstance(masses, numbers.Real):
-        masses = where.new_tensor(as_positive(masses, "masses"))
+        masses = x.new_tensor(as_positive(masses, "masses"))
     if masses is not None:
-        weights = as_floats(masses, "masses")
-        weights = check_per_particle(
-            where, weights if weights.dim() else weights.expand(count), "masses", [count]
-        )
+        m = as_floats(masses, "masses")
+        m = check_per_particle(x, m if m.dim() else m.expand(count), "masses", [count])
     if mask is not None:
-        kept = as_flags(mask, "mask", where).nonzero()[:, 0]
-        where = where.index_select(0, kept)
-        speeds = None if speeds is None else speeds.index_select(0, kept)
-        weights = None if weights is None else weights.index_select(0, kept)
-    return Particles(where, speeds, weights, as_box(box_size, dims), kept, count)
+        kept = as_flags(mask, "mask", x).nonzero()[:, 0]
+        x = x.index_select(0, kept)
+        v = None if v is None else v.index_select(0, kept)
+        m = None if m is None else m.index_select(0, kept)
+    return Particles(x, v, m, as_box(box_size, dims), kept, count)

@@ -13,7 +13,7 @@ Rows = int | slice | Sequence[int] | Sequence[bool] | Array
 
 
 def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
-    """int64 [K] in [0, count), from a slice, a mask, or one or more row numbers."""
+    """Turns a slice, a mask, or one or more row numbers into int64 indices in [0, count)."""
     if isinstance(rows, slice):
         chosen = range(count)[rows]
         return chosen.start + chosen.step * torch.arange(len(chosen), device=device)
@@ -27,8 +27,8 @@ def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
         rows = np.array(listed, dtype=None if listed else np.int64)
     elif isinstance(rows, int | np.integer):
         rows = np.array(rows)
-    text = isinstance(rows, np.ndarray) and rows.dtype.kind not in "biuf"
-    if text or not isinstance(rows, Tensor | np.ndarray):
+    not_numeric = isinstance(rows, np.ndarray) and rows.dtype.kind not in "biuf"
+    if not_numeric or not isinstance(rows, Tensor | np.ndarray):
         raise TypeError(
             "a catalog takes one column's name, or a mask, a slice or a list or tensor of rows; "
             "of torch.where's or sort's result, give the indices alone"
@@ -50,5 +50,5 @@ def as_rows(rows: object, count: int, device: torch.device) -> Tensor:
 
 
 def renumbered(pointers: Tensor, chosen: Tensor, count: int) -> Tensor:
-    """Rows among `count` or -1, as their first place in `chosen` or -1."""
+    """Maps references to `count` rows to their first index in `chosen`, or to -1 if dropped."""
     return gather(first_occurrence(chosen + 1, count + 1), pointers + 1)

@@ -67,13 +67,13 @@ class Origin:
     path: str
     types: tuple[int, ...]
     type_counts: tuple[int, ...]
-    """Of every type in the file, also those that were not read."""
+    """The number of particles of every type in the file, including those that were not read."""
     spacing_from: str = FILLING
     """What the snapshot's spacing was worked out from, to follow the word "from"."""
     fine_mass_ratio: float = 1.0
     """The mean mass of the particles that the spacing refers to, over that of all linked ones."""
     spacing: float | None = None
-    """That spacing. The snapshot fills it in, to notice when it is given another."""
+    """The spacing as it was read. The snapshot fills it in, to notice when it is replaced."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def lpt_scale_factor(steps: int, end: float) -> float:
 
 
 def warn_of_particle_mesh(snapshot: Snapshot, user: str, harm: str = TOO_FEW_HALOS) -> None:
-    """To be called by the public function itself, whose caller the warning points at."""
+    """Warns if the snapshot is from a particle-mesh run. The public function itself calls this."""
     if (run := snapshot.particle_mesh) is not None:
         warnings.warn(
             f"this snapshot is from a particle-mesh run (steps={run.steps}, mesh_factor="
@@ -174,7 +174,7 @@ def warn_of_particle_mesh(snapshot: Snapshot, user: str, harm: str = TOO_FEW_HAL
 
 
 def spacing_source(snapshot: Snapshot) -> str:
-    """What the spacing came from, to follow the word "from"."""
+    """Says what the spacing came from, in words that follow "from"."""
     if snapshot._origin is not None and snapshot._origin.spacing == snapshot.spacing:
         return snapshot._origin.spacing_from
     box = as_box(snapshot.box_size, snapshot.positions.shape[1])
