@@ -1,10 +1,10 @@
-"""Running out of memory. The command uses this before PyTorch is imported."""
+"""Recognizes out-of-memory errors. The command uses this before PyTorch is imported."""
 
 import re
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """PyTorch's allocator for the CPU raises a plain RuntimeError."""
+    """Also recognizes the plain RuntimeError that PyTorch's CPU allocator raises."""
     return (
         isinstance(error, MemoryError)
         or type(error).__name__ == "OutOfMemoryError"

@@ -20,15 +20,15 @@ SLICE_SPACINGS = 32
 
 
 def new_figure(width: float, height: float) -> Any:
-    """Needs no display, and leaves the state of pyplot alone."""
-    figure = import_extra("matplotlib.figure", "plot", "Drawing")
-    made = figure.Figure(figsize=(width, height), layout="constrained")
-    made.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # in inches; the default is a hair
-    return made
+    """Makes a figure that needs no display, and leaves the state of pyplot alone."""
+    module = import_extra("matplotlib.figure", "plot", "Drawing")
+    figure = module.Figure(figsize=(width, height), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # in inches; the default is too tight
+    return figure
 
 
 def redshift_label(redshift: float) -> str:
-    return f"z = {round(redshift, 2) + 0.0:g}"  # a run ends a rounding error either side of 0
+    return f"z = {round(redshift, 2) + 0.0:g}"  # adding 0.0 turns -0.0 into 0
 
 
 def _tick_label(value: float, _: int) -> str:
@@ -64,17 +64,17 @@ def save_figure(figure: Any, path: PathLike) -> None:
 
 
 def in_slice(positions: Tensor, catalog: HaloCatalog, spacing: float | None) -> Tensor:
-    """Which positions lie in the slice through the largest halo."""
+    """Flags the positions that lie in the slice through the largest halo."""
     box = as_box(catalog.box_size, positions.shape[1])
     if len(box) < 3 or spacing is None:
         return torch.ones_like(positions[:, 0], dtype=torch.bool)
     middle = catalog.position[catalog.size.argmax(), 2].item() if len(catalog) else 0.0
-    depth = minimum_image(positions[:, 2:3].detach() - middle, box[2:3])[:, 0]
-    return depth.abs() <= SLICE_SPACINGS * spacing / 2
+    height = minimum_image(positions[:, 2:3].detach() - middle, box[2:3])[:, 0]
+    return height.abs() <= SLICE_SPACINGS * spacing / 2
 
 
 def _kinds(catalog: HaloCatalog) -> list[tuple[str, str, Tensor]]:
-    """The name, the color and the mask of the rows of each kind of halo."""
+    """Returns the name, the color and the row mask of each kind of halo."""
     if catalog.host is None:
         return [("haloes", "darkorange", torch.ones_like(catalog.size, dtype=torch.bool))]
     return [
@@ -102,14 +102,14 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
     x, y = wrap(shown, box, shown.dtype)[:, :2].cpu().numpy().T
     spans = [(0, side) if side else None for side in box[:2]]
     bins = int(np.clip(len(x) ** 0.5, 32, 800))
-    counts, across, up = np.histogram2d(x, y, bins, spans)  # type: ignore[arg-type]
-    edges = across[0], across[-1], up[0], up[-1]
+    counts, x_edges, y_edges = np.histogram2d(x, y, bins, spans)  # type: ignore[arg-type]
+    edges = x_edges[0], x_edges[-1], y_edges[0], y_edges[-1]
     axes.imshow(np.log1p(counts.T), origin="lower", extent=edges, cmap="bone")
-    rows = in_slice(catalog.position, catalog, spacing)
+    halos_shown = in_slice(catalog.position, catalog, spacing)
     style: dict[str, Any] = {"units": "xy", "offset_transform": axes.transData, "linewidths": 0.8}
     for _, color, of_kind in _kinds(catalog):
-        width = 4 * catalog.rms_radius[rows & of_kind].detach().cpu().numpy()
-        centers = catalog.position[rows & of_kind, :2].detach().cpu().numpy()
+        width = 4 * catalog.rms_radius[halos_shown & of_kind].detach().cpu().numpy()
+        centers = catalog.position[halos_shown & of_kind, :2].detach().cpu().numpy()
         circles = EllipseCollection(
             width, width, 0, offsets=centers, facecolors="none", edgecolors=color, **style
         )
@@ -117,15 +117,16 @@ def _draw_slice(axes: Any, catalog: HaloCatalog, positions: Tensor, spacing: flo
     unit = f" [{catalog.units.length}]" if catalog.units else ""
     axes.set_xlabel(f"x{unit}", parse_math=False)
     axes.set_ylabel(f"y{unit}", parse_math=False)
-    # Few enough for long numbers, and for a picture that is narrow or flat.
-    shape = np.ptp(across) / np.ptp(up)
-    for name, share in (("x", shape), ("y", 1 / shape)):
+    # Few ticks leave room for long numbers, also in a picture that is narrow or flat.
+    aspect = np.ptp(x_edges) / np.ptp(y_edges)
+    for name, share in (("x", aspect), ("y", 1 / aspect)):
         axes.locator_params(name, nbins=max(1, int(5 * min(share, 1))), min_n_ticks=1)
-    axes.set_title(_slice_caption(catalog, int(rows.sum()), spacing), size=11, parse_math=False)
+    caption = _slice_caption(catalog, int(halos_shown.sum()), spacing)
+    axes.set_title(caption, size=11, parse_math=False)
 
 
 def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
-    # The dots are the largest haloes, of which a single one makes no step.
+    # Dots mark the ten largest haloes, since a lone halo would draw no line.
     style = {"drawstyle": "steps-post", "marker": ".", "markevery": slice(10)}
     for name, color, rows in _kinds(catalog):
         mass, order = catalog.mass[rows].detach().cpu().sort(descending=True)
@@ -146,13 +147,13 @@ def _draw_mass_function(axes: Any, catalog: HaloCatalog) -> None:
 def _title(catalog: HaloCatalog) -> str:
     settings, redshift = catalog.settings, catalog.detach().redshift
     if "definition" in settings:
-        rule = str(settings["definition"]).capitalize()
+        criterion = str(settings["definition"]).capitalize()
     elif "b" in settings:
-        rule = f"b = {settings['b']:.3g}"
+        criterion = f"b = {settings['b']:.3g}"
     else:
-        rule = f"linking length {settings['linking_length']:.3g}"
+        criterion = f"linking length {settings['linking_length']:.3g}"
     time = "" if redshift is None else f" at {redshift_label(redshift)}"
-    return f"{FINDERS[str(settings['method'])].title} ({rule}){time}"
+    return f"{FINDERS[str(settings['method'])].title} ({criterion}){time}"
 
 
 def draw_catalog(

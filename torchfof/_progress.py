@@ -1,5 +1,6 @@
 """Progress bars, and the stages of a long search. Both show only for work that takes a while."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 # Below this many particles, a search is over before its stages could be read.
-LARGE = 10**6
+MIN_PARTICLES_FOR_STAGES = 10**6
 
 T = TypeVar("T")
 
@@ -17,15 +18,15 @@ _listeners: list[Callable[[str], object]] = []
 
 
 def stage(description: str) -> None:
-    """Names the work that begins now."""
+    """Tells the listeners which stage of the work begins now."""
     for listener in _listeners:
         listener(description)
 
 
 def in_stages(description: str, parts: Sequence[T]) -> Iterator[T]:
-    """Goes through the parts of some work, and names it anew at every tenth."""
+    """Yields the parts of some work, and announces a stage at every tenth of them."""
     for done, part in enumerate(parts):
-        if done % -(-len(parts) // 10) == 0:
+        if done % math.ceil(len(parts) / 10) == 0:
             stage(f"{description}: {done / len(parts):.0%}")
         yield part
 
@@ -56,8 +57,8 @@ def progress_bar(description: str, total: int, unit: str = "particles", shown: b
 
 
 def stages_shown(particles: int) -> AbstractContextManager[None]:
-    """On a terminal, a line with the time so far for each stage of a large search."""
-    if particles < LARGE or not sys.stderr.isatty():
+    """On a terminal, prints each stage of a large search with the time so far."""
+    if particles < MIN_PARTICLES_FOR_STAGES or not sys.stderr.isatty():
         return nullcontext()
     start = time.monotonic()
     return listening(

@@ -24,7 +24,7 @@ def stages(printed):
     ],
 )
 def test_a_large_search_names_its_stages_on_a_terminal(command, monkeypatch, flags, own):
-    monkeypatch.setattr(progress, "LARGE", 32**3)
+    monkeypatch.setattr(progress, "MIN_PARTICLES_FOR_STAGES", 32**3)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     first, *search, last = stages(command("find", SAMPLE, *flags))
     assert (first, last) == ("Reading", "Writing")
@@ -33,7 +33,7 @@ def test_a_large_search_names_its_stages_on_a_terminal(command, monkeypatch, fla
 
 @pytest.mark.parametrize(("terminal", "large"), [(True, 32**3 + 1), (False, 32**3)])
 def test_logs_and_small_searches_stay_quiet(command, monkeypatch, terminal, large):
-    monkeypatch.setattr(progress, "LARGE", large)
+    monkeypatch.setattr(progress, "MIN_PARTICLES_FOR_STAGES", large)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert stages(command("find", SAMPLE)) == []
 

@@ -15,7 +15,7 @@ from torchfof._finders.votes import highest_scoring
 from torchfof._io.catalogs.virial import rockstar_definition
 
 # A progenitor with less than this share of the largest one's mass may not be the main one.
-LEAST_MAIN_SHARE = 2 / 3
+MIN_MAIN_MASS_RATIO = 2 / 3
 # Smaller haloes come and go near the finders' limit, so their steps are not reported.
 RESOLVED_MEMBERS = 200
 
@@ -44,7 +44,7 @@ def with_main_progenitors_heaviest(
         return catalog, 0
     mass, mvir = catalog.mass, _listed_mvir(catalog)
     main = _heaviest_progenitors(mass, descendants, int(descendants.max()) + 1)[descendants[rows]]
-    minor = mass[rows] < LEAST_MAIN_SHARE * mass[main]
+    minor = mass[rows] < MIN_MAIN_MASS_RATIO * mass[main]
     rows, main = rows[minor], main[minor]
     misleading = torch.zeros_like(mass, dtype=torch.bool)
     misleading[main[torch.minimum(mass, mvir)[rows] >= mvir[main]]] = True
@@ -68,7 +68,7 @@ class WorstStep:
         self.without_progenitor += self._follow(late, early, progenitors, "main progenitor")
 
     def _follow(self, halos: HaloCatalog, others: HaloCatalog, links: Tensor, role: str) -> int:
-        """Returns the number of resolved haloes without a link."""
+        """Records the worst ratio along `links`, and counts the resolved haloes that have none."""
         resolved = halos.size > RESOLVED_MEMBERS
         rows = (resolved & (links >= 0)).nonzero()[:, 0]
         ratios = halos.size[rows] / others.size[links[rows]]

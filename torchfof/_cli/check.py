@@ -17,13 +17,13 @@ from torchfof._io.snapshots.sample import sample_snapshot
 from torchfof._ops.library import build_info, cuda_operators, native, operator_names
 
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-8}
-"""As a share of a result's largest value. Integers must be equal."""
+"""The error allowed, as a share of a result's largest value. Integers must be equal."""
 LONGEST_TIMING = 0.25
-"""Seconds for one call, beyond which no larger box is timed."""
+"""Once a call takes this many seconds, no larger box is timed."""
 
 
 @contextmanager
-def _plainest_cpu() -> Iterator[None]:
+def _reference_cpu() -> Iterator[None]:
     before = _C.instruction_set(), torch.get_num_threads()
     _C.use_instruction_set("portable")
     torch.set_num_threads(1)
@@ -34,7 +34,7 @@ def _plainest_cpu() -> Iterator[None]:
         torch.set_num_threads(before[1])
 
 
-def _results(call: Call, device: torch.device) -> list[Tensor]:
+def _outputs(call: Call, device: torch.device) -> list[Tensor]:
     arguments = [x.to(device) if isinstance(x, Tensor) else x for x in call.arguments]
     found = getattr(native, call.name)(*arguments)
     results = [x.cpu() for x in (found if isinstance(found, tuple) else [found])]
@@ -45,16 +45,18 @@ def _results(call: Call, device: torch.device) -> list[Tensor]:
 
 
 def _deviation(call: Call, device: torch.device) -> float:
-    """The largest, in tolerances."""
-    with _plainest_cpu():
-        expected = _results(call, torch.device("cpu"))
+    """Returns the largest difference from the CPU's reference result, in tolerances."""
+    with _reference_cpu():
+        expected = _outputs(call, torch.device("cpu"))
     worst = 0.0
-    for found, right in zip(_results(call, device), expected, strict=True):
-        if found.shape != right.shape or not found.is_floating_point():
-            worst = worst if torch.equal(found, right) else torch.inf
-        elif (apart := (found != right) & ~(found.isnan() & right.isnan())).any():
-            error = (found - right)[apart].abs().max() / right.nan_to_num(0, 0, 0).abs().max()
-            worst = max(worst, error.nan_to_num(torch.inf).item() / TOLERANCE[right.dtype])
+    for actual, reference in zip(_outputs(call, device), expected, strict=True):
+        if actual.shape != reference.shape or not actual.is_floating_point():
+            worst = worst if torch.equal(actual, reference) else torch.inf
+        elif (differs := (actual != reference) & ~(actual.isnan() & reference.isnan())).any():
+            error = (actual - reference)[differs].abs().max() / reference.nan_to_num(
+                0, 0, 0
+            ).abs().max()
+            worst = max(worst, error.nan_to_num(torch.inf).item() / TOLERANCE[reference.dtype])
     return worst
 
 
@@ -71,18 +73,17 @@ def _verdict(calls: list[Call], device: torch.device) -> str:
 
 
 def _time_fof(device: torch.device) -> bool:
-    """On ever more copies of the sample, each of which must hold the same number of groups."""
+    """Times `fof` on ever more copies of the sample. Returns whether it found the right groups."""
     sample = sample_snapshot()
-    # On a grid of 2^-16 of the box, where copies are exact in float32.
+    # Positions are rounded to 2^-16 of the box, so that their copies are exact in float32.
     assert isinstance(sample.box_size, float)
-    unit = (sample.positions / sample.box_size * 2**16).floor() / 2**16 % 1
-    length, right = 0.2 / 32, True
-    groups = len(fof(unit, length, box_size=1.0).unique())
+    unit_box = (sample.positions / sample.box_size * 2**16).floor() / 2**16 % 1
+    length, correct = 0.2 / 32, True
+    groups = len(fof(unit_box, length, box_size=1.0).unique())
     for copies in (1, 2, 4, 8):
         steps = torch.arange(float(copies), device=device)
-        positions = (torch.cartesian_prod(steps, steps, steps)[:, None] + unit.to(device)).flatten(
-            0, 1
-        )
+        corners = torch.cartesian_prod(steps, steps, steps)
+        positions = (corners[:, None] + unit_box.to(device)).flatten(0, 1)
         seconds: list[float] = []
         while len(seconds) < 3 and sum(seconds) < 4 * LONGEST_TIMING:
             positions[0, 0].item()  # waits for the device
@@ -91,7 +92,7 @@ def _time_fof(device: torch.device) -> bool:
             labels[0].item()
             seconds.append(time.perf_counter() - start)
         found = int((labels == torch.arange(len(labels), device=device)).sum())
-        right &= (same := found == groups * copies**3)
+        correct &= (same := found == groups * copies**3)
         print(
             f"fof on {32 * copies:3}^3 particles: {1e3 * min(seconds):8.2f} ms, "
             f"{len(labels) / min(seconds) / 1e6:6.1f} million a second"
@@ -99,7 +100,7 @@ def _time_fof(device: torch.device) -> bool:
         )
         if min(seconds) > LONGEST_TIMING:
             break
-    return right
+    return correct
 
 
 def _describe(device: torch.device) -> None:

@@ -43,11 +43,11 @@ def open_snapshot(path: Path, options: Namespace, attach: Types = None) -> Snaps
         contents = dataclasses.replace(contents, scale_factor=options.scale_factor)
     if omega := options.omega_matter:
         cosmology = Cosmology(omega)
-        if (own := contents.cosmology) is not None:
-            warn(f"{path} states Omega_m = {own.omega_matter:g}; using {omega:g} instead")
+        if (stated := contents.cosmology) is not None:
+            warn(f"{path} states Omega_m = {stated.omega_matter:g}; using {omega:g} instead")
             # Dark energy takes up the difference, so the curvature stays.
-            dark = own.omega_lambda and own.omega_lambda + own.omega_matter - omega
-            cosmology = dataclasses.replace(own, omega_matter=omega, omega_lambda=dark)
+            omega_lambda = stated.omega_lambda and stated.omega_lambda + stated.omega_matter - omega
+            cosmology = dataclasses.replace(stated, omega_matter=omega, omega_lambda=omega_lambda)
         contents = dataclasses.replace(contents, cosmology=cosmology)
     source.contents = contents
     return source
@@ -72,7 +72,7 @@ def classifier_arguments(
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path] = ()) -> None:
-    """Before the work starts, so that a mistake costs nothing."""
+    """Checks the outputs' paths before the work starts, so that a mistake costs nothing."""
     sources = list(inputs)
     targets = [check_output_path(path, sources) for path in outputs if path is not None]
     if len(set(targets)) < len(targets):

@@ -1,4 +1,4 @@
-"""`torchfof demo`."""
+"""`torchfof demo`: finds, differentiates and draws the haloes of the sample snapshot."""
 
 from argparse import Namespace
 

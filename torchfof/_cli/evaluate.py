@@ -1,4 +1,4 @@
-"""`torchfof evaluate`."""
+"""`torchfof evaluate`: scores a classifier and the plain finders against labels."""
 
 import importlib
 from argparse import Namespace
@@ -16,8 +16,8 @@ def run(options: Namespace) -> None:
         sources, classifier, options.output, options.labels, device, twins
     )
     print(f"{'':8} {'F1':>8} {'purity':>8} {'completeness':>13}")
-    for method, found in results["all"].items():
-        f1, hosts = found["particles"]["f1"], found["hosts"]
+    for method, scores in results["all"].items():
+        f1, hosts = scores["particles"]["f1"], scores["hosts"]
         row = (
             f"{x:.4f}" if x is not None else "none"
             for x in (f1, hosts["purity"], hosts["completeness"])

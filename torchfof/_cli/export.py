@@ -1,4 +1,4 @@
-"""`torchfof export`."""
+"""`torchfof export`: converts a catalog into the formats of other tools."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""`torchfof find`."""
+"""`torchfof find`: checks the flags, then searches in memory, on ranks or from disk."""
 
 import os
 import warnings

@@ -15,8 +15,8 @@ from torchfof._cli.parser import make_parser
 from torchfof._memory import is_out_of_memory
 
 # What a closed terminal, a scheduler or a limit on CPU time sends to end a job.
-ENDING = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
-LESS_MEMORY = {
+ENDING_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
+OUT_OF_MEMORY_CURES = {
     "find": "`find --memory` or several ranks need less",
     "simulate": "lower -n or --mesh-factor",
     "train": "lower training.batch_size or data.crop, or use smaller boxes",
@@ -24,7 +24,7 @@ LESS_MEMORY = {
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
-    """Once, however many passes raise it."""
+    """Prints a warning as one line, and only once however many regions raise it."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"torchfof: note: {message}", file=sys.stderr)
@@ -32,21 +32,22 @@ def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: obj
 
 @contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """So that no temporary file stays behind. What is ignored, as under nohup, stays ignored."""
+    """Turns fatal signals into SystemExit, which removes temporary files. Ignored ones stay so."""
     in_main = threading.current_thread() is threading.main_thread()
-    fatal = [each for each in ENDING if in_main and signal.getsignal(each) == signal.SIG_DFL]
+    signals = ENDING_SIGNALS if in_main else ()
+    handled = [each for each in signals if signal.getsignal(each) == signal.SIG_DFL]
 
     def unwind(number: int, _: object) -> None:
-        for each in fatal:  # a hang-up often comes twice, and would cut the cleaning short
+        for each in handled:  # a hang-up often comes twice, and would cut the cleaning short
             signal.signal(each, signal.SIG_IGN)
         sys.exit(128 + number)
 
-    for number in fatal:
+    for number in handled:
         signal.signal(number, unwind)
     try:
         yield
     finally:
-        for number in fatal:
+        for number in handled:
             signal.signal(number, signal.SIG_DFL)
 
 
@@ -71,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if unknown:
         cure = "; override a key as in training.epochs=5" if options.command == "train" else ""
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{cure}")
-    # PyTorch then asks for huge pages; faults on small ones cost as much as many a computation.
+    # Huge pages save many page faults. This has an effect only before PyTorch is imported.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         with _unwinding_on_signals(), warnings.catch_warnings():
@@ -89,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ):
             raise
         if no_memory:
-            cure = LESS_MEMORY.get(options.command, "use a machine with more")
+            cure = OUT_OF_MEMORY_CURES.get(options.command, "use a machine with more")
             message = f"out of memory; {cure} ({' '.join(message.split()) or 'MemoryError'})"
         print(f"torchfof: error: {message}", file=sys.stderr)
         return 1

@@ -1,4 +1,4 @@
-"""The command line. Nothing heavy is imported here."""
+"""The parser of the command line. It imports no PyTorch, so that `--help` answers at once."""
 
 import argparse
 import functools
@@ -23,22 +23,14 @@ def _command(
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading a snapshot").add_argument
-    add(
-        "--types",
-        type=types,
-        metavar="T,T",
-        help="GADGET's particle types to link (1: dark matter)",
-    )
+    linked = "GADGET's particle types to link (1: dark matter)"
+    add("--types", type=types, metavar="T,T", help=linked)
     units = ["Mpc/h", "kpc/h", "Mpc", "kpc", "as-is"]
     add(
         "--length-unit", choices=units, help="the file's, if it states none; as-is converts nothing"
     )
-    add(
-        "--box-size",
-        type=box,
-        metavar="L",
-        help="in the file's unit; or per axis, as in 50,50,open",
-    )
+    per_axis = "in the file's unit; or per axis, as in 50,50,open"
+    add("--box-size", type=box, metavar="L", help=per_axis)
     add("--omega-matter", type=positive, metavar="OMEGA", help="for a file that states none")
     add("--scale-factor", type=positive, metavar="A", help="for a file that states none")
 
@@ -55,11 +47,8 @@ def _add_flag(parser: Any, flag: Flag, prefix: str = "") -> None:
 def _add_find(commands: Any) -> None:
     find = _command(commands, "find", "find the haloes of a snapshot and write their catalog")
     add = find.add_argument
-    add(
-        "snapshot",
-        type=Path,
-        help="a file; or any piece, the base name or the folder of a split one",
-    )
+    forms = "a file; or any piece, the base name or the folder of a split one"
+    add("snapshot", type=Path, help=forms)
     add("-o", "--output", type=Path, help="the catalog (default: NAME_halos.hdf5 in this folder)")
     titles = "; ".join(f"{name}: {finder.title.lower()}" for name, finder in FINDERS.items())
     add("--method", choices=FINDERS, default="fof", help=f"{titles} (default: %(default)s)")
@@ -76,9 +65,8 @@ def _add_find(commands: Any) -> None:
 
 
 def _add_export(commands: Any) -> None:
-    add = _command(
-        commands, "export", "convert a catalog for other tools", device=False
-    ).add_argument
+    export = _command(commands, "export", "convert a catalog for other tools", device=False)
+    add = export.add_argument
     add("catalog", type=Path, help="from `torchfof find`, GADGET-4, AREPO or ROCKSTAR")
     kinds = "NAME.0.hdf5 for yt, SNAPSHOT.grp for pynbody, NAME.csv, NAME.fits, "
     kinds += "or ROCKSTAR's out_N.list or halos_N.0.bin"
@@ -98,9 +86,8 @@ def _add_demo(commands: Any) -> None:
 
 
 def _add_simulate(commands: Any) -> None:
-    add = _command(
-        commands, "simulate", "run a particle-mesh simulation to a snapshot"
-    ).add_argument
+    simulate = _command(commands, "simulate", "run a particle-mesh simulation to a snapshot")
+    add = simulate.add_argument
     add("-o", "--output", type=Path, default=Path("simulation.hdf5"), help="(%(default)s)")
     add("-n", "--particles", type=count, help="along each axis (64)")
     add("--box-size", type=positive, default=128.0, help="in Mpc/h (%(default)s)")
@@ -109,14 +96,8 @@ def _add_simulate(commands: Any) -> None:
         "--noise", type=Path, metavar="NPY", help="white noise [n, n, n], in place of -n and --seed"
     )
     add("--sigma8", type=positive, help="(0.8, or that of the table)")
-    defaults = {
-        "omega-matter": 0.3,
-        "omega-baryon": 0.05,
-        "h": 0.7,
-        "n-s": 0.96,
-        "scale-factor": 1.0,
-    }
-    for name, default in defaults.items():
+    cosmology = {"omega-matter": 0.3, "omega-baryon": 0.05, "h": 0.7, "n-s": 0.96}
+    for name, default in (cosmology | {"scale-factor": 1.0}).items():
         add(f"--{name}", type=positive, default=default, help="(%(default)s)")
     add("--power", type=Path, metavar="TABLE", help="k [h/Mpc] and linear P(k) at z = 0, as text")
     add("--steps", type=whole, default=10, help="0 is 2LPT alone (%(default)s)")
@@ -144,7 +125,7 @@ def _add_evaluate(commands: Any) -> None:
 
 
 def make_parser(first: str | None = None) -> argparse.ArgumentParser:
-    """If the `first` argument names a command, leaves out the others, which take time to build."""
+    """Builds the parser. If `first` names a command, it skips the others, to start sooner."""
     parser = argparse.ArgumentParser(
         prog="torchfof", description="Exact, fast, differentiable halo finding.", allow_abbrev=False
     )

@@ -1,4 +1,4 @@
-"""What `torchfof find` does first and last, in one process's memory or in parts."""
+"""The steps that `torchfof find` takes before and after a search, in memory or in parts."""
 
 import functools
 import os
@@ -17,7 +17,7 @@ from torchfof._io.snapshots.reader import SnapshotFile
 
 
 def open_input(options: Namespace, writes: bool = True) -> tuple[SnapshotFile, Path]:
-    """Checks all that can be checked before the work starts."""
+    """Opens the snapshot and names the output, after all checks that need no search."""
     source = open_snapshot(options.snapshot, options, options.attach)
     # A symbolic link gives its own name, not its target's.
     name = Path(os.path.normpath(source.contents.inputs[0].absolute())).name
@@ -46,29 +46,29 @@ def finder_for(source: SnapshotFile, options: Namespace) -> Callable[[Snapshot],
     return functools.partial(pkgutil.resolve_name(finder.function), **given)
 
 
-def check_measurable(nothing: Snapshot) -> None:
-    """Names what --properties lacks before the search, not after."""
+def check_measurable(empty_snapshot: Snapshot) -> None:
+    """Raises before the search if the snapshot lacks something that --properties needs."""
     from torchfof._finders.spheres import cosmic_threshold
 
-    cosmic_threshold(nothing, "m200b")
+    cosmic_threshold(empty_snapshot, "m200b")
 
 
-def _linking(catalog: HaloCatalog) -> str:
-    """From the settings, so that what is printed is what was stored."""
-    known = catalog.settings
+def _describe_linking(catalog: HaloCatalog) -> str:
+    """Describes the linking from the catalog's settings, so that it prints what was stored."""
+    settings = catalog.settings
     unit = f" {catalog.units.length}" if catalog.units else ""
-    length = f"a length of {known['linking_length']:.6g}{unit}"
-    if "spacing" not in known:
+    length = f"a length of {settings['linking_length']:.6g}{unit}"
+    if "spacing" not in settings:
         return f"Linked at {length}; without a periodic box there is no spacing, and no b"
     return (
-        f"Linked at b = {known['b']:.6g}, {length}; the spacing of {known['spacing']:.6g}{unit} "
-        f"is from {known['spacing_from']}"
+        f"Linked at b = {settings['b']:.6g}, {length}; the spacing of "
+        f"{settings['spacing']:.6g}{unit} is from {settings['spacing_from']}"
     )
 
 
 def report(head: HaloCatalog, halos: int, satellites: int, count: int, output: Path) -> None:
-    """`head` holds the catalog's first rows, at least."""
-    print(_linking(head))
+    """Prints the summary of a catalog, of which `head` holds at least the first rows."""
+    print(_describe_linking(head))
     print(f"Wrote {halos} haloes, found among {count} particles, to {output}")
     if FINDERS[str(head.settings["method"])].weighted:
         print(f"Count each with its weight; the weights add up to {head.weight.sum():.1f}")

@@ -1,4 +1,4 @@
-"""`torchfof train`."""
+"""`torchfof train`: trains a classifier from a configuration, or resumes its training."""
 
 import importlib
 import logging

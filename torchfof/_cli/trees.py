@@ -1,4 +1,4 @@
-"""`torchfof trees`."""
+"""`torchfof trees`: links the catalogs of a run into merger trees, as ROCKSTAR's lists."""
 
 import dataclasses
 import itertools
@@ -28,17 +28,17 @@ from torchfof._progress import progress_bar
 
 
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     path: Path
     scale_factor: float
     run: tuple[Any, ...]
-    """What the outputs of one simulation share."""
+    """The box size, Omega_m and h, which all outputs of one simulation share."""
     columns: frozenset[str]
     weighted: bool
 
 
 @contextmanager
-def _naming(files: Path | str) -> Iterator[None]:
+def _errors_naming(files: Path | str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -46,26 +46,26 @@ def _naming(files: Path | str) -> Iterator[None]:
 
 
 def _unweighted(catalog: HaloCatalog) -> HaloCatalog:
-    """A soft halo fades as it falls into a larger one, and is followed like a satellite."""
+    """Drops the weights of haloes that fade as they merge, so they are followed like satellites."""
     finder = FINDERS.get(str(catalog.settings.get("method")))
     if finder is None or not finder.weighted:
         return catalog
     return dataclasses.replace(catalog, weight=torch.ones_like(catalog.weight))
 
 
-def _step(path: Path) -> Step:
+def _read_step(path: Path) -> TimeStep:
     catalog = load_catalog(path, members=False)
-    with _naming(path):
+    with _errors_naming(path):
         virial_columns(_unweighted(catalog), "a tree")
     assert catalog.scale_factor is not None
     assert catalog.cosmology is not None
     run = catalog.box_size, catalog.cosmology.omega_matter, catalog.cosmology.h
     weighted = bool((catalog.weight != 1).any())
-    return Step(path, catalog.scale_factor, run, frozenset(catalog.columns), weighted)
+    return TimeStep(path, catalog.scale_factor, run, frozenset(catalog.columns), weighted)
 
 
-def _in_order(paths: list[Path]) -> list[Step]:
-    steps = sorted(map(_step, paths), key=lambda step: step.scale_factor)
+def _in_order(paths: list[Path]) -> list[TimeStep]:
+    steps = sorted(map(_read_step, paths), key=lambda step: step.scale_factor)
     for early, late in itertools.pairwise(steps):
         both = f"{early.path} and {late.path}"
         if math.isclose(early.scale_factor, late.scale_factor, rel_tol=1e-7):
@@ -75,14 +75,14 @@ def _in_order(paths: list[Path]) -> list[Step]:
             )
         if not np.allclose(early.run, late.run, 1e-5, 0):
             raise ValueError(f"{both} differ in their box or cosmology; give those of one run")
-        if odd := early.columns ^ late.columns:
+        if unshared := early.columns ^ late.columns:
             raise ValueError(
-                f"only one of {both} has {min(odd)}; find them all with the same options"
+                f"only one of {both} has {min(unshared)}; find them all with the same options"
             )
     return steps
 
 
-def _outputs(folder: Path, steps: list[Step]) -> list[Path]:
+def _outputs(folder: Path, steps: list[TimeStep]) -> list[Path]:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file; give a folder for the trees")
     folder.mkdir(parents=True, exist_ok=True)
@@ -112,7 +112,7 @@ def run(options: Namespace) -> None:
             "up in the catalog, whose row is the ID"
         )
 
-    def loaded(step: Step) -> HaloCatalog:
+    def loaded(step: TimeStep) -> HaloCatalog:
         catalog = load_catalog(step.path, device=device)
         ids_of(catalog, str(step.path))
         return _unweighted(catalog)
@@ -126,7 +126,7 @@ def run(options: Namespace) -> None:
             following, descendants = catalog, torch.full_like(catalog.size, -1)
             if later is not None:
                 following = loaded(later)
-                with _naming(f"{step.path} and {later.path}"):
+                with _errors_naming(f"{step.path} and {later.path}"):
                     descendants = match_halos(catalog, following, main_branches=True)
                 catalog, count = with_main_progenitors_heaviest(catalog, descendants)
                 replaced += count

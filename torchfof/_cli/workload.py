@@ -32,7 +32,7 @@ class Call:
 
 
 def _recording(name: str, calls: dict[str, Call]) -> Callable[..., Any]:
-    """The operator, keeping the first call of each kind, so that every path through it is met."""
+    """Wraps an operator to record its first call of each kind, which covers each of its paths."""
     operator = getattr(native, name)
 
     def record(*arguments: Any) -> Any:
@@ -53,8 +53,8 @@ def _run_everything() -> None:
     for algorithm in ("cells", "hash", "tree"):
         fof(sample.positions, 0.2, box_size=sample.box_size, algorithm=algorithm)
 
-    random = torch.Generator().manual_seed(0)
-    noise = torch.randn(16, 16, 16, generator=random, requires_grad=True)
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(16, 16, 16, generator=generator, requires_grad=True)
     snapshot = simulate(noise, 16.0, steps=3)
     positions, box = snapshot.positions, snapshot.box_size
     assert snapshot.velocities is not None
@@ -65,18 +65,23 @@ def _run_everything() -> None:
     measure_halos(halos, snapshot)
     match_halos(halos, halos)
     find_halos_cnn(snapshot.detach(), "pm-m200b", min_members=5)
-    drawn: dict[str, Any] = {"box_size": box, "samples": 2, "generator": random, "min_members": 5}
+    sampling: dict[str, Any] = {
+        "box_size": box,
+        "samples": 2,
+        "generator": generator,
+        "min_members": 5,
+    }
     parts = [
         halos.rms_radius,
         paint(positions, 11, box_size=box, scheme="tsc").square(),
-        sample_halos(positions, 0.2, **drawn).weight,
-        reinforce(lambda found: found.mass.sum(), positions, 0.2, pairs="stream", **drawn),
+        sample_halos(positions, 0.2, **sampling).weight,
+        reinforce(lambda found: found.mass.sum(), positions, 0.2, pairs="stream", **sampling),
         find_halos_soft(snapshot).radius,
     ]
     torch.stack([part.sum() for part in parts if part is not None]).sum().backward()
     with torch.autograd.forward_ad.dual_level():
-        moving = torch.autograd.forward_ad.make_dual(positions.detach(), positions.detach().sin())
-        find_halos_soft(dataclasses.replace(snapshot.detach(), positions=moving))
+        dual = torch.autograd.forward_ad.make_dual(positions.detach(), positions.detach().sin())
+        find_halos_soft(dataclasses.replace(snapshot.detach(), positions=dual))
 
 
 def operator_calls() -> list[Call]:
@@ -84,6 +89,6 @@ def operator_calls() -> list[Call]:
     recorders: dict[str, Any] = {name: _recording(name, calls) for name in operator_names()}
     # A dispatch mode would do without the patch, but crashes PyTorch 2.13 in forward mode.
     with warnings.catch_warnings(), torch.enable_grad(), patch.multiple(native, **recorders):
-        warnings.simplefilter("ignore")  # of how little so small a run is worth
+        warnings.simplefilter("ignore")  # the finders warn that so small a run is unreliable
         _run_everything()
     return list(calls.values())
