@@ -37,6 +37,11 @@ def link_pages(app: Sphinx, what: str, name: str, thing: Any, _: Any, lines: lis
     lines[:] = [re.sub(r"docs/([\w/-]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 
+def link_changelog(app: Sphinx, page: str, source: list[str]) -> None:
+    """The changelog lies outside the manual's folder, so the site has a page that includes it."""
+    source[0] = source[0].replace("](../CHANGELOG.md)", "](changelog.myst)")
+
+
 def hide_private_arguments(
     app: Sphinx, what: str, name: str, thing: Any, _: Any, signature: str | None, result: Any
 ) -> tuple[str | None, Any]:
@@ -63,6 +68,7 @@ def require_public_names(app: Sphinx, env: Any) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("source-read", link_changelog)
     app.connect("autodoc-process-docstring", link_pages)
     app.connect("autodoc-process-signature", hide_private_arguments)
     app.connect("doctree-resolved", link_names)

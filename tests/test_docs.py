@@ -172,7 +172,13 @@ def test_the_contents_list_every_page():
     assert set(ROOT.glob("docs/**/*.md")) - {contents} <= listed
 
 
-@each(PAGES + TUTORIALS)
+def test_the_version_is_the_same_everywhere():
+    cited = re.search(r"^version: (.*)", (ROOT / "CITATION.cff").read_text(), re.MULTILINE)[1]
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
+    assert cited == newest == torchfof.__version__
+
+
+@each([*PAGES, *TUTORIALS, ROOT / "CHANGELOG.md"])
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / (target or page.name)).is_file()
