@@ -1,4 +1,4 @@
-// A binary tree for each of many lists of bodies, which lie along a curve (bound/curves.h).
+// A binary tree for each of many lists of bodies, which lie along a curve (bound/hilbert_sort.h).
 //
 // A list is cut into leaves of up to 16 bodies. A node of level l covers 2^l leaves, counted from
 // the list's first. Leaf j is node 2j, and the node whose right child begins at leaf j is 2j - 1.
@@ -164,7 +164,7 @@ ListTreeMemory build_list_trees(Backend& backend, const Body* bodies, const Inde
   return memory;
 }
 
-// What bound/walks.h computes for every slot of every leaf.
+// What bound/tree_walks.h computes for every slot of every leaf.
 struct Walk {
   enum Kind : uint8_t { kPotential, kSmoothing, kAscent };
 

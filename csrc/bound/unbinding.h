@@ -1,7 +1,7 @@
 // Unbinds all candidates, from the innermost outwards. What one loses goes to that around it.
 #pragma once
 
-#include "bound/potential.h"
+#include "bound/run_walks.h"
 
 namespace torchfof {
 

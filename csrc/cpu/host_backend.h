@@ -11,7 +11,7 @@
 #include "cpu/memory.h"
 #include "cpu/threads.h"
 #include "finder/problem.h"
-#include "neighbors/surroundings.h"
+#include "neighbors/density.h"
 
 namespace torchfof {
 

@@ -4,7 +4,7 @@
 
 #include <cstring>
 
-#include "finder/curve_order.h"
+#include "finder/hilbert_order.h"
 
 namespace torchfof {
 

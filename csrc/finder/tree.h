@@ -5,7 +5,7 @@
 #include <stdexcept>
 
 #include "core/union_find.h"
-#include "finder/leaf_columns.h"
+#include "finder/leaf_coordinates.h"
 #include "finder/problem.h"
 
 namespace torchfof {

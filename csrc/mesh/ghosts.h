@@ -4,7 +4,7 @@
 // do not lie a power of two apart, which a cache dislikes.
 #pragma once
 
-#include "mesh/clouds.h"
+#include "mesh/assignment.h"
 #include "mesh/rows.h"
 
 namespace torchfof {

@@ -5,7 +5,7 @@
 
 #include "core/atomics.h"
 #include "core/backend.h"
-#include "mesh/cubes.h"
+#include "mesh/cic_stencil.h"
 
 namespace torchfof {
 

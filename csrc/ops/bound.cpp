@@ -1,6 +1,6 @@
 // The operators on many member lists at once: their potential, and their bound parts.
-#include "bound/branches.h"
-#include "bound/curves.h"
+#include "bound/candidates.h"
+#include "bound/hilbert_sort.h"
 #include "bound/unbinding.h"
 #include "ops/tensors.h"
 

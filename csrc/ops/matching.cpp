@@ -1,5 +1,5 @@
 // The operator that finds particles by their IDs.
-#include "catalog/places.h"
+#include "catalog/key_lookup.h"
 #include "ops/tensors.h"
 
 namespace torchfof {

@@ -1,6 +1,6 @@
 // The operators that look at a particle's neighbors.
+#include "neighbors/density.h"
 #include "neighbors/nearest.h"
-#include "neighbors/surroundings.h"
 #include "ops/tensors.h"
 
 namespace torchfof {

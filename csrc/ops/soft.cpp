@@ -2,8 +2,8 @@
 #include <tuple>
 
 #include "ops/tensors.h"
-#include "soft/measure.h"
-#include "soft/settle.h"
+#include "soft/derivatives.h"
+#include "soft/solver.h"
 
 namespace torchfof {
 namespace {

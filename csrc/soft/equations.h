@@ -6,7 +6,7 @@
 // The spare mass widens the windows of the smallest haloes, which are the noisiest.
 #pragma once
 
-#include "soft/balls.h"
+#include "soft/range_search.h"
 
 namespace torchfof {
 

@@ -5,8 +5,8 @@
 #include <stdexcept>
 #include <vector>
 
-#include "bound/branches.h"
-#include "bound/curves.h"
+#include "bound/candidates.h"
+#include "bound/hilbert_sort.h"
 #include "bound/unbinding.h"
 
 namespace torchfof {

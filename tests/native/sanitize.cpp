@@ -8,10 +8,10 @@
 #include "cpu/host_backend.h"
 #include "cpu/instruction_set.h"
 #include "finder/fof.h"
+#include "key_lookup.h"
 #include "links/pivots.h"
 #include "mesh.h"
 #include "neighbors/nearest.h"
-#include "places.h"
 #include "properties.h"
 #include "soft.h"
 

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "cpu/host_backend.h"
-#include "soft/measure.h"
-#include "soft/settle.h"
+#include "soft/derivatives.h"
+#include "soft/solver.h"
 
 namespace torchfof {
 

@@ -14,7 +14,7 @@
 #pragma GCC target("avx2,fma,bmi,bmi2")
 #endif
 
-#include "cpu/cells/vector.h"
+#include "cpu/cells/simd.h"
 
 namespace torchfof {
 namespace {

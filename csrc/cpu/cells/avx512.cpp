@@ -16,7 +16,7 @@
 #pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 #endif
 
-#include "cpu/cells/vector.h"
+#include "cpu/cells/simd.h"
 
 namespace torchfof {
 namespace {

@@ -11,7 +11,7 @@
 #include <utility>
 #include <vector>
 
-#include "cpu/cells/pages.h"
+#include "cpu/cells/paged_buckets.h"
 #include "cpu/host_backend.h"
 
 namespace torchfof {

@@ -1,5 +1,5 @@
 // The linked-cell kernels for any CPU: SSE2 or NEON, as the compiler chooses.
-#include "cpu/cells/vector.h"
+#include "cpu/cells/simd.h"
 
 namespace torchfof {
 namespace {

@@ -1,4 +1,4 @@
-// The sums of neighbors/surroundings.h, a vector of sources at a time.
+// The sums of neighbors/density.h, a vector of sources at a time.
 #pragma once
 
 #include "cpu/cells/layout.h"

@@ -7,7 +7,7 @@
 
 #include "core/atomics.h"
 #include "soft/equations.h"
-#include "soft/sums.h"
+#include "soft/list_sums.h"
 
 namespace torchfof {
 

@@ -1,4 +1,4 @@
-// The walks of bound/walks.h for AVX-512.
+// The walks of bound/tree_walks.h for AVX-512.
 #ifdef __x86_64__
 
 #include <immintrin.h>
@@ -17,7 +17,7 @@
 #pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 #endif
 
-#include "bound/walks.h"
+#include "bound/tree_walks.h"
 
 namespace torchfof {
 namespace {

@@ -1,5 +1,5 @@
-// The walks of bound/walks.h for any CPU, and the choice among the instruction sets.
-#include "bound/walks.h"
+// The walks of bound/tree_walks.h for any CPU, and the choice among the instruction sets.
+#include "bound/tree_walks.h"
 #include "cpu/instruction_set.h"
 
 namespace torchfof {

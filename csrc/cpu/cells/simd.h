@@ -1,9 +1,9 @@
 // The part of the vector type that the compiler's own vector extension covers on every CPU.
 #pragma once
 
-#include "cpu/cells/bucket.h"
-#include "cpu/cells/run_sums.h"
-#include "cpu/cells/sweep.h"
+#include "cpu/cells/bucketing.h"
+#include "cpu/cells/density_sums.h"
+#include "cpu/cells/tile_linker.h"
 
 namespace torchfof {
 

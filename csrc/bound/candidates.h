@@ -2,7 +2,7 @@
 // threshold falls, regions grow around the peaks, and where two meet the smaller one is complete.
 #pragma once
 
-#include "bound/potential.h"
+#include "bound/run_walks.h"
 
 namespace torchfof {
 

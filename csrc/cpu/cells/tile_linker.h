@@ -1,8 +1,8 @@
 // Links one tile. Its entries are sorted by cell, and then go chunk by chunk.
 #pragma once
 
-#include "cpu/cells/chunk.h"
-#include "cpu/cells/sort.h"
+#include "cpu/cells/chunk_linker.h"
+#include "cpu/cells/tile_sort.h"
 
 namespace torchfof {
 

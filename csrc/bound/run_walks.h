@@ -1,7 +1,7 @@
-// Runs the walks of bound/walks.h on a backend, and gives the potential within each list.
+// Runs the walks of bound/tree_walks.h on a backend, and gives the potential within each list.
 #pragma once
 
-#include "bound/walks.h"
+#include "bound/tree_walks.h"
 
 namespace torchfof {
 

@@ -1,4 +1,4 @@
-// The walks of bound/walks.h for AVX2.
+// The walks of bound/tree_walks.h for AVX2.
 #ifdef __x86_64__
 
 #include <immintrin.h>
@@ -15,7 +15,7 @@
 #pragma GCC target("avx2,fma,bmi,bmi2")
 #endif
 
-#include "bound/walks.h"
+#include "bound/tree_walks.h"
 
 namespace torchfof {
 namespace {

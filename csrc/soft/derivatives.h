@@ -5,7 +5,7 @@
 #pragma once
 
 #include "soft/equations.h"
-#include "soft/sums.h"
+#include "soft/list_sums.h"
 
 namespace torchfof {
 

@@ -5,7 +5,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "catalog/places.h"
+#include "catalog/key_lookup.h"
 #include "cpu/host_backend.h"
 
 namespace torchfof {
