@@ -8,26 +8,27 @@ namespace torchfof {
 
 // Writes each list's entries from the densest down, and each entry's two links to denser ones.
 template <class Backend>
-void find_ascents(Backend& backend, const ListTrees& trees, int64_t count, int32_t* order,
-                  int32_t* links) {
-  const auto values = walk_values(backend, Walk::kSmoothing, trees);
-  const auto rows = backend.template allocate<int32_t>(2 * values.size());
-  walk_all(backend, {Walk::kAscent, trees, values.data(), rows.data()});
+void find_denser_neighbors(Backend& backend, const ListTrees& trees, int64_t count, int32_t* order,
+                           int32_t* links) {
+  const auto smoothings = walk_values(backend, TreeWalk::kSmoothing, trees);
+  const auto neighbors = backend.template allocate<int32_t>(2 * smoothings.size());
+  walk_all(backend, {TreeWalk::kDenserNeighbors, trees, smoothings.data(), neighbors.data()});
   auto keys = backend.template allocate<uint64_t>(count);
   uint64_t* key = keys.data();
-  const float* value = values.data();
-  const int32_t* row = rows.data();
+  const float* smoothing = smoothings.data();
+  const int32_t* neighbor = neighbors.data();
   const auto collect = [=] TORCHFOF_HD(int64_t j) {
-    const LeafPlace place = trees.places[j];
-    for (int slot = 0; slot < place.count; ++slot) {
-      const int64_t entry = place.first_entry + slot;
-      key[entry] = (uint64_t{place.first_leaf} << 31) | bits_of(value[j * kLeafSlots + slot]);
-      links[2 * entry] = row[2 * j * kLeafSlots + slot];
-      links[2 * entry + 1] = row[(2 * j + 1) * kLeafSlots + slot];
+    const LeafRange range = trees.ranges[j];
+    for (int slot = 0; slot < range.count; ++slot) {
+      const int64_t entry = range.first_entry + slot;
+      key[entry] =
+          (uint64_t{range.first_leaf} << 31) | float_to_bits(smoothing[j * kLeafSlots + slot]);
+      links[2 * entry] = neighbor[2 * j * kLeafSlots + slot];
+      links[2 * entry + 1] = neighbor[(2 * j + 1) * kLeafSlots + slot];
     }
   };
   backend.for_each(trees.leaf_count, collect, 512);
-  auto sorted = sequence(backend, count);
+  auto sorted = arange(backend, count);
   backend.sort_pairs(keys, sorted, 31 + bit_width(trees.leaf_count));
   const Index* entry = sorted.data();
   backend.for_each(count,
@@ -35,19 +36,20 @@ void find_ascents(Backend& backend, const ListTrees& trees, int64_t count, int32
 }
 
 // A region is named by the entry at its peak, and so is the candidate that it becomes.
-struct Regions {
+struct RegionGrowth {
   const int32_t* order;
   const int32_t* links;
-  int32_t least;
+  int32_t min_members;
   int32_t* candidate;  // per entry: the innermost one that holds it
   int32_t* parent;     // per candidate: that around it, or -1 for a whole group
   int32_t* height;     // per candidate: 1 more than the highest inside it; otherwise -1
-  int32_t* joined;     // scratch: a union-find, with -1 for an entry not yet reached
+  int32_t* forest;     // scratch: a union-find, with -1 for an entry not yet reached
   int32_t* size;       // scratch
 
   TORCHFOF_HD int32_t find(int32_t entry) const {
-    while (joined[entry] != entry) {
-      entry = joined[entry] = joined[joined[entry]];
+    while (forest[entry] != entry) {
+      forest[entry] = forest[forest[entry]];
+      entry = forest[entry];
     }
     return entry;
   }
@@ -56,13 +58,13 @@ struct Regions {
   TORCHFOF_HD int32_t join(int32_t a, int32_t b) const {
     const bool keeps_a = size[a] > size[b] || (size[a] == size[b] && a < b);
     const int32_t kept = keeps_a ? a : b;
-    const int32_t ended = keeps_a ? b : a;
-    joined[ended] = parent[ended] = kept;
-    size[kept] += size[ended];
-    if (size[ended] >= least) {
-      height[kept] = greater(height[kept], height[ended] + 1);
+    const int32_t absorbed = keeps_a ? b : a;
+    forest[absorbed] = parent[absorbed] = kept;
+    size[kept] += size[absorbed];
+    if (size[absorbed] >= min_members) {
+      height[kept] = max_of(height[kept], height[absorbed] + 1);
     } else {
-      height[ended] = -1;
+      height[absorbed] = -1;
     }
     return kept;
   }
@@ -75,21 +77,21 @@ struct Regions {
     return region;
   }
 
-  // One group, in sequence. False if `order` and `links` are not those of find_ascents.
+  // One group, in sequence. False if `order` and `links` are not those of find_denser_neighbors.
   TORCHFOF_HD bool grow(int32_t begin, int32_t end) const {
     const auto inside = [&](int32_t entry) { return entry >= begin && entry < end; };
     for (int32_t entry = begin; entry < end; ++entry) {
-      joined[entry] = parent[entry] = height[entry] = -1;
+      forest[entry] = parent[entry] = height[entry] = -1;
     }
     for (int32_t k = begin; k < end; ++k) {
       const int32_t entry = order[k];
-      if (!inside(entry) || joined[entry] >= 0) {
+      if (!inside(entry) || forest[entry] >= 0) {
         return false;
       }
       int32_t region = entry;
       for (int which = 0; which < 2; ++which) {
         if (const int32_t link = links[2 * int64_t{entry} + which]; link >= 0) {
-          if (!inside(link) || joined[link] < 0) {
+          if (!inside(link) || forest[link] < 0) {
             return false;
           }
           const int32_t other = find(link);
@@ -99,16 +101,16 @@ struct Regions {
       if (region == entry) {
         size[entry] = height[entry] = 0;
       }
-      joined[entry] = candidate[entry] = region;
+      forest[entry] = candidate[entry] = region;
       ++size[region];
     }
     // Regions that never met end in the largest.
-    int32_t whole = find(order[begin]);
+    int32_t largest = find(order[begin]);
     for (int32_t entry = begin; entry < end; ++entry) {
-      whole = joined[entry] == entry && size[entry] > size[whole] ? entry : whole;
+      largest = forest[entry] == entry && size[entry] > size[largest] ? entry : largest;
     }
     for (int32_t entry = begin; entry < end; ++entry) {
-      whole = joined[entry] == entry && entry != whole ? join(whole, entry) : whole;
+      largest = forest[entry] == entry && entry != largest ? join(largest, entry) : largest;
     }
     for (int32_t entry = begin; entry < end; ++entry) {
       candidate[entry] = candidate_of(candidate[entry]);

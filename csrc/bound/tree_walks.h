@@ -12,26 +12,27 @@
 namespace torchfof {
 
 // P has the types Floats and Ints, fma(a, b, c) and any(comparison).
-template <class P>
-class Packet {
+template <class Simd>
+class WalkPacket {
  public:
-  using Floats = typename P::Floats;
-  using Ints = typename P::Ints;
+  using Floats = typename Simd::Floats;
+  using Ints = typename Simd::Ints;
   static constexpr int kLanes = sizeof(Floats) / sizeof(float);
 
-  TORCHFOF_HD static void run(const Walk& walk, int64_t leaf, int lane) {
-    const Packet packet(walk.trees, leaf, lane);
+  TORCHFOF_HD static void run(const TreeWalk& walk, int64_t leaf, int lane) {
+    const WalkPacket packet(walk.trees, leaf, lane);
     float* values = walk.values + leaf * kLeafSlots + lane;
-    if (walk.kind == Walk::kAscent) {
-      packet.ascend(walk.values, walk.links + 2 * leaf * kLeafSlots + lane);
+    if (walk.kind == TreeWalk::kDenserNeighbors) {
+      packet.find_denser(walk.values, walk.links + 2 * leaf * kLeafSlots + lane);
     } else {
-      const Floats result = walk.kind == Walk::kPotential ? packet.depth() : packet.smoothing();
+      const Floats result =
+          walk.kind == TreeWalk::kPotential ? packet.well_depth() : packet.smoothing_squared();
       memcpy(values, &result, sizeof result);
     }
   }
 
-  static void run_leaf(const Walk& walk, int64_t leaf) {
-    for (int lane = 0; lane < walk.trees.places[leaf].count; lane += kLanes) {
+  static void run_leaf(const TreeWalk& walk, int64_t leaf) {
+    for (int lane = 0; lane < walk.trees.ranges[leaf].count; lane += kLanes) {
       run(walk, leaf, lane);
     }
   }
@@ -39,15 +40,15 @@ class Packet {
  private:
   // A node counts as a point beyond its size over this angle.
   static constexpr float kOpeningAngle = 0.9F;
-  static constexpr float kRootScale = 0.703952253F;
+  static constexpr float kRsqrtScale = 0.703952253F;  // the factor that add_rsqrt leaves out
   // The Plummer length that gives the same depth at zero distance.
   static constexpr float kPlummer = 1 / 2.8F;
   // The sum of (1 - r^2 / h^2)^5 over 64 bodies that fill a sphere, less the one at its center.
   static constexpr float kNeighborWeight = 4.45F;
   // The square of the radius that holds 20 of those 64.
-  static constexpr float kLinkReach = 0.46F;
+  static constexpr float kLinkRadiusSquared = 0.46F;
 
-  TORCHFOF_HD Packet(const ListTrees& trees, int64_t leaf, int lane)
+  TORCHFOF_HD WalkPacket(const ListTrees& trees, int64_t leaf, int lane)
       : trees_(trees), leaf_(leaf), lane_(lane) {
     for (int axis = 0; axis < 3; ++axis) {
       x_[axis] = load<Floats>(trees.leaves[leaf].x[axis] + lane);
@@ -67,26 +68,26 @@ class Packet {
     return load<To>(&values);
   }
 
-  TORCHFOF_HD static Floats all(float value) { return value - Floats{}; }
-  TORCHFOF_HD static Floats least(Floats a, Floats b) { return a < b ? a : b; }
-  TORCHFOF_HD static Floats most(Floats a, Floats b) { return a > b ? a : b; }
+  TORCHFOF_HD static Floats splat(float value) { return value - Floats{}; }
+  TORCHFOF_HD static Floats min(Floats a, Floats b) { return a < b ? a : b; }
+  TORCHFOF_HD static Floats max(Floats a, Floats b) { return a > b ? a : b; }
 
   TORCHFOF_HD static Floats squared_length(Floats x, Floats y, Floats z) {
-    return P::fma(z, z, P::fma(y, y, x * x));
+    return Simd::fma(z, z, Simd::fma(y, y, x * x));
   }
 
   TORCHFOF_HD Floats squared_distance(float x, float y, float z) const {
     return squared_length(x_[0] - x, x_[1] - y, x_[2] - z);
   }
 
-  TORCHFOF_HD Floats squared_distance(const Leaf& leaf, int slot) const {
+  TORCHFOF_HD Floats squared_distance(const BodyLeaf& leaf, int slot) const {
     return squared_distance(leaf.x[0][slot], leaf.x[1][slot], leaf.x[2][slot]);
   }
 
   // Rounding is monotonic, so this is at most the squared distance to any body in the node.
-  TORCHFOF_HD Floats squared_distance(const Node& node) const {
+  TORCHFOF_HD Floats squared_distance(const MassNode& node) const {
     const auto gap = [&](int axis) {
-      return x_[axis] - least(most(x_[axis], all(node.low[axis])), all(node.high[axis]));
+      return x_[axis] - min(max(x_[axis], splat(node.low[axis])), splat(node.high[axis]));
     };
     return squared_length(gap(0), gap(1), gap(2));
   }
@@ -94,8 +95,8 @@ class Packet {
   // visit(leaf) from left to right, for the leaves that `opens` lets it reach.
   template <class Opens, class Visit>
   TORCHFOF_HD TORCHFOF_INLINE void traverse(Opens opens, Visit visit) const {
-    const int64_t first = trees_.places[leaf_].first_leaf;
-    const int64_t end = trees_.places[leaf_].end_leaf;
+    const int64_t first = trees_.ranges[leaf_].first_leaf;
+    const int64_t end = trees_.ranges[leaf_].end_leaf;
     int level = bit_width(end - first);
     for (int64_t leaf = first; leaf < end;) {
       if (opens(trees_.node(leaf, level, end))) {
@@ -110,53 +111,53 @@ class Packet {
     }
   }
 
-  // Adds mass / sqrt(squared) / kRootScale, to 0.07 %: a guess from the bits, and one step of
+  // Adds mass / sqrt(squared) / kRsqrtScale, to 0.07 %: a guess from the bits, and one step of
   // Newton's kind (Moroz et al. 2018). The processors' own estimates differ from each other.
-  TORCHFOF_HD static Floats add_inverse_root(Floats sum, Floats mass, Floats squared) {
+  TORCHFOF_HD static Floats add_rsqrt(Floats sum, Floats mass, Floats squared) {
     const auto guess = cast<Floats>(0x5F1FFFF9 - (cast<Ints>(squared) >> 1));
-    return P::fma(mass * guess, P::fma(-squared, guess * guess, all(2.38924456F)), sum);
+    return Simd::fma(mass * guess, Simd::fma(-squared, guess * guess, splat(2.38924456F)), sum);
   }
 
   // The squared distance at which a point has the potential of GADGET's cubic spline, to 0.2 %.
   TORCHFOF_HD static Floats softened(Floats squared) {
     constexpr float kCore = kPlummer * kPlummer;
-    const Floats inside = most(1 - squared, Floats{});
-    const Floats twice = inside * inside;
-    const Floats core = P::fma(squared * squared, all(-1.2F * kCore), all(kCore));
-    return P::fma(twice * twice, core, squared);
+    const Floats inside = max(1 - squared, Floats{});
+    const Floats inside_squared = inside * inside;
+    const Floats core = Simd::fma(squared * squared, splat(-1.2F * kCore), splat(kCore));
+    return Simd::fma(inside_squared * inside_squared, core, squared);
   }
 
   // The sum of m / r over the list's other bodies. The whole leaf opens the same nodes.
-  TORCHFOF_HD Floats depth() const {
-    const Node own = trees_.nodes[2 * leaf_];
+  TORCHFOF_HD Floats well_depth() const {
+    const MassNode own = trees_.nodes[2 * leaf_];
     Floats sum{};
-    const auto opens = [&](const Node& node) {
+    const auto opens = [&](const MassNode& node) {
       const float* x = node.center.x;
       // Deep inside the softening, a node is a point however near it is.
       float distance = kPlummer * kPlummer / 16;
       for (int axis = 0; axis < 3; ++axis) {
-        const float gap = x[axis] - lesser(greater(x[axis], own.low[axis]), own.high[axis]);
+        const float gap = x[axis] - min_of(max_of(x[axis], own.low[axis]), own.high[axis]);
         distance += gap * gap;
       }
       if (node.size_squared > kOpeningAngle * kOpeningAngle * distance) {
         return true;
       }
       const Floats squared = softened(squared_distance(x[0], x[1], x[2]));
-      sum = add_inverse_root(sum, all(node.center.mass), squared);
+      sum = add_rsqrt(sum, splat(node.center.mass), squared);
       return false;
     };
     traverse(opens, [&](int64_t j) {
-      const Leaf& leaf = trees_.leaves[j];
+      const BodyLeaf& leaf = trees_.leaves[j];
       Floats part{};
       const auto add_all = [&](auto soften) {
         for (int slot = 0; slot < kLeafSlots; slot += 2) {
           const Floats one = soften(squared_distance(leaf, slot));
           const Floats other = soften(squared_distance(leaf, slot + 1));
-          part = add_inverse_root(part, all(leaf.mass[slot]), one);
-          sum = add_inverse_root(sum, all(leaf.mass[slot + 1]), other);
+          part = add_rsqrt(part, splat(leaf.mass[slot]), one);
+          sum = add_rsqrt(sum, splat(leaf.mass[slot + 1]), other);
         }
       };
-      if (P::any(squared_distance(trees_.nodes[2 * j]) < 1)) {
+      if (Simd::any(squared_distance(trees_.nodes[2 * j]) < 1)) {
         add_all([&](Floats squared) { return softened(squared); });
       } else {
         add_all([&](Floats squared) { return squared; });
@@ -164,89 +165,92 @@ class Packet {
       sum += part;
     });
     const auto mass = load<Floats>(trees_.leaves[leaf_].mass + lane_);
-    const Floats self = add_inverse_root(Floats{}, mass, softened(Floats{}));
-    return kRootScale * most(sum - self, Floats{});
+    const Floats self = add_rsqrt(Floats{}, mass, softened(Floats{}));
+    return kRsqrtScale * max(sum - self, Floats{});
   }
 
   // The square of the h at which the kernel holds kNeighborWeight: the less, the denser. Newton's
   // method in log h, with steps that are halved whenever they turn back.
-  TORCHFOF_HD Floats smoothing() const {
-    constexpr float kSmallest = 1e-8F;
-    constexpr float kCrowded = 8 * kNeighborWeight;
-    const int count = trees_.places[leaf_].count;
+  TORCHFOF_HD Floats smoothing_squared() const {
+    constexpr float kMinSquared = 1e-8F;
+    constexpr float kCrowded =
+        8 * kNeighborWeight;  // beyond this sum, h shrinks by the largest step
+    const int count = trees_.ranges[leaf_].count;
     Floats squared{};
     for (int slot = 0; slot < count; ++slot) {
       squared += squared_distance(trees_.leaves[leaf_], slot);
     }
     const Floats guess = squared * (1.4F / static_cast<float>(count));
-    squared = most(guess, all(kSmallest));
+    squared = max(guess, splat(kMinSquared));
     // Zero once a lane has settled. A leaf far narrower than the smallest h exceeds the weight by
     // itself, so it settles without a walk through the many bodies within that h.
-    Floats reach = 16 * guess < kSmallest ? Floats{} : squared;
-    Floats limit = all(0.5F);
-    Floats last{};
-    for (int turn = 0; turn < 32 && P::any(reach > 0); ++turn) {
+    Floats reach = 16 * guess < kMinSquared ? Floats{} : squared;
+    Floats max_step = splat(0.5F);
+    Floats last_step{};
+    for (int iteration = 0; iteration < 32 && Simd::any(reach > 0); ++iteration) {
       const Floats scale = 1 / squared;
-      Floats fourth{};
-      Floats fifth{};
-      Floats wanted = reach;
-      traverse([&](const Node& node) { return P::any(squared_distance(node) < wanted); },
+      Floats sum_t4{};
+      Floats sum_t5{};
+      Floats cutoff = reach;
+      traverse([&](const MassNode& node) { return Simd::any(squared_distance(node) < cutoff); },
                [&](int64_t j) {
-                 for (int slot = 0; slot < trees_.places[j].count; ++slot) {
+                 for (int slot = 0; slot < trees_.ranges[j].count; ++slot) {
                    const Floats distance = squared_distance(trees_.leaves[j], slot);
-                   const Floats t = most(P::fma(-distance, scale, all(1)), Floats{});
+                   const Floats t = max(Simd::fma(-distance, scale, splat(1)), Floats{});
                    const Floats power = (t * t) * (t * t);
-                   fourth += power;
-                   fifth = P::fma(power, t, fifth);
+                   sum_t4 += power;
+                   sum_t5 = Simd::fma(power, t, sum_t5);
                  }
-                 wanted = fifth > kCrowded ? Floats{} : wanted;
+                 cutoff = sum_t5 > kCrowded ? Floats{} : cutoff;
                });
-      const Floats weight = most(fifth - 1, all(1e-3F));
-      const Floats slope = least(most(10 * (fourth - fifth) / weight, all(1)), all(8));
+      const Floats weight = max(sum_t5 - 1, splat(1e-3F));
+      const Floats slope = min(max(10 * (sum_t4 - sum_t5) / weight, splat(1)), splat(8));
       Floats step = 2 * (kNeighborWeight - weight) / ((kNeighborWeight + weight) * slope);
-      step = fifth > kCrowded ? all(-1) : step;
-      limit = step * last < 0 ? 0.5F * limit : limit;
-      last = step = least(most(step, -limit), limit);
-      const Floats next =
-          most(squared * (1 + step * (1 + step / 3)) / (1 - step * (1 - step / 3)), all(kSmallest));
-      const Floats change = most(next - squared, squared - next) * scale;
+      step = sum_t5 > kCrowded ? splat(-1) : step;
+      max_step = step * last_step < 0 ? 0.5F * max_step : max_step;
+      last_step = step = min(max(step, -max_step), max_step);
+      const Floats next = max(squared * (1 + step * (1 + step / 3)) / (1 - step * (1 - step / 3)),
+                              splat(kMinSquared));
+      const Floats change = max(next - squared, squared - next) * scale;
       squared = reach > 0 ? next : squared;
       reach = reach > 0 ? (change > 0.5F ? next : Floats{}) : reach;
     }
     return squared;
   }
 
-  // The nearest two denser bodies within kLinkReach, or -1. Of equally dense, the earlier counts.
-  TORCHFOF_HD void ascend(const float* smoothings, int32_t* links) const {
+  // The nearest two denser bodies within kLinkRadiusSquared, or -1. Of equally dense, the earlier
+  // counts.
+  TORCHFOF_HD void find_denser(const float* smoothings, int32_t* links) const {
     const int32_t numbers[kLeafSlots] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     auto entry = load<Ints>(numbers + lane_);
-    const LeafPlace here = trees_.places[leaf_];
+    const LeafRange own_range = trees_.ranges[leaf_];
     const auto own = load<Floats>(smoothings + leaf_ * kLeafSlots + lane_);
-    const Floats above = cast<Floats>(cast<Ints>(own) + 1);  // the next float
-    Floats nearest = entry < here.count ? kLinkReach * own : Floats{};
+    const Floats next_float = cast<Floats>(cast<Ints>(own) + 1);  // the next float
+    Floats nearest = entry < own_range.count ? kLinkRadiusSquared * own : Floats{};
     Floats second = nearest;
-    entry += static_cast<int32_t>(here.first_entry);
+    entry += static_cast<int32_t>(own_range.first_entry);
     Ints found[2] = {Ints{} - 1, Ints{} - 1};
     const auto search = [&](int64_t j, auto is_denser) {
-      const LeafPlace place = trees_.places[j];
-      Ints other = static_cast<int32_t>(place.first_entry) - Ints{};
-      for (int slot = 0; slot < place.count; ++slot, other += 1) {
-        const Floats theirs = all(smoothings[j * kLeafSlots + slot]);
-        const Floats apart = squared_distance(trees_.leaves[j], slot);
-        const Floats distance = is_denser(theirs, other) ? apart : all(HUGE_VALF);
+      const LeafRange range = trees_.ranges[j];
+      Ints other = static_cast<int32_t>(range.first_entry) - Ints{};
+      for (int slot = 0; slot < range.count; ++slot, other += 1) {
+        const Floats other_h2 = splat(smoothings[j * kLeafSlots + slot]);
+        const Floats separation = squared_distance(trees_.leaves[j], slot);
+        const Floats distance = is_denser(other_h2, other) ? separation : splat(HUGE_VALF);
         found[1] = distance < nearest ? found[0] : (distance < second ? other : found[1]);
         found[0] = distance < nearest ? other : found[0];
-        second = least(second, most(nearest, distance));
-        nearest = least(nearest, distance);
+        second = min(second, max(nearest, distance));
+        nearest = min(nearest, distance);
       }
     };
     // Its own leaf comes first, which leaves little of the others within reach.
-    search(leaf_,
-           [&](Floats theirs, Ints other) { return theirs < (other < entry ? above : own); });
-    traverse([&](const Node& node) { return P::any(squared_distance(node) < second); },
+    search(leaf_, [&](Floats other_h2, Ints other) {
+      return other_h2 < (other < entry ? next_float : own);
+    });
+    traverse([&](const MassNode& node) { return Simd::any(squared_distance(node) < second); },
              [&](int64_t j) {
-               if (const Floats bound = j < leaf_ ? above : own; j != leaf_) {
-                 search(j, [&](Floats theirs, Ints /*other*/) { return theirs < bound; });
+               if (const Floats bound = j < leaf_ ? next_float : own; j != leaf_) {
+                 search(j, [&](Floats other_h2, Ints /*other*/) { return other_h2 < bound; });
                }
              });
     memcpy(links, &found[0], sizeof(Ints));

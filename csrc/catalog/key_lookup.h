@@ -25,30 +25,30 @@ struct KeyTable {
     }
   }
 
-  TORCHFOF_HD void insert(Index place) const {
+  TORCHFOF_HD void insert(Index index) const {
     while (true) {
-      Index& slot = slot_of(keys[place]);
+      Index& slot = slot_of(keys[index]);
       const Index seen = atomic_load(slot);
       // Another key may have taken an empty slot meanwhile.
-      const bool is_ours = seen == kEmpty || keys[seen] == keys[place];
-      if (is_ours && (seen < place || compare_and_swap(slot, seen, place))) {
+      const bool same_key = seen == kEmpty || keys[seen] == keys[index];
+      if (same_key && (seen < index || compare_and_swap(slot, seen, index))) {
         return;
       }
     }
   }
 };
 
-// For each of `sought`, its first place in `keys`, or -1.
+// For each of `queries`, its first place in `keys`, or -1.
 template <class Backend>
-void find_places(Backend& backend, const int64_t* keys, int64_t key_count, const int64_t* sought,
-                 int64_t sought_count, int64_t* places) {
+void find_indices(Backend& backend, const int64_t* keys, int64_t key_count, const int64_t* queries,
+                  int64_t query_count, int64_t* indices) {
   const int64_t size = int64_t{2} << bit_width(key_count);
-  const auto slots = filled<Index>(backend, size, KeyTable::kEmpty);
+  const auto slots = full<Index>(backend, size, KeyTable::kEmpty);
   const KeyTable table{keys, slots.data(), static_cast<uint64_t>(size - 1)};
   backend.for_each(key_count, [=] TORCHFOF_HD(int64_t i) { table.insert(static_cast<Index>(i)); });
-  backend.for_each(sought_count, [=] TORCHFOF_HD(int64_t i) {
-    const Index place = table.slot_of(sought[i]);
-    places[i] = place == KeyTable::kEmpty ? int64_t{-1} : int64_t{place};
+  backend.for_each(query_count, [=] TORCHFOF_HD(int64_t i) {
+    const Index index = table.slot_of(queries[i]);
+    indices[i] = index == KeyTable::kEmpty ? int64_t{-1} : int64_t{index};
   });
 }
 

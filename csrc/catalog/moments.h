@@ -6,14 +6,14 @@
 
 #include <array>
 
-#include "catalog/grouping.h"
+#include "catalog/ragged_lists.h"
 #include "core/atomics.h"
 #include "core/metric.h"
 #include "core/particles.h"
 
 namespace torchfof {
 
-struct Field {
+struct WeightedValues {
   Particles values;
   Particles masses;  // no data: each particle weighs `common_mass`
   Box box;
@@ -50,53 +50,31 @@ struct PartialMoments {
     second += other.second;
     for (int axis = 0; axis < D; ++axis) {
       first[axis] += other.first[axis];
-      low[axis] = lesser(low[axis], other.low[axis]);
-      high[axis] = greater(high[axis], other.high[axis]);
-    }
-  }
-};
-
-// Lists are summed in pieces, so that no thread is left with a large halo. The pieces of list h
-// take the slots from first_slot(h) on, and a few slots stay unused.
-struct Pieces {
-  static constexpr int64_t kSize = 256;
-  MemberLists lists;
-
-  TORCHFOF_HD int64_t first_slot(int64_t h) const { return h + lists.offsets[h] / kSize; }
-  int64_t slots() const { return lists.count + lists.member_count / kSize; }
-
-  // f(list, slot, first member, end of members) for the pieces in the slots [begin, end).
-  template <class F>
-  TORCHFOF_HD void visit(int64_t begin, int64_t end, F f) const {
-    int64_t h =
-        partition_point(0, lists.count, [&](int64_t k) { return first_slot(k + 1) <= begin; });
-    for (int64_t slot = begin; slot < end; ++slot) {
-      h += static_cast<int64_t>(first_slot(h + 1) <= slot);
-      const int64_t first = lists.offsets[h] + (slot - first_slot(h)) * kSize;
-      f(h, slot, first, lesser(first + kSize, lists.offsets[h + 1]));
+      low[axis] = min_of(low[axis], other.low[axis]);
+      high[axis] = max_of(high[axis], other.high[axis]);
     }
   }
 };
 
 template <class T, int D>
-TORCHFOF_HD PartialMoments<D> sum_piece(const Field& field, const MemberLists& lists,
+TORCHFOF_HD PartialMoments<D> sum_chunk(const WeightedValues& input, const RaggedLists& lists,
                                         const double* anchor, int64_t begin, int64_t end) {
-  const auto* values = static_cast<const T*>(field.values.data);
+  const auto* values = static_cast<const T*>(input.values.data);
   PartialMoments<D> sum;
   for (int64_t k = begin; k < end; ++k) {
-    const int64_t ahead = lists.members[lesser(k + 48, lists.member_count - 1)];
+    const int64_t ahead = lists.members[min_of(k + 48, lists.member_count - 1)];
     prefetch(values + ahead * D);
-    if (field.masses.data != nullptr) {
-      prefetch(field.masses.address(ahead));
+    if (input.masses.data != nullptr) {
+      prefetch(input.masses.address(ahead));
     }
     const int64_t id = lists.members[k];
-    const double mass = field.mass(id);
+    const double mass = input.mass(id);
     double squared = 0;
     for (int axis = 0; axis < D; ++axis) {
-      const double u = minimum_image(values[id * D + axis] - anchor[axis], field.box.length[axis]);
+      const double u = minimum_image(values[id * D + axis] - anchor[axis], input.box.length[axis]);
       sum.first[axis] += mass * u;
-      sum.low[axis] = lesser(sum.low[axis], u);
-      sum.high[axis] = greater(sum.high[axis], u);
+      sum.low[axis] = min_of(sum.low[axis], u);
+      sum.high[axis] = max_of(sum.high[axis], u);
       squared += u * u;
     }
     sum.mass += mass;
@@ -107,58 +85,58 @@ TORCHFOF_HD PartialMoments<D> sum_piece(const Field& field, const MemberLists& l
 
 // Also sets a bit in wide[h] for each periodic axis on which list h spans half the box or more.
 template <class T, int D, class Backend>
-void sum_about_anchors(Backend& backend, const Field& field, const MemberLists& lists,
+void sum_about_anchors(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
                        const MomentArrays<double>& out, int* wide) {
-  const Pieces pieces{lists};
-  auto buffer = backend.template allocate<PartialMoments<D>>(pieces.slots());
+  const ListChunks chunks{lists};
+  auto buffer = backend.template allocate<PartialMoments<D>>(chunks.slots());
   PartialMoments<D>* partial = buffer.data();
-  const auto sum_pieces = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    pieces.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
-      partial[slot] = sum_piece<T, D>(field, lists, out.anchor + h * D, first, last);
+  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
+      partial[slot] = sum_chunk<T, D>(input, lists, out.anchor + h * D, first, last);
     });
   };
-  backend.for_ranges(pieces.slots(), sum_pieces, 128);
+  backend.for_ranges(chunks.slots(), sum_chunks, 128);
   backend.for_each(lists.count, [=] TORCHFOF_HD(int64_t h) {
     PartialMoments<D> sum;
-    for (int64_t slot = pieces.first_slot(h); slot < pieces.first_slot(h + 1); ++slot) {
+    for (int64_t slot = chunks.first_slot(h); slot < chunks.first_slot(h + 1); ++slot) {
       sum.add(partial[slot]);
     }
     double variance = sum.second / sum.mass;
     wide[h] = 0;
     for (int axis = 0; axis < D; ++axis) {
       const double shift = sum.first[axis] / sum.mass;
-      const double period = field.box.length[axis];
+      const double period = input.box.length[axis];
       out.shift[h * D + axis] = shift;
       variance -= shift * shift;
       wide[h] |= static_cast<int>(period > 0 && sum.high[axis] - sum.low[axis] >= period / 2)
                  << axis;
     }
     out.mass[h] = sum.mass;
-    out.variance[h] = greater(variance, 0.0);
+    out.variance[h] = max_of(variance, 0.0);
   });
 }
 
 // For the lists that are wide on this axis, puts the anchor opposite the middle of the widest gap.
 // Gaps are compared in steps of 2^-32 of the period, and of equal ones the last wins.
 template <class Backend>
-void anchor_by_widest_gap(Backend& backend, const Field& field, const MemberLists& lists,
+void anchor_by_widest_gap(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
                           const int* wide, int axis, double* anchors) {
-  auto places = backend.select(lists.member_count, [=] TORCHFOF_HD(int64_t k) {
-    return ((wide[lists.list_of(k)] >> axis) & 1) != 0;
+  auto entries = backend.select(lists.member_count, [=] TORCHFOF_HD(int64_t k) {
+    return ((wide[lists.segment_id(k)] >> axis) & 1) != 0;
   });
-  const int64_t count = places.size();
+  const int64_t count = entries.size();
   auto keys = backend.template allocate<uint64_t>(count);
   uint64_t* unsorted = keys.data();
-  const Index* place = places.data();
-  const double period = field.box.length[axis];
+  const Index* entry = entries.data();
+  const double period = input.box.length[axis];
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
-    const double turns = field.values.coordinate(lists.members[place[i]], axis) / period;
-    const auto step = static_cast<uint64_t>((turns - std::floor(turns)) * 0x1p32);
-    unsorted[i] = (static_cast<uint64_t>(lists.list_of(place[i])) << 32) | (step & 0xffffffffU);
+    const double periods = input.values.coordinate(lists.members[entry[i]], axis) / period;
+    const auto step = static_cast<uint64_t>((periods - std::floor(periods)) * 0x1p32);
+    unsorted[i] = (static_cast<uint64_t>(lists.segment_id(entry[i])) << 32) | (step & 0xffffffffU);
   });
-  backend.sort_pairs(keys, places, 32 + bit_width(lists.count));
+  backend.sort_pairs(keys, entries, 32 + bit_width(lists.count));
 
-  auto gaps = filled(backend, lists.count, uint64_t{0});
+  auto gaps = full(backend, lists.count, uint64_t{0});
   uint64_t* widest = gaps.data();
   const uint64_t* key = keys.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
@@ -171,7 +149,7 @@ void anchor_by_widest_gap(Backend& backend, const Field& field, const MemberList
     if (((wide[h] >> axis) & 1) != 0) {
       const double middle = static_cast<double>(widest[h] & 0xffffffffU) + 0.5 +
                             0.5 * static_cast<double>(widest[h] >> 32);
-      anchors[h * field.values.dims + axis] = (middle * 0x1p-32 - 0.5) * period;
+      anchors[h * input.values.dims + axis] = (middle * 0x1p-32 - 0.5) * period;
     }
   });
 }
@@ -186,52 +164,52 @@ auto summation_for(int dims) {
 }
 
 template <class Backend>
-void compute_moments(Backend& backend, const Field& field, const MemberLists& lists,
+void compute_moments(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
                      const MomentArrays<double>& out) {
-  const int dims = field.values.dims;
-  const auto sum = field.values.is_double ? summation_for<double, Backend>(dims)
+  const int dims = input.values.dims;
+  const auto sum = input.values.is_double ? summation_for<double, Backend>(dims)
                                           : summation_for<float, Backend>(dims);
   // Any member is a good anchor for a halo that spans less than half the box.
   backend.for_each(lists.count * dims, [=] TORCHFOF_HD(int64_t k) {
     const int64_t first = lists.members[lists.offsets[k / dims]];
-    out.anchor[k] = field.values.coordinate(first, static_cast<int>(k % dims));
+    out.anchor[k] = input.values.coordinate(first, static_cast<int>(k % dims));
   });
   auto flags = backend.template allocate<int>(lists.count);
   int* wide = flags.data();
-  sum(backend, field, lists, out, wide);
+  sum(backend, input, lists, out, wide);
   const int wide_axes =
-      backend.reduce(lists.count, 0, [=] TORCHFOF_HD(int64_t h) { return wide[h]; }, Either{});
+      backend.reduce(lists.count, 0, [=] TORCHFOF_HD(int64_t h) { return wide[h]; }, BitwiseOr{});
   if (wide_axes != 0) {
     for (int axis = 0; axis < dims; ++axis) {
       if (((wide_axes >> axis) & 1) != 0) {
-        anchor_by_widest_gap(backend, field, lists, wide, axis, out.anchor);
+        anchor_by_widest_gap(backend, input, lists, wide, axis, out.anchor);
       }
     }
-    sum(backend, field, lists, out, wide);
+    sum(backend, input, lists, out, wide);
   }
 }
 
 // The gradients of each member's values and mass, in the order of the lists.
 template <class T, class Backend>
-void compute_member_gradients(Backend& backend, const Field& field, const MemberLists& lists,
-                              const MomentArrays<const double>& moments,
-                              const MomentArrays<const double>& incoming, T* by_values,
-                              double* by_mass) {
-  const int dims = field.values.dims;
+void compute_member_gradients(Backend& backend, const WeightedValues& input,
+                              const RaggedLists& lists, const MomentArrays<const double>& moments,
+                              const MomentArrays<const double>& grad, T* grad_values,
+                              double* grad_mass) {
+  const int dims = input.values.dims;
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
-      prefetch(field.values.address(lists.members[lesser(k + 16, lists.member_count - 1)]));
+      prefetch(input.values.address(lists.members[min_of(k + 16, lists.member_count - 1)]));
       const int64_t id = lists.members[k];
-      const double share = field.mass(id) / moments.mass[h];
-      double lever = -incoming.variance[h] * moments.variance[h];
+      const double mass_fraction = input.mass(id) / moments.mass[h];
+      double grad_weight = -grad.variance[h] * moments.variance[h];
       for (int axis = 0; axis < dims; ++axis) {
-        const int64_t cell = h * dims + axis;
-        const double u = field.offset(id, axis, moments.anchor[cell]) - moments.shift[cell];
-        by_values[k * dims + axis] =
-            static_cast<T>(share * (incoming.shift[cell] + 2 * incoming.variance[h] * u));
-        lever += (incoming.shift[cell] + incoming.variance[h] * u) * u;
+        const int64_t i = h * dims + axis;
+        const double u = input.offset(id, axis, moments.anchor[i]) - moments.shift[i];
+        grad_values[k * dims + axis] =
+            static_cast<T>(mass_fraction * (grad.shift[i] + 2 * grad.variance[h] * u));
+        grad_weight += (grad.shift[i] + grad.variance[h] * u) * u;
       }
-      by_mass[k] = incoming.mass[h] + lever / moments.mass[h];
+      grad_mass[k] = grad.mass[h] + grad_weight / moments.mass[h];
     });
   });
 }

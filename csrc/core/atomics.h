@@ -34,7 +34,7 @@ TORCHFOF_HD void atomic_store(T& word, T value) {
 #endif
 }
 
-TORCHFOF_HD inline void raise_flag(uint8_t& flag) { atomic_store(flag, uint8_t{1}); }
+TORCHFOF_HD inline void set_flag(uint8_t& flag) { atomic_store(flag, uint8_t{1}); }
 
 // Returns the value before the addition.
 template <std::integral T>

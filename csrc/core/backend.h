@@ -1,15 +1,15 @@
-// What a pipeline may ask of the machine under it.
+// The interface of a backend: the parallel primitives from which every algorithm is built.
 //
-// A pipeline is a function template over a Backend, which is HostBackend (cpu/) or CudaBackend
+// An algorithm is a function template over a Backend, which is HostBackend (cpu/) or CudaBackend
 // (cuda/). Memory that a backend hands out may be read or written only inside its calls.
 //
-//   kDevice                      true where there are far more threads than work per thread
+//   kIsGpu                       true for a device with very many threads, each doing little
 //   allocate<T>(n)               an uninitialized Buffer
 //   read(pointer)                one value, brought back to the host
 //   for_each(n, f, grain)        f(i) for i in [0, n); a host thread takes `grain` at a time
 //   for_ranges(n, f)             f(begin, end) over a partition of [0, n)
 //   reduce(n, init, f, combine)  `combine` is associative and commutative, `init` its identity
-//   select(n, keep)              the i with keep(i), ascending
+//   select(n, keep)              the i with keep(i), in ascending order
 //   histogram(n, bins, bin)      how often bin(i) takes each value; a negative one is not counted
 //   inclusive_scan(pointer, n)   running sums of Index or int64_t, in place
 //   sort_pairs(keys, values, b)  stable, by unsigned keys below 2^b; may replace both buffers
@@ -38,7 +38,7 @@ class Buffer {
 };
 
 template <class T, class Backend>
-Buffer<T> filled(Backend& backend, int64_t size, T value) {
+Buffer<T> full(Backend& backend, int64_t size, T value) {
   auto buffer = backend.template allocate<T>(size);
   T* data = buffer.data();
   backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = value; });
@@ -47,21 +47,21 @@ Buffer<T> filled(Backend& backend, int64_t size, T value) {
 
 // 0, 1, 2, ...
 template <class Backend>
-Buffer<Index> sequence(Backend& backend, int64_t size) {
+Buffer<Index> arange(Backend& backend, int64_t size) {
   auto buffer = backend.template allocate<Index>(size);
   Index* data = buffer.data();
   backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = static_cast<Index>(i); });
   return buffer;
 }
 
-struct Either {
+struct BitwiseOr {
   TORCHFOF_HD int operator()(int a, int b) const { return a | b; }
 };
 
 template <class Backend, class Test>
 bool any_of(Backend& backend, int64_t count, Test test) {
   const auto as_int = [=] TORCHFOF_HD(int64_t i) { return static_cast<int>(test(i)); };
-  return backend.reduce(count, 0, as_int, Either{}) != 0;
+  return backend.reduce(count, 0, as_int, BitwiseOr{}) != 0;
 }
 
 }  // namespace torchfof

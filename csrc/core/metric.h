@@ -20,33 +20,34 @@ TORCHFOF_HD inline double minimum_image(double difference, double period) {
 }
 
 // Whether squares near this length are normal float32 numbers.
-inline bool suits_float(double length) { return length > 1e-15 && length < 1e15; }
+inline bool is_float32_safe(double length) { return length > 1e-15 && length < 1e15; }
 
-// T is float only for float32 input with a length that suits_float.
+// T is float only for float32 input with a length that is_float32_safe.
 template <class T, int D>
 struct Metric {
   Box box;
-  double limit;         // the linking length squared
-  T inner;              // a squared distance in T at or below this is a link
-  T outer;              // and above this is none
-  T no_wrap[D]{};       // a difference in T up to this needs no minimum image
-  T short_period[D]{};  // below the period by more than a difference in T can be off
-  T surely_unwrapped =
-      std::numeric_limits<T>::infinity();  // nor does a squared distance below this
+  double length_squared;      // the linking length squared
+  T inner;                    // a squared distance in T at or below this is a link
+  T outer;                    // and above this is none
+  T no_wrap[D]{};             // a difference in T up to this needs no minimum image
+  T period_lower_bound[D]{};  // below the period by more than a difference in T can be off
+  // A squared distance below this needs no minimum image.
+  T no_wrap_squared = std::numeric_limits<T>::infinity();
 
-  Metric(const Box& box, double length) : box(box), limit(length * length) {
+  Metric(const Box& box, double length) : box(box), length_squared(length * length) {
     // Differences, squares and sums in float32 are off by at most (D + 3) / 2^24 in all.
     const double band = std::is_same_v<T, float> ? 2e-6 : 0.0;
-    inner = static_cast<T>(limit * (1 - band));
-    outer = static_cast<T>(limit * (1 + band));
+    inner = static_cast<T>(length_squared * (1 - band));
+    outer = static_cast<T>(length_squared * (1 + band));
     for (int axis = 0; axis < D; ++axis) {
       const double largest = std::numeric_limits<T>::max();
       no_wrap[axis] = box.length[axis] > 0
-                          ? static_cast<T>(lesser(0.499 * box.length[axis], largest))
+                          ? static_cast<T>(min_of(0.499 * box.length[axis], largest))
                           : std::numeric_limits<T>::infinity();
       const double period = box.length[axis] * (1 - 4 * double{std::numeric_limits<T>::epsilon()});
-      short_period[axis] = period > 0 ? static_cast<T>(lesser(period, largest)) : no_wrap[axis];
-      surely_unwrapped = lesser(surely_unwrapped, no_wrap[axis] * no_wrap[axis]);
+      period_lower_bound[axis] =
+          period > 0 ? static_cast<T>(min_of(period, largest)) : no_wrap[axis];
+      no_wrap_squared = min_of(no_wrap_squared, no_wrap[axis] * no_wrap[axis]);
     }
   }
 
@@ -61,12 +62,12 @@ struct Metric {
   }
 
   // The squared distance in T, or zero where it may be shorter across a face.
-  TORCHFOF_HD T least_squared(const T* a, const T* b) const {
+  TORCHFOF_HD T squared_lower_bound(const T* a, const T* b) const {
     T sum = 0;
     for (int axis = 0; axis < D; ++axis) {
       sum += (a[axis] - b[axis]) * (a[axis] - b[axis]);
     }
-    return sum < surely_unwrapped ? sum : 0;
+    return sum < no_wrap_squared ? sum : 0;
   }
 
   TORCHFOF_HD bool linked(const T* a, const T* b) const {
@@ -77,18 +78,19 @@ struct Metric {
     }
     // Counted, not branched on: whether a pair links is as good as random.
     const int above_inner = static_cast<int>(sum > inner);
-    if ((static_cast<int>(sum > outer) != above_inner) | (sum >= surely_unwrapped)) [[unlikely]] {
-      return linked_in_doubt(a, b, sum);
+    if ((static_cast<int>(sum > outer) != above_inner) | (sum >= no_wrap_squared)) [[unlikely]] {
+      return linked_exactly(a, b, sum);
     }
     return above_inner == 0;
   }
 
-  TORCHFOF_HD bool linked_in_doubt(const T* a, const T* b, T sum) const {
+  TORCHFOF_HD bool linked_exactly(const T* a, const T* b, T sum) const {
     bool wraps = false;
     for (int axis = 0; axis < D; ++axis) {
       wraps |= std::fabs(a[axis] - b[axis]) > no_wrap[axis];
     }
-    return wraps || (sum > inner && sum <= outer) ? distance_squared(a, b) <= limit : sum <= inner;
+    return wraps || (sum > inner && sum <= outer) ? distance_squared(a, b) <= length_squared
+                                                  : sum <= inner;
   }
 };
 

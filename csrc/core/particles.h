@@ -26,13 +26,13 @@ struct Particles {
 
   template <class T = double>
   TORCHFOF_HD T coordinate(int64_t id, int axis) const {
-    const int64_t place = id * dims + axis;
-    return is_double ? static_cast<T>(static_cast<const double*>(data)[place])
-                     : static_cast<T>(static_cast<const float*>(data)[place]);
+    const int64_t index = id * dims + axis;
+    return is_double ? static_cast<T>(static_cast<const double*>(data)[index])
+                     : static_cast<T>(static_cast<const float*>(data)[index]);
   }
 
-  TORCHFOF_HD Index id_at(int64_t place) const {
-    return subset != nullptr ? subset[place] : static_cast<Index>(place);
+  TORCHFOF_HD Index id_at(int64_t index) const {
+    return subset != nullptr ? subset[index] : static_cast<Index>(index);
   }
 
   template <class T, int D>
@@ -74,8 +74,8 @@ struct Bounds {
   }
 
   TORCHFOF_HD void include(int axis, double value) {
-    low[axis] = lesser(low[axis], value);
-    high[axis] = greater(high[axis], value);
+    low[axis] = min_of(low[axis], value);
+    high[axis] = max_of(high[axis], value);
     finite = finite && std::isfinite(value);
   }
 };
@@ -83,8 +83,8 @@ struct Bounds {
 struct MergeBounds {
   TORCHFOF_HD Bounds operator()(Bounds a, const Bounds& b) const {
     for (int axis = 0; axis < kMaxDims; ++axis) {
-      a.low[axis] = lesser(a.low[axis], b.low[axis]);
-      a.high[axis] = greater(a.high[axis], b.high[axis]);
+      a.low[axis] = min_of(a.low[axis], b.low[axis]);
+      a.high[axis] = max_of(a.high[axis], b.high[axis]);
     }
     a.finite = a.finite && b.finite;
     return a;

@@ -12,7 +12,7 @@
 #endif
 
 #define TORCHFOF_INLINE inline __attribute__((always_inline))
-#define TORCHFOF_COLD __attribute__((noinline))
+#define TORCHFOF_NOINLINE __attribute__((noinline))
 
 namespace torchfof {
 
@@ -24,20 +24,20 @@ inline constexpr int kMaxDims = 6;
 
 // By value, unlike std::min, so that device code can pass a constexpr variable.
 template <class T>
-TORCHFOF_HD constexpr T lesser(T a, T b) {
+TORCHFOF_HD constexpr T min_of(T a, T b) {
   return b < a ? b : a;
 }
 
 template <class T>
-TORCHFOF_HD constexpr T greater(T a, T b) {
+TORCHFOF_HD constexpr T max_of(T a, T b) {
   return a < b ? b : a;
 }
 
-TORCHFOF_HD constexpr int64_t divide_up(int64_t count, int64_t size) {
+TORCHFOF_HD constexpr int64_t ceil_div(int64_t count, int64_t size) {
   return (count + size - 1) / size;
 }
 
-TORCHFOF_HD inline int count_bits(uint64_t word) {
+TORCHFOF_HD inline int popcount(uint64_t word) {
 #ifdef __CUDA_ARCH__
   return __popcll(word);
 #else

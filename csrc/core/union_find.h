@@ -9,19 +9,19 @@ namespace torchfof {
 // one, so there is no cycle and each root is its group's smallest index, whatever the order of the
 // links. A node that has stopped being a root never becomes one again, so the plain stores that
 // shorten paths cannot undo a compare-and-swap, and each names a member of the same group.
-struct Forest {
+struct UnionFind {
   Index* parent;
 
   TORCHFOF_HD Index find(Index node) const {
-    Index above = atomic_load(parent[node]);
+    Index up = atomic_load(parent[node]);
     while (true) {
-      const Index next = atomic_load(parent[above]);
-      if (next == above) {
-        return above;
+      const Index grandparent = atomic_load(parent[up]);
+      if (grandparent == up) {
+        return up;
       }
-      atomic_store(parent[node], next);
-      node = above;
-      above = next;
+      atomic_store(parent[node], grandparent);
+      node = up;
+      up = grandparent;
     }
   }
 
@@ -30,8 +30,8 @@ struct Forest {
     while (true) {
       a = find(a);
       b = find(b);
-      const Index low = lesser(a, b);
-      const Index high = greater(a, b);
+      const Index low = min_of(a, b);
+      const Index high = max_of(a, b);
       if (low == high || compare_and_swap(parent[high], high, low)) {
         return low;
       }

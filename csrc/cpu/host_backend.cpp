@@ -29,9 +29,9 @@ void sort_by_digit(const HostBackend& backend, const Buffer<Key>& keys, const Bu
   const auto digit = [=](int64_t i) { return (key[i] >> shift) & (digits - 1); };
   std::vector<Index> cursors(total * digits);
   backend.for_parts(keys.size(), [&, digit](int64_t part, int64_t begin, int64_t end) {
-    Index* tally = cursors.data() + part * digits;
+    Index* counts = cursors.data() + part * digits;
     for (int64_t i = begin; i < end; ++i) {
-      ++tally[digit(i)];
+      ++counts[digit(i)];
     }
   });
   Index sum = 0;
@@ -47,9 +47,9 @@ void sort_by_digit(const HostBackend& backend, const Buffer<Key>& keys, const Bu
     Key* key_out = keys_out.data();
     Index* value_out = values_out.data();
     for (int64_t i = begin; i < end; ++i) {
-      const Index place = cursor[digit_of(i)]++;
-      key_out[place] = key[i];
-      value_out[place] = value[i];
+      const Index index = cursor[digit_of(i)]++;
+      key_out[index] = key[i];
+      value_out[index] = value[i];
     }
   });
 }
@@ -64,10 +64,10 @@ void HostBackend::for_tasks(int64_t tasks, FunctionRef<int64_t, int> work) const
     }
     return;
   }
-  struct alignas(64) Stretch {
+  struct alignas(64) TaskQueue {
     std::atomic<int64_t> taken{0};
   };
-  std::vector<Stretch> stretches(workers);
+  std::vector<TaskQueue> queues(workers);
   std::exception_ptr failure;
   std::once_flag failed;
   run_workers(workers, [&](int worker) {
@@ -76,7 +76,7 @@ void HostBackend::for_tasks(int64_t tasks, FunctionRef<int64_t, int> work) const
         const int owner = (worker + turn) % workers;
         const int64_t begin = tasks * owner / workers;
         const int64_t end = tasks * (owner + 1) / workers;
-        for (int64_t task = 0; (task = begin + stretches[owner].taken++) < end;) {
+        for (int64_t task = 0; (task = begin + queues[owner].taken++) < end;) {
           work(task, worker);
         }
       }
@@ -98,15 +98,15 @@ void HostBackend::for_parts(int64_t count, FunctionRef<int64_t, int64_t, int64_t
 
 Buffer<Index> HostBackend::select_by_flags(int64_t count,
                                            FunctionRef<int64_t, int64_t, uint8_t*> write) const {
-  auto marks = allocate<uint64_t>(divide_up(count, 64));
-  std::vector<int64_t> starts(divide_up(count, kGrain) + 1);
+  auto marks = allocate<uint64_t>(ceil_div(count, 64));
+  std::vector<int64_t> starts(ceil_div(count, kGrain) + 1);
   for_ranges(count, [&](int64_t begin, int64_t end) {
     uint8_t flags[kGrain] = {};
     write(begin, end - begin, flags);
     int64_t kept = 0;
     for (int64_t first = begin; first < end; first += 64) {
       marks.data()[first / 64] = pack_flags(flags + (first - begin));
-      kept += count_bits(marks.data()[first / 64]);
+      kept += popcount(marks.data()[first / 64]);
     }
     starts[begin / kGrain + 1] = kept;
   });
@@ -127,16 +127,16 @@ Buffer<Index> HostBackend::select_by_flags(int64_t count,
 template <class Key>
 void HostBackend::sort_pairs(Buffer<Key>& keys, Buffer<Index>& values, int bits) const {
   const int64_t count = keys.size();
-  const int widest = std::clamp(bit_width(count) - 4, 4, bits <= 17 ? 17 : 12);
-  const int passes = static_cast<int>(divide_up(bits, widest));
-  auto spare_keys = allocate<Key>(count);
-  auto spare_values = allocate<Index>(count);
+  const int max_digit_bits = std::clamp(bit_width(count) - 4, 4, bits <= 17 ? 17 : 12);
+  const int passes = static_cast<int>(ceil_div(bits, max_digit_bits));
+  auto scratch_keys = allocate<Key>(count);
+  auto scratch_values = allocate<Index>(count);
   for (int pass = 0; pass < passes; ++pass) {
     const int shift = bits * pass / passes;
-    sort_by_digit(*this, keys, values, spare_keys, spare_values, shift,
+    sort_by_digit(*this, keys, values, scratch_keys, scratch_values, shift,
                   bits * (pass + 1) / passes - shift);
-    std::swap(keys, spare_keys);
-    std::swap(values, spare_values);
+    std::swap(keys, scratch_keys);
+    std::swap(values, scratch_values);
   }
 }
 

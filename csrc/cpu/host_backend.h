@@ -34,7 +34,7 @@ class FunctionRef {
 
 class HostBackend {
  public:
-  static constexpr bool kDevice = false;
+  static constexpr bool kIsGpu = false;
   static constexpr int64_t kGrain = 8192;
 
   int threads() const { return threads_; }
@@ -62,7 +62,7 @@ class HostBackend {
 
   template <class F>
   void for_ranges(int64_t count, const F& f, int64_t grain = kGrain) const {
-    for_tasks(divide_up(count, grain), [&](int64_t task, int /*worker*/) {
+    for_tasks(ceil_div(count, grain), [&](int64_t task, int /*worker*/) {
       // A copy, so that the compiler knows that the kernel's stores leave its captures alone.
       const F local = f;
       local(task * grain, std::min(count, (task + 1) * grain));
@@ -82,7 +82,7 @@ class HostBackend {
   template <class T, class F, class Combine>
   T reduce(int64_t count, T init, const F& f, Combine combine, int64_t grain = kGrain) const {
     std::vector<T> partial(threads_, init);
-    for_tasks(divide_up(count, grain), [&](int64_t task, int worker) {
+    for_tasks(ceil_div(count, grain), [&](int64_t task, int worker) {
       T sum = partial[worker];
       for (int64_t i = task * grain, end = std::min(count, i + grain); i < end; ++i) {
         sum = combine(sum, f(i));
@@ -106,15 +106,15 @@ class HostBackend {
   // without atomics, and adds the rest afterwards.
   template <class Bin>
   Buffer<Index> histogram(int64_t count, int64_t bins, const Bin& bin) const {
-    auto counts = filled(*this, bins, Index{0});
+    auto counts = full(*this, bins, Index{0});
     std::vector<std::vector<Index>> foreign(parts(count));
     for_parts(count, [&](int64_t part, int64_t begin, int64_t end) {
-      Index* tally = counts.data();
+      Index* bin_count = counts.data();
       std::vector<Index> others;
       for (int64_t i = begin; i < end; ++i) {
         const int64_t value = bin(i);
         if (value >= begin && value < end) {
-          ++tally[value];
+          ++bin_count[value];
         } else if (value >= 0) {
           others.push_back(static_cast<Index>(value));
         }
@@ -146,12 +146,13 @@ class HostBackend {
 // The vectorized stages, in cells/.
 Bounds bounds_of(HostBackend& backend, const Particles& particles);
 
-using RunSummation = void (*)(const Sources& sources, const Run* runs, int count, float* sums);
-RunSummation run_summation(HostBackend& backend);
+using DensitySummation = void (*)(const Sources& sources, const SourceRange* runs, int count,
+                                  float* sums);
+DensitySummation density_summation(HostBackend& backend);
 
 // Links all pairs but those among the particles it returns. Every particle must be its own root.
-// `spare` is null, or a word for each particle that may be overwritten.
-Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest,
-                                int64_t* spare);
+// `scratch` is null, or a word for each particle that may be overwritten.
+Buffer<Index> link_sparse_cells(HostBackend& backend, const FofProblem& problem, UnionFind forest,
+                                int64_t* scratch);
 
 }  // namespace torchfof

@@ -4,6 +4,19 @@
 #include <string>
 #include <vector>
 
+// Code between these macros is compiled for the given target. Shared headers must be included
+// before it, or the linker could pick a copy of their inline code that older CPUs cannot run.
+#define TORCHFOF_PRAGMA(text) _Pragma(#text)
+#ifdef __clang__
+#define TORCHFOF_BEGIN_TARGET(features) \
+  TORCHFOF_PRAGMA(clang attribute push(__attribute__((target(features))), apply_to = function))
+#define TORCHFOF_END_TARGET TORCHFOF_PRAGMA(clang attribute pop)
+#else
+#define TORCHFOF_BEGIN_TARGET(features) \
+  TORCHFOF_PRAGMA(GCC push_options) TORCHFOF_PRAGMA(GCC target(features))
+#define TORCHFOF_END_TARGET TORCHFOF_PRAGMA(GCC pop_options)
+#endif
+
 namespace torchfof {
 
 // Those that this CPU can run, the fastest first.

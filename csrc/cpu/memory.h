@@ -25,7 +25,7 @@ inline void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] si
 #endif
 }
 
-TORCHFOF_COLD inline std::shared_ptr<void> allocate_host(size_t bytes) {
+TORCHFOF_NOINLINE inline std::shared_ptr<void> allocate_host(size_t bytes) {
   const std::align_val_t alignment{bytes >= 4 * kHugePage ? kHugePage : 64};
   void* memory = ::operator new(bytes, alignment);
   prefer_huge_pages(memory, bytes);

@@ -65,17 +65,17 @@ void CudaBackend::sort_pairs(Buffer<Key>& keys, Buffer<Index>& values, int bits)
   if (keys.size() < 2 || bits == 0) {
     return;
   }
-  auto spare_keys = allocate<Key>(keys.size());
-  auto spare_values = allocate<Index>(keys.size());
-  cub::DoubleBuffer<Key> both_keys(keys.data(), spare_keys.data());
-  cub::DoubleBuffer<Index> both_values(values.data(), spare_values.data());
+  auto scratch_keys = allocate<Key>(keys.size());
+  auto scratch_values = allocate<Index>(keys.size());
+  cub::DoubleBuffer<Key> both_keys(keys.data(), scratch_keys.data());
+  cub::DoubleBuffer<Index> both_values(values.data(), scratch_values.data());
   with_scratch([&](void* scratch, size_t& bytes) {
     return cub::DeviceRadixSort::SortPairs(scratch, bytes, both_keys, both_values, keys.size(), 0,
                                            bits, stream_);
   });
-  if (both_keys.Current() == spare_keys.data()) {
-    keys = std::move(spare_keys);
-    values = std::move(spare_values);
+  if (both_keys.Current() == scratch_keys.data()) {
+    keys = std::move(scratch_keys);
+    values = std::move(scratch_values);
   }
 }
 

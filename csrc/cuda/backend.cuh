@@ -85,7 +85,7 @@ struct CountInto {
 // What is no template here is in backend.cu, so that CUB is compiled once.
 class CudaBackend {
  public:
-  static constexpr bool kDevice = true;
+  static constexpr bool kIsGpu = true;
   using Allocator = std::function<std::shared_ptr<void>(int64_t bytes)>;
 
   CudaBackend(int device, cudaStream_t stream, Allocator allocator);
@@ -93,7 +93,7 @@ class CudaBackend {
   template <class T>
   Buffer<T> allocate(int64_t size) const {
     // Never null, which CUB would take for a question about the size of its scratch.
-    return {allocator_(greater<int64_t>(size * sizeof(T), 1)), size};
+    return {allocator_(max_of<int64_t>(size * sizeof(T), 1)), size};
   }
 
   template <class T>
@@ -121,7 +121,7 @@ class CudaBackend {
     if (count <= 0) {
       return init;
     }
-    const unsigned blocks = lesser(blocks_for(divide_up(count, 8)), 512U);
+    const unsigned blocks = min_of(blocks_for(ceil_div(count, 8)), 512U);
     const auto per_block = allocate<T>(blocks);
     reduce_kernel<<<blocks, kBlock, 0, stream_>>>(count, init, f, combine, per_block.data());
     check(cudaGetLastError());
@@ -138,7 +138,7 @@ class CudaBackend {
     if (count <= 0) {
       return {};
     }
-    const auto marks = allocate<uint32_t>(divide_up(count, kWarp));
+    const auto marks = allocate<uint32_t>(ceil_div(count, kWarp));
     const auto counts = allocate<Index>(marks.size());
     mark_kernel<<<blocks_for(count), kBlock, 0, stream_>>>(count, keep, marks.data(),
                                                            counts.data());
@@ -148,7 +148,7 @@ class CudaBackend {
 
   template <class Bin>
   Buffer<Index> histogram(int64_t count, int64_t bins, const Bin& bin) const {
-    auto counts = filled(*this, bins, Index{0});
+    auto counts = full(*this, bins, Index{0});
     for_each(count, CountInto<Bin>{bin, counts.data()});
     return counts;
   }
@@ -161,7 +161,7 @@ class CudaBackend {
 
  private:
   static unsigned blocks_for(int64_t count) {
-    return static_cast<unsigned>(divide_up(count, kBlock));
+    return static_cast<unsigned>(ceil_div(count, kBlock));
   }
 
   static void check(cudaError_t status);

@@ -11,33 +11,33 @@ namespace torchfof {
 
 // Cells at least a linking length wide, in columns along the input's last axis.
 struct ColumnGrid {
-  GridAxis lines[3];
+  GridAxis along[3];
   int axes[3] = {};
 
-  explicit ColumnGrid(const Problem& problem) {
-    const double reach = problem.length + problem.slack();
+  explicit ColumnGrid(const FofProblem& problem) {
+    const double reach = problem.length + problem.rounding_error();
     // Columns get a dense table, so they widen until they are fewer than the particles.
     const int dims = problem.particles.dims;
     const auto columns = static_cast<double>(problem.particles.count);
     for (int k = 0; k < 3; ++k) {
       axes[k] = (k + dims) % 3;
-      const double most = k == 2 ? 0x1p30 : (dims == 3 ? std::sqrt(columns / 2) : columns / 2);
+      const double max_cells = k == 2 ? 0x1p30 : (dims == 3 ? std::sqrt(columns / 2) : columns / 2);
       const double extent = problem.extent(axes[k]);
-      const auto cells = static_cast<int64_t>(lesser(extent / reach, most));
+      const auto cells = static_cast<int64_t>(min_of(extent / reach, max_cells));
       // Among fewer than three periodic cells, one would be its own neighbor.
-      lines[k] = GridAxis(problem, axes[k], greater(extent, reach), cells < 3 ? 1 : cells);
+      along[k] = GridAxis(problem, axes[k], max_of(extent, reach), cells < 3 ? 1 : cells);
     }
   }
 
-  TORCHFOF_HD int64_t columns() const { return lines[0].cells * lines[1].cells; }
+  TORCHFOF_HD int64_t columns() const { return along[0].cells * along[1].cells; }
 
   template <class T>
   TORCHFOF_HD int64_t cell(const T* x, int k) const {
-    return lines[k].cell(axes[k] == 0 ? x[0] : (axes[k] == 1 ? x[1] : x[2]));
+    return along[k].cell(axes[k] == 0 ? x[0] : (axes[k] == 1 ? x[1] : x[2]));
   }
 
-  TORCHFOF_HD int64_t step(int64_t place, int by, int k) const {
-    return step_along(place, by, lines[k].cells, lines[k].periodic && lines[k].cells > 1);
+  TORCHFOF_HD int64_t step(int64_t cell, int offset, int k) const {
+    return step_along(cell, offset, along[k].cells, along[k].periodic && along[k].cells > 1);
   }
 };
 
@@ -47,7 +47,7 @@ struct CellLinker {
 
   ColumnGrid grid;
   Metric<T, 3> metric;
-  Forest forest;
+  UnionFind forest;
   const Point<T, 3>* points;
   const Index* first_point;  // per occupied cell, and one more
   const Index* height;       // per occupied cell: its place in its column
@@ -65,16 +65,16 @@ struct CellLinker {
 
   TORCHFOF_HD bool in_crowded_cell(int64_t i) const {
     const Point<T, 3> point = points[i];
-    const int64_t column = grid.cell(point.x, 0) * grid.lines[1].cells + grid.cell(point.x, 1);
+    const int64_t column = grid.cell(point.x, 0) * grid.along[1].cells + grid.cell(point.x, 1);
     return crowded(find(column, grid.cell(point.x, 2)));
   }
 
   // With the points before place `limit` in the sparse cells of a stretch of a column.
-  TORCHFOF_HD void link_stretch(const Point<T, 3>& point, int64_t limit, int64_t column,
-                                int64_t lowest, int64_t highest) const {
+  TORCHFOF_HD void link_cell_range(const Point<T, 3>& point, int64_t limit, int64_t column,
+                                   int64_t lowest, int64_t highest) const {
     const int64_t last = first_cell[column + 1];
     for (int64_t cell = find(column, lowest); cell < last && height[cell] <= highest; ++cell) {
-      const int64_t end = crowded(cell) ? 0 : lesser<int64_t>(first_point[cell + 1], limit);
+      const int64_t end = crowded(cell) ? 0 : min_of<int64_t>(first_point[cell + 1], limit);
       for (int64_t j = first_point[cell]; j < end; ++j) {
         const Point<T, 3> other = points[j];
         if (metric.linked(point.x, other.x)) {
@@ -91,14 +91,14 @@ struct CellLinker {
     for (int step = 0; step < 9; ++step) {
       const int64_t x = grid.step(own[0], step / 3 - 1, 0);
       const int64_t y = grid.step(own[1], step % 3 - 1, 1);
-      const int64_t column = x * grid.lines[1].cells + y;
+      const int64_t column = x * grid.along[1].cells + y;
       if (x < 0 || y < 0 || first_point[first_cell[column]] >= limit) {
         continue;
       }
-      link_stretch(point, limit, column, own[2] - 1, own[2] + 1);
-      for (int by = -1; by <= 1; by += 2) {
-        if (const int64_t z = grid.step(own[2], by, 2); z >= 0 && z != own[2] + by) {
-          link_stretch(point, limit, column, z, z);
+      link_cell_range(point, limit, column, own[2] - 1, own[2] + 1);
+      for (int offset = -1; offset <= 1; offset += 2) {
+        if (const int64_t z = grid.step(own[2], offset, 2); z >= 0 && z != own[2] + offset) {
+          link_cell_range(point, limit, column, z, z);
         }
       }
     }
@@ -106,19 +106,19 @@ struct CellLinker {
 };
 
 template <class T, class Backend>
-Buffer<Index> link_cells_as(Backend& backend, const Problem& problem, Forest forest) {
+Buffer<Index> link_cells_as(Backend& backend, const FofProblem& problem, UnionFind forest) {
   const Particles particles = problem.particles;
   const int64_t count = particles.count;
   const ColumnGrid grid(problem);
-  const int height_bits = bit_width(grid.lines[2].cells - 1);
+  const int height_bits = bit_width(grid.along[2].cells - 1);
   auto keys = backend.template allocate<uint64_t>(count);
   uint64_t* unsorted = keys.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
     const Point<T, 3> point = particles.template point<T, 3>(static_cast<Index>(i));
-    const int64_t column = grid.cell(point.x, 0) * grid.lines[1].cells + grid.cell(point.x, 1);
+    const int64_t column = grid.cell(point.x, 0) * grid.along[1].cells + grid.cell(point.x, 1);
     unsorted[i] = static_cast<uint64_t>((column << height_bits) | grid.cell(point.x, 2));
   });
-  auto ids = sequence(backend, count);
+  auto ids = arange(backend, count);
   backend.sort_pairs(keys, ids, height_bits + bit_width(grid.columns() - 1));
 
   const uint64_t* key = keys.data();
@@ -155,9 +155,9 @@ Buffer<Index> link_cells_as(Backend& backend, const Problem& problem, Forest for
 
 // Links all pairs but those among the particles it returns.
 template <class Backend>
-  requires Backend::kDevice
-Buffer<Index> link_sparse_cells(Backend& backend, const Problem& problem, Forest forest,
-                                int64_t* /*spare*/) {
+  requires Backend::kIsGpu
+Buffer<Index> link_sparse_cells(Backend& backend, const FofProblem& problem, UnionFind forest,
+                                int64_t* /*scratch*/) {
   return problem.needs_double() ? link_cells_as<double>(backend, problem, forest)
                                 : link_cells_as<float>(backend, problem, forest);
 }

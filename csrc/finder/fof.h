@@ -14,30 +14,30 @@ namespace torchfof {
 inline void check_fof_arguments(int64_t count, int64_t dims, double length,
                                 const std::string& algorithm) {
   const bool on_grid = algorithm == "cells" || algorithm == "hash";
-  const int most_dims = on_grid ? 3 : kMaxDims;
-  std::ostringstream problem;
+  const int max_dims = on_grid ? 3 : kMaxDims;
+  std::ostringstream message;
   if (!on_grid && algorithm != "tree" && algorithm != "auto") {
-    problem << "algorithm must be 'auto', 'cells', 'hash' or 'tree', not '" << algorithm << "'";
-  } else if (dims < 1 || dims > most_dims) {
-    problem << "algorithm '" << algorithm << "' takes positions of shape [N, D] with D from 1 to "
-            << most_dims << ", not [" << count << ", " << dims << "]"
+    message << "algorithm must be 'auto', 'cells', 'hash' or 'tree', not '" << algorithm << "'";
+  } else if (dims < 1 || dims > max_dims) {
+    message << "algorithm '" << algorithm << "' takes positions of shape [N, D] with D from 1 to "
+            << max_dims << ", not [" << count << ", " << dims << "]"
             << (dims > 3 && dims <= kMaxDims ? "; use algorithm='tree'" : "");
   } else if (!std::isfinite(length) || length <= 0) {
-    problem << "linking_length must be positive and finite, not " << length;
+    message << "linking_length must be positive and finite, not " << length;
   } else if (count > kMaxParticles) {
-    problem << "algorithm '" << algorithm << "' can index " << kMaxParticles << " particles, not "
+    message << "algorithm '" << algorithm << "' can index " << kMaxParticles << " particles, not "
             << count << "; split the volume into overlapping parts";
   } else {
     return;
   }
-  throw std::invalid_argument(problem.str());
+  throw std::invalid_argument(message.str());
 }
 
-// Returns the parents of a forest whose trees are the groups. `spare` is null, or a word for each
+// Returns the parents of a forest whose trees are the groups. `scratch` is null, or a word for each
 // particle that the search may overwrite.
 template <class Backend>
-Buffer<Index> link_friends(Backend& backend, const Particles& particles, const Box& box,
-                           double length, const std::string& algorithm, int64_t* spare) {
+Buffer<Index> build_fof_forest(Backend& backend, const Particles& particles, const Box& box,
+                               double length, const std::string& algorithm, int64_t* scratch) {
   if (particles.count == 0) {
     return {};
   }
@@ -46,7 +46,7 @@ Buffer<Index> link_friends(Backend& backend, const Particles& particles, const B
     throw std::invalid_argument(
         "positions contain NaN or infinity; remove those particles, or mask them out");
   }
-  const Problem problem(particles, box, length, bounds);
+  const FofProblem problem(particles, box, length, bounds);
   const bool on_grid = particles.dims <= 3 && problem.fits_grid();
   if (!on_grid && (algorithm == "cells" || algorithm == "hash")) {
     std::ostringstream message;
@@ -55,15 +55,15 @@ Buffer<Index> link_friends(Backend& backend, const Particles& particles, const B
     throw std::invalid_argument(message.str());
   }
 
-  auto parents = sequence(backend, particles.count);
-  const Forest forest{parents.data()};
+  auto parents = arange(backend, particles.count);
+  const UnionFind forest{parents.data()};
   if (!on_grid || algorithm == "tree") {
     link_by_tree(backend, problem, forest);
   } else if (algorithm == "hash") {
     link_by_hash(backend, problem, forest);
   } else {
     // Each backend has its own linked cells, which leave the crowded ones to voxels.
-    const Buffer<Index> crowded = link_sparse_cells(backend, problem, forest, spare);
+    const Buffer<Index> crowded = link_sparse_cells(backend, problem, forest, scratch);
     if (crowded.size() > 0) {
       link_by_hash(backend, problem.among(crowded), forest);
     }
@@ -73,11 +73,11 @@ Buffer<Index> link_friends(Backend& backend, const Particles& particles, const B
 
 template <class Backend>
 void write_labels(Backend& backend, const Buffer<Index>& parents, int64_t* labels) {
-  const Forest forest{parents.data()};
+  const UnionFind forest{parents.data()};
   backend.for_each(parents.size(), [=] TORCHFOF_HD(int64_t i) {
     // Earlier particles already point to their roots, so two steps nearly always reach one.
-    const Index above = atomic_load(forest.parent[atomic_load(forest.parent[i])]);
-    const Index root = forest.find(above);
+    const Index ancestor = atomic_load(forest.parent[atomic_load(forest.parent[i])]);
+    const Index root = forest.find(ancestor);
     atomic_store(forest.parent[i], root);
     labels[i] = root;
   });

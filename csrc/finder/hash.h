@@ -61,7 +61,7 @@ template <class T>
 struct VoxelLinker {
   VoxelGrid grid;
   Metric<T, 3> metric;
-  Forest forest;
+  UnionFind forest;
   const Point<T, 3>* points;  // sorted by block, then by voxel
   int64_t point_count;
   const Index* first_point;  // per voxel
@@ -81,25 +81,25 @@ struct VoxelLinker {
   // Joins each of these points to the first of its voxel.
   TORCHFOF_HD void join_voxels(int64_t begin, int64_t end) const {
     for (int64_t voxel = voxel_of(begin); begin < end; ++voxel) {
-      const int64_t last = lesser(end_point(voxel), end);
+      const int64_t last = min_of(end_point(voxel), end);
       Index root = points[first_point[voxel]].id;
-      for (int64_t i = greater<int64_t>(begin, first_point[voxel] + 1); i < last; ++i) {
+      for (int64_t i = max_of<int64_t>(begin, first_point[voxel] + 1); i < last; ++i) {
         root = forest.unite(root, points[i].id);
       }
       begin = last;
     }
   }
 
-  // Looks for one link among the first `most` points of each voxel. False if that leaves the
+  // Looks for one link among the first `max_points` points of each voxel. False if that leaves the
   // question open.
-  TORCHFOF_HD bool settle(int64_t a, int64_t b, int64_t most) const {
+  TORCHFOF_HD bool try_link(int64_t a, int64_t b, int64_t max_points) const {
     const int64_t a_begin = first_point[a];
     const int64_t b_begin = first_point[b];
     if (forest.find(points[a_begin].id) == forest.find(points[b_begin].id)) {
       return true;
     }
-    const int64_t a_end = lesser(end_point(a), a_begin + most);
-    const int64_t b_end = lesser(end_point(b), b_begin + most);
+    const int64_t a_end = min_of(end_point(a), a_begin + max_points);
+    const int64_t b_end = min_of(end_point(b), b_begin + max_points);
     for (int64_t i = a_begin; i < a_end; ++i) {
       for (int64_t j = b_begin; j < b_end; ++j) {
         if (metric.linked(points[i].x, points[j].x)) {
@@ -112,36 +112,36 @@ struct VoxelLinker {
   }
 
   // Links a voxel to the earlier ones in reach, and marks both sides of any pair left open.
-  TORCHFOF_HD void link(int64_t voxel, int64_t most, uint8_t* open) const {
-    const VoxelPlace place = grid.place(points[first_point[voxel]].x);
-    const Stencil& stencil = stencils[place.voxel];
-    const uint64_t own_key = grid.block_key(place.block);
-    const bool on_rim = grid.on_rim(place.block);
+  TORCHFOF_HD void link(int64_t voxel, int64_t max_points, uint8_t* undecided) const {
+    const VoxelAddress address = grid.address(points[first_point[voxel]].x);
+    const Stencil& stencil = stencils[address.voxel];
+    const uint64_t own_key = grid.block_key(address.block);
+    const bool on_boundary = grid.on_boundary(address.block);
     // Most look-ups find nothing in reach, so all are made first, with no branch on their result.
     Index found[kBlockSteps];
-    uint32_t useful = 0;
+    uint32_t steps_in_reach = 0;
     for (uint32_t steps = stencil.steps; steps != 0; steps &= steps - 1) {
       const int step = lowest_bit(steps);
-      const uint64_t key = on_rim ? grid.key_after(place.block, step)
-                                  : (own_key + grid.key_steps[step]) & VoxelGrid::kKeyMask;
+      const uint64_t key = on_boundary ? grid.key_after(address.block, step)
+                                       : (own_key + grid.key_steps[step]) & VoxelGrid::kKeyMask;
       if (key != VoxelGrid::kNoKey) {
         found[step] = table.find(key);
         const Block block = table.blocks[found[step]];
         const bool in_reach = (block.key == key) & ((block.occupied & stencil.voxels[step]) != 0);
-        useful |= static_cast<uint32_t>(in_reach) << step;
+        steps_in_reach |= static_cast<uint32_t>(in_reach) << step;
       }
     }
-    for (; useful != 0; useful &= useful - 1) {
-      const int step = lowest_bit(useful);
+    for (; steps_in_reach != 0; steps_in_reach &= steps_in_reach - 1) {
+      const int step = lowest_bit(steps_in_reach);
       const uint64_t occupied = table.blocks[found[step]].occupied;
       // The last voxels first: they are the nearest, and a link to one often spares the rest.
       for (uint64_t near = occupied & stencil.voxels[step]; near != 0;) {
         const uint64_t below = (uint64_t{1} << (bit_width(near) - 1)) - 1;
         near &= below;
-        const int64_t other = int64_t{first_voxel[found[step]]} + count_bits(occupied & below);
-        if (!settle(voxel, other, most)) {
-          raise_flag(open[voxel]);
-          raise_flag(open[other]);
+        const int64_t other = int64_t{first_voxel[found[step]]} + popcount(occupied & below);
+        if (!try_link(voxel, other, max_points)) {
+          set_flag(undecided[voxel]);
+          set_flag(undecided[other]);
         }
       }
     }
@@ -167,10 +167,11 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
   Index* id = ids.data();
   backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) {
     id[i] = particles.id_at(i);
-    const VoxelPlace place = grid.place(particles.template point<T, 3>(id[i]).x);
-    unsorted[i] = (grid.block_key(place.block) << 6) | static_cast<uint64_t>(place.voxel);
+    const VoxelAddress address = grid.address(particles.template point<T, 3>(id[i]).x);
+    unsorted[i] =
+        (grid.block_key(address.block) << kVoxelBits) | static_cast<uint64_t>(address.voxel);
   });
-  backend.sort_pairs(keys, ids, 6 + bit_width(grid.largest_key));
+  backend.sort_pairs(keys, ids, kVoxelBits + bit_width(grid.largest_key));
 
   SortedVoxels<T> sorted;
   const uint64_t* key = keys.data();
@@ -179,7 +180,7 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
   const Index* first_point = sorted.first_point.data();
   const int64_t voxels = sorted.first_point.size();
   sorted.first_voxel = backend.select(voxels, [=] TORCHFOF_HD(int64_t v) {
-    return v == 0 || key[first_point[v]] >> 6 != key[first_point[v - 1]] >> 6;
+    return v == 0 || key[first_point[v]] >> kVoxelBits != key[first_point[v - 1]] >> kVoxelBits;
   });
   const Index* first_voxel = sorted.first_voxel.data();
   const int64_t block_count = sorted.first_voxel.size();
@@ -189,17 +190,17 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
     Block block{~uint64_t{0} >> 1, 0};
     const int64_t end = b + 1 < block_count ? first_voxel[b + 1] : voxels;
     for (int64_t v = b < block_count ? first_voxel[b] : end; v < end; ++v) {
-      block.key = key[first_point[v]] >> 6;
-      block.occupied |= uint64_t{1} << (key[first_point[v]] & 63);
+      block.key = key[first_point[v]] >> kVoxelBits;
+      block.occupied |= uint64_t{1} << (key[first_point[v]] % kBlockVoxels);
     }
     blocks[b] = block;
   });
 
   const Index* order = ids.data();
   const auto collides = [=] TORCHFOF_HD(int64_t i) {
-    const VoxelPlace a = grid.place(particles.template point<T, 3>(order[i]).x);
-    const VoxelPlace b = grid.place(particles.template point<T, 3>(order[i + 1]).x);
-    return key[i] >> 6 == key[i + 1] >> 6 &&
+    const VoxelAddress a = grid.address(particles.template point<T, 3>(order[i]).x);
+    const VoxelAddress b = grid.address(particles.template point<T, 3>(order[i + 1]).x);
+    return key[i] >> kVoxelBits == key[i + 1] >> kVoxelBits &&
            (a.block[0] != b.block[0] || a.block[1] != b.block[1] || a.block[2] != b.block[2]);
   };
   sorted.keys_collide = grid.keys_repeat && any_of(backend, particles.count - 1, collides);
@@ -211,17 +212,17 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
 // Links all that a bounded number of tests per pair of voxels can, and returns the particles of
 // the voxels that need more. Those are well-filled voxels that nearly touch, which is rare.
 template <class T, class Backend>
-Buffer<Index> link_voxels(Backend& backend, const Problem& problem, Forest forest) {
+Buffer<Index> link_voxels(Backend& backend, const FofProblem& problem, UnionFind forest) {
   const int64_t count = problem.particles.count;
   const VoxelGrid grid(problem);
   SortedVoxels<T> sorted = sort_into_voxels<T>(backend, problem.particles, grid);
   const Point<T, 3>* points = sorted.points.data();
-  Buffer<Index> rest;
+  Buffer<Index> remaining;
   if (sorted.keys_collide) {
-    rest = sequence(backend, count);
+    remaining = arange(backend, count);
   } else {
     Buffer<Index> chains;
-    const auto stencils = make_stencils(backend, grid, problem.length + problem.slack());
+    const auto stencils = make_stencils(backend, grid, problem.length + problem.rounding_error());
     const int64_t voxels = sorted.first_point.size();
     const VoxelLinker<T> linker{grid,
                                 Metric<T, 3>(problem.box, problem.length),
@@ -237,33 +238,34 @@ Buffer<Index> link_voxels(Backend& backend, const Problem& problem, Forest fores
         count, [=] TORCHFOF_HD(int64_t begin, int64_t end) { linker.join_voxels(begin, end); });
 
     // A glance at each pair joins most of a core, so that the longer look has few pairs left.
-    auto marks = filled(backend, 2 * voxels, uint8_t{0});
-    uint8_t* after_glance = marks.data();
-    uint8_t* after_look = marks.data() + voxels;
-    backend.for_each(voxels, [=] TORCHFOF_HD(int64_t v) { linker.link(v, 4, after_glance); });
+    auto marks = full(backend, 2 * voxels, uint8_t{0});
+    uint8_t* after_quick_pass = marks.data();
+    uint8_t* after_full_pass = marks.data() + voxels;
+    backend.for_each(voxels, [=] TORCHFOF_HD(int64_t v) { linker.link(v, 4, after_quick_pass); });
     backend.for_each(voxels, [=] TORCHFOF_HD(int64_t v) {
-      if (after_glance[v] != 0) {
-        linker.link(v, 64, after_look);
+      if (after_quick_pass[v] != 0) {
+        linker.link(v, 64, after_full_pass);
       }
     });
     chains.release();
-    if (any_of(backend, voxels, [=] TORCHFOF_HD(int64_t v) { return after_look[v] != 0; })) {
-      rest = backend.select(
-          count, [=] TORCHFOF_HD(int64_t i) { return after_look[linker.voxel_of(i)] != 0; });
+    if (any_of(backend, voxels, [=] TORCHFOF_HD(int64_t v) { return after_full_pass[v] != 0; })) {
+      remaining = backend.select(
+          count, [=] TORCHFOF_HD(int64_t i) { return after_full_pass[linker.voxel_of(i)] != 0; });
     }
   }
-  Index* id = rest.data();
-  backend.for_each(rest.size(), [=] TORCHFOF_HD(int64_t i) { id[i] = points[id[i]].id; });
-  return rest;
+  Index* id = remaining.data();
+  backend.for_each(remaining.size(), [=] TORCHFOF_HD(int64_t i) { id[i] = points[id[i]].id; });
+  return remaining;
 }
 
 // The problem must fit a grid.
 template <class Backend>
-void link_by_hash(Backend& backend, const Problem& problem, Forest forest) {
-  const Buffer<Index> rest = problem.needs_double() ? link_voxels<double>(backend, problem, forest)
-                                                    : link_voxels<float>(backend, problem, forest);
-  if (rest.size() > 0) {
-    link_by_tree(backend, problem.among(rest), forest);
+void link_by_hash(Backend& backend, const FofProblem& problem, UnionFind forest) {
+  const Buffer<Index> remaining = problem.needs_double()
+                                      ? link_voxels<double>(backend, problem, forest)
+                                      : link_voxels<float>(backend, problem, forest);
+  if (remaining.size() > 0) {
+    link_by_tree(backend, problem.among(remaining), forest);
   }
 }
 

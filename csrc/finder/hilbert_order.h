@@ -13,18 +13,19 @@ namespace torchfof {
 
 // Particles in order of their keys. A long run of one key is a place that the curve has not
 // resolved, and gets a curve of its own through its bounding cube.
-struct CurveRuns {
-  static constexpr int64_t kLong = 64;
+struct HilbertRuns {
+  static constexpr int64_t kLongRun = 64;
   static constexpr uint64_t kSign = uint64_t{1} << 63;
 
   Particles particles;
-  Box folded;
+  Box periods;
   const uint64_t* key;
-  uint64_t* ends;  // per long run and axis: the greatest x and the greatest -x, as ordered bits
+  uint64_t* extremes;  // per long run and axis: the greatest x and the greatest -x, as ordered bits
 
   // Halved, so that no difference overflows.
   TORCHFOF_HD double coordinate(int64_t i, int axis) const {
-    return 0.5 * minimum_image(particles.coordinate(particles.id_at(i), axis), folded.length[axis]);
+    return 0.5 *
+           minimum_image(particles.coordinate(particles.id_at(i), axis), periods.length[axis]);
   }
 
   TORCHFOF_HD int64_t start_of(int64_t i) const {
@@ -33,51 +34,53 @@ struct CurveRuns {
   }
 
   // Null for a short run.
-  TORCHFOF_HD uint64_t* ends_of(int64_t start) const {
-    const bool is_long = start + kLong < particles.count && key[start + kLong] == key[start];
-    return is_long ? ends + start / kLong * 2 * particles.dims : nullptr;
+  TORCHFOF_HD uint64_t* extremes_of(int64_t start) const {
+    const bool is_long = start + kLongRun < particles.count && key[start + kLongRun] == key[start];
+    return is_long ? extremes + start / kLongRun * 2 * particles.dims : nullptr;
   }
 
-  TORCHFOF_HD static uint64_t ordered(double value) {
+  TORCHFOF_HD static uint64_t to_sortable(double value) {
     uint64_t bits = 0;
     memcpy(&bits, &value, sizeof bits);
     return (bits & kSign) != 0 ? ~bits : bits | kSign;
   }
 
-  TORCHFOF_HD static double value_of(uint64_t ordered) {
-    const uint64_t bits = (ordered & kSign) != 0 ? ordered ^ kSign : ~ordered;
+  TORCHFOF_HD static double from_sortable(uint64_t sortable) {
+    const uint64_t bits = (sortable & kSign) != 0 ? sortable ^ kSign : ~sortable;
     double value = 0;
     memcpy(&value, &bits, sizeof value);
     return value;
   }
 
   TORCHFOF_HD void include(int64_t i) const {
-    uint64_t* end = ends_of(start_of(i));
-    for (int64_t axis = 0; end != nullptr && axis < particles.dims; ++axis) {
+    uint64_t* extreme = extremes_of(start_of(i));
+    for (int64_t axis = 0; extreme != nullptr && axis < particles.dims; ++axis) {
       const double x = coordinate(i, static_cast<int>(axis));
-      atomic_max(end[2 * axis], ordered(x));
-      atomic_max(end[2 * axis + 1], ordered(-x));
+      atomic_max(extreme[2 * axis], to_sortable(x));
+      atomic_max(extreme[2 * axis + 1], to_sortable(-x));
     }
   }
 
   // Zero for a short run, and for particles that coincide.
-  TORCHFOF_HD double side(const uint64_t* end) const {
+  TORCHFOF_HD double side(const uint64_t* extreme) const {
     double widest = 0;
-    for (int64_t axis = 0; end != nullptr && end[0] != 0 && axis < particles.dims; ++axis) {
-      widest = greater(widest, value_of(end[2 * axis]) + value_of(end[2 * axis + 1]));
+    for (int64_t axis = 0; extreme != nullptr && extreme[0] != 0 && axis < particles.dims; ++axis) {
+      widest =
+          max_of(widest, from_sortable(extreme[2 * axis]) + from_sortable(extreme[2 * axis + 1]));
     }
     return widest;
   }
 
   TORCHFOF_HD uint64_t finer_key(int64_t i, int bits) const {
     const int64_t start = start_of(i);
-    const uint64_t* end = ends_of(start);
-    const double width = side(end);
+    const uint64_t* extreme = extremes_of(start);
+    const double width = side(extreme);
     uint32_t cell[kMaxDims] = {};
     for (int axis = 0; axis < kMaxDims; ++axis) {
       if (axis < particles.dims && width > 0) {
-        const double part = (coordinate(i, axis) + value_of(end[2 * axis + 1])) / width;
-        cell[axis] = lesser(static_cast<uint32_t>(part * (1 << bits)), (1U << bits) - 1);
+        const double fraction =
+            (coordinate(i, axis) + from_sortable(extreme[2 * axis + 1])) / width;
+        cell[axis] = min_of(static_cast<uint32_t>(fraction * (1 << bits)), (1U << bits) - 1);
       }
     }
     return (static_cast<uint64_t>(start) << (bits * particles.dims)) |
@@ -88,27 +91,27 @@ struct CurveRuns {
 // The particles' IDs. A further sort is needed only where a cell of the curve holds a long run, as
 // it does when an outlier stretches the first cube.
 template <class Backend>
-Buffer<Index> curve_order(Backend& backend, const Particles& particles, const Box& folded) {
+Buffer<Index> hilbert_order(Backend& backend, const Particles& particles, const Box& periods) {
   const int64_t count = particles.count;
   const int64_t per_run = int64_t{2} * particles.dims;
-  const int64_t most_runs = divide_up(count, CurveRuns::kLong);
-  auto keys = filled(backend, count, uint64_t{0});
+  const int64_t max_runs = ceil_div(count, HilbertRuns::kLongRun);
+  auto keys = full(backend, count, uint64_t{0});
   auto ids = backend.template allocate<Index>(count);
   Index* id = ids.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { id[i] = particles.id_at(i); });
   for (int start_bits = 0;; start_bits = bit_width(count)) {
-    const auto ends = filled(backend, most_runs * per_run, uint64_t{0});
+    const auto extremes = full(backend, max_runs * per_run, uint64_t{0});
     Particles sorted = particles;
     sorted.subset = ids.data();
-    const CurveRuns runs{sorted, folded, keys.data(), ends.data()};
+    const HilbertRuns runs{sorted, periods, keys.data(), extremes.data()};
     backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { runs.include(i); });
     const auto is_wide = [=] TORCHFOF_HD(int64_t k) {
-      return runs.side(runs.ends + k * per_run) > 0;
+      return runs.side(runs.extremes + k * per_run) > 0;
     };
-    if (start_bits > 0 && !any_of(backend, most_runs, is_wide)) {
+    if (start_bits > 0 && !any_of(backend, max_runs, is_wide)) {
       return ids;
     }
-    const int bits = lesser((63 - start_bits) / particles.dims, 16);
+    const int bits = min_of((63 - start_bits) / particles.dims, 16);
     auto finer = backend.template allocate<uint64_t>(count);
     uint64_t* key = finer.data();
     backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { key[i] = runs.finer_key(i, bits); });

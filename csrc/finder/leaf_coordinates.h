@@ -8,9 +8,9 @@ namespace torchfof {
 
 // In a result, bit k stands for the leaf's point k.
 template <class T, int D>
-class LeafColumns {
+class LeafCoordinates {
  public:
-  LeafColumns(const KdTree<T, D>& tree, Index leaf)
+  LeafCoordinates(const KdTree<T, D>& tree, Index leaf)
       : points(tree.points + tree.begin(leaf)),
         size(static_cast<int>(tree.end(leaf) - tree.begin(leaf))) {
     for (int k = 0; k < size; ++k) {
@@ -23,24 +23,24 @@ class LeafColumns {
   uint32_t all() const { return (1U << size) - 1; }
 
   // Those within a squared distance of a box, in open space.
-  uint32_t near(const NodeBox<T, D>& box, T reach) const {
+  uint32_t near(const BoundingBox<T, D>& box, T max_squared) const {
     uint32_t found = 0;
 #pragma GCC unroll 1
     for (int k = 0; k < kSize; ++k) {
       T sum = 0;
       for (int axis = 0; axis < D; ++axis) {
-        const T gap = x_[axis][k] - lesser(greater(x_[axis][k], box.low[axis]), box.high[axis]);
+        const T gap = x_[axis][k] - min_of(max_of(x_[axis][k], box.low[axis]), box.high[axis]);
         sum += gap * gap;
       }
-      found |= kBits[k] & -static_cast<uint32_t>(sum <= reach);
+      found |= kBits[k] & -static_cast<uint32_t>(sum <= max_squared);
     }
     return found & all();
   }
 
-  // Those among `wanted` for which metric.linked holds.
-  uint32_t friends(const Metric<T, D>& metric, const T* x, uint32_t wanted) const {
+  // Those among `candidates` for which metric.linked holds.
+  uint32_t friends(const Metric<T, D>& metric, const T* x, uint32_t candidates) const {
     uint32_t linked = 0;
-    uint32_t in_doubt = 0;  // in the loop, its high half holds those that may be friends
+    uint32_t undecided = 0;  // in the loop, its high half holds those that may be friends
 #pragma GCC unroll 1
     for (int k = 0; k < kSize; ++k) {
       T sum = 0;
@@ -48,12 +48,12 @@ class LeafColumns {
         sum += (x_[axis][k] - x[axis]) * (x_[axis][k] - x[axis]);
       }
       linked |= kBits[k] & -static_cast<uint32_t>(sum <= metric.inner);
-      in_doubt |= kBits[k] & -static_cast<uint32_t>(sum >= metric.surely_unwrapped);
-      in_doubt |= (kBits[k] << 16) & -static_cast<uint32_t>(sum <= metric.outer);
+      undecided |= kBits[k] & -static_cast<uint32_t>(sum >= metric.no_wrap_squared);
+      undecided |= (kBits[k] << 16) & -static_cast<uint32_t>(sum <= metric.outer);
     }
-    in_doubt = (in_doubt | ((in_doubt >> 16) ^ linked)) & wanted;
-    for (linked &= wanted & ~in_doubt; in_doubt != 0; in_doubt &= in_doubt - 1) {
-      const int k = lowest_bit(in_doubt);
+    undecided = (undecided | ((undecided >> 16) ^ linked)) & candidates;
+    for (linked &= candidates & ~undecided; undecided != 0; undecided &= undecided - 1) {
+      const int k = lowest_bit(undecided);
       linked |= static_cast<uint32_t>(metric.linked(x, points[k].x)) << k;
     }
     return linked;

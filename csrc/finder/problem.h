@@ -8,14 +8,14 @@
 
 namespace torchfof {
 
-struct Problem {
+struct FofProblem {
   Particles particles;
   Box box;
-  double length;
+  double length;  // the linking length, in the units of the positions
   Bounds bounds;
 
   // `bounds` are finite and of at least one particle.
-  Problem(const Particles& particles, const Box& given, double length, const Bounds& bounds)
+  FofProblem(const Particles& particles, const Box& given, double length, const Bounds& bounds)
       : particles(particles), box(given), length(length), bounds(bounds) {
     for (int axis = 0; axis < particles.dims; ++axis) {
       // Where an empty stretch wider than the linking length parts the two ends, no link crosses
@@ -40,15 +40,15 @@ struct Problem {
 
   // Bounds the difference between a pair's distance by the definition and by coordinates that
   // were shifted, scaled or wrapped in float64.
-  double slack(int axis) const {
+  double rounding_error(int axis) const {
     const double farthest = std::max(std::fabs(bounds.low[axis]), std::fabs(bounds.high[axis]));
     return 8 * DBL_EPSILON * (periodic(axis) ? farthest + box.length[axis] : span(axis));
   }
 
-  double slack() const {
+  double rounding_error() const {
     double sum = 1e-12 * length;
     for (int axis = 0; axis < particles.dims; ++axis) {
-      sum += slack(axis);
+      sum += rounding_error(axis);
     }
     return sum;
   }
@@ -60,14 +60,14 @@ struct Problem {
         return false;
       }
     }
-    return length > 1e-100 && length < 1e100 && slack() < 0.01 * length;
+    return length > 1e-100 && length < 1e100 && rounding_error() < 0.01 * length;
   }
 
-  bool needs_double() const { return particles.is_double || !suits_float(length); }
+  bool needs_double() const { return particles.is_double || !is_float32_safe(length); }
 
   // The same search among some of the particles; `ids` must outlive it.
-  Problem among(const Buffer<Index>& ids) const {
-    Problem part = *this;
+  FofProblem among(const Buffer<Index>& ids) const {
+    FofProblem part = *this;
     part.particles.subset = ids.data();
     part.particles.count = ids.size();
     return part;
@@ -82,7 +82,7 @@ struct GridAxis {
   bool periodic = false;
 
   GridAxis() = default;
-  GridAxis(const Problem& problem, int axis, double extent, int64_t cells)
+  GridAxis(const FofProblem& problem, int axis, double extent, int64_t cells)
       : origin(problem.origin(axis)),
         inverse_extent(1 / extent),
         cells(cells),
@@ -93,13 +93,13 @@ struct GridAxis {
     if (periodic && (fraction < 0 || fraction >= 1)) {
       fraction -= std::floor(fraction);
     }
-    return lesser(static_cast<int64_t>(fraction * static_cast<double>(cells)), cells - 1);
+    return min_of(static_cast<int64_t>(fraction * static_cast<double>(cells)), cells - 1);
   }
 };
 
-// The place one step from `place` among `count`, or -1 beyond an open end.
-TORCHFOF_HD inline int64_t step_along(int64_t place, int step, int64_t count, bool periodic) {
-  const int64_t next = place + step;
+// The place one step from `cell` among `count`, or -1 beyond an open end.
+TORCHFOF_HD inline int64_t step_along(int64_t cell, int step, int64_t count, bool periodic) {
+  const int64_t next = cell + step;
   if (next < 0) {
     return periodic ? count - 1 : -1;
   }

@@ -13,21 +13,21 @@ namespace torchfof {
 template <class T, int D>
 struct DualWalk {
   using Tree = KdTree<T, D>;
-  using Extent = NodeBox<T, D>;
+  using NodeBounds = BoundingBox<T, D>;
 
   Tree tree;
   Metric<T, D> metric;
-  Forest forest;
-  Box folded;  // the periods by which boxes, but not points, were wrapped
-  T inner;     // the metric's thresholds, widened by the error of that wrapping
+  UnionFind forest;
+  Box periods;  // the periods by which boxes, but not points, were wrapped
+  T inner;      // the metric's thresholds, widened by the error of that wrapping
   T outer;
-  bool is_folded;
+  bool is_wrapped;
   uint8_t* connected;  // per node: its points are known to be in one group
 
   TORCHFOF_HD TORCHFOF_INLINE Separation<T> from_point(const Point<T, D>& point, Index node) const {
     // Only float64 trees are ever wrapped.
-    const Point<T, D> placed = std::is_same_v<T, double> ? fold(point, folded) : point;
-    return separation(metric, Extent::around(placed.x), tree.boxes[node]);
+    const Point<T, D> wrapped = std::is_same_v<T, double> ? wrap_point(point, periods) : point;
+    return separation(metric, NodeBounds::around(wrapped.x), tree.boxes[node]);
   }
 
   TORCHFOF_HD Index first_id(Index node) const { return tree.points[tree.begin(node)].id; }
@@ -37,37 +37,37 @@ struct DualWalk {
 
   // Grows each group within the leaf from its first point, so that no point is linked twice.
   void link_within_leaf(Index leaf) const {
-    const LeafColumns<T, D> own(tree, leaf);
-    for (uint32_t left = own.all(); left != 0;) {
-      const int first = lowest_bit(left);
+    const LeafCoordinates<T, D> own(tree, leaf);
+    for (uint32_t unassigned = own.all(); unassigned != 0;) {
+      const int first = lowest_bit(unassigned);
       int members = 1;
       Index root = own.points[first].id;
-      left &= left - 1;
-      for (uint32_t open = 1U << first; open != 0 && left != 0;) {
-        uint32_t found = own.friends(metric, own.points[lowest_bit(open)].x, left);
-        open = (open & (open - 1)) | found;
-        for (left &= ~found; found != 0; found &= found - 1, ++members) {
+      unassigned &= unassigned - 1;
+      for (uint32_t frontier = 1U << first; frontier != 0 && unassigned != 0;) {
+        uint32_t found = own.friends(metric, own.points[lowest_bit(frontier)].x, unassigned);
+        frontier = (frontier & (frontier - 1)) | found;
+        for (unassigned &= ~found; found != 0; found &= found - 1, ++members) {
           root = forest.unite(root, own.points[lowest_bit(found)].id);
         }
       }
       if (members == own.size) {
-        raise_flag(connected[leaf]);
+        set_flag(connected[leaf]);
       }
     }
   }
 
-  bool wraps(const Extent& a, const Extent& b) const {
+  bool wraps(const NodeBounds& a, const NodeBounds& b) const {
     bool any = false;
     for (int axis = 0; axis < D; ++axis) {
-      any |= greater(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]) > metric.no_wrap[axis];
+      any |= max_of(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]) > metric.no_wrap[axis];
     }
     return any;
   }
 
   void link_leaves(Index a, Index b) const {
-    const LeafColumns<T, D> own(tree, a);
+    const LeafCoordinates<T, D> own(tree, a);
     uint32_t near = 0;
-    if (!is_folded && !wraps(tree.boxes[a], tree.boxes[b])) {
+    if (!is_wrapped && !wraps(tree.boxes[a], tree.boxes[b])) {
       near = own.near(tree.boxes[b], outer);
     } else {
       for (int k = 0; k < own.size; ++k) {
@@ -77,7 +77,7 @@ struct DualWalk {
     if (near == 0) {
       return;
     }
-    const LeafColumns<T, D> other(tree, b);
+    const LeafCoordinates<T, D> other(tree, b);
     const bool one_group = is_connected(b);
     for (; near != 0; near &= near - 1) {
       const Point<T, D>& point = own.points[lowest_bit(near)];
@@ -100,12 +100,12 @@ struct DualWalk {
 
   // Two different nodes, of which neither is above the other.
   void link_nodes(Index first, Index second) const {
-    struct Pair {
+    struct NodePair {
       Index a;
       Index b;
     };
     // A step down adds one pair, and a tree has at most 27 levels.
-    Pair stack[56];
+    NodePair stack[56];
     int size = 0;
     stack[size++] = {first, second};
     while (size > 0) {
@@ -123,8 +123,8 @@ struct DualWalk {
         }
       }
       // The smaller number is never the deeper node.
-      const Index upper = lesser(a, b);
-      const Index lower = greater(a, b);
+      const Index upper = min_of(a, b);
+      const Index lower = max_of(a, b);
       if (tree.is_leaf(upper)) {
         const bool swap = is_connected(a);  // one friend in a connected second leaf is enough
         link_leaves(swap ? b : a, swap ? a : b);
@@ -140,13 +140,13 @@ struct DualWalk {
     link_nodes(2 * node, 2 * node + 1);
     if (is_connected(2 * node) && is_connected(2 * node + 1) &&
         forest.find(first_id(2 * node)) == forest.find(first_id(2 * node + 1))) {
-      raise_flag(connected[node]);
+      set_flag(connected[node]);
     }
   }
 
   // From the leaves up, each node as soon as its second child is done.
   void link_within(Index top) const {
-    const int levels = tree.depth - Tree::level(top);
+    const int levels = tree.leaf_level - Tree::level(top);
     for (Index leaf = top << levels; leaf < (top + 1) << levels; ++leaf) {
       link_within_leaf(leaf);
       for (Index node = leaf; node != top && node % 2 == 1; node /= 2) {
@@ -158,17 +158,17 @@ struct DualWalk {
   // A node with itself and with everything to its left: over one level, that is each pair once.
   void link_leftward(Index node) const {
     link_within(node);
-    for (Index above = node; above > 1; above /= 2) {
-      if (above % 2 == 1) {
-        link_nodes(node, above - 1);
+    for (Index ancestor = node; ancestor > 1; ancestor /= 2) {
+      if (ancestor % 2 == 1) {
+        link_nodes(node, ancestor - 1);
       }
     }
   }
 
   // A point with the few before it, which joins most of a halo's core.
-  TORCHFOF_HD void glance(int64_t i) const {
+  TORCHFOF_HD void link_predecessors(int64_t i) const {
     const Point<T, D> point = tree.points[i];
-    for (int64_t j = greater<int64_t>(i - 8, 0); j < i; ++j) {
+    for (int64_t j = max_of<int64_t>(i - 8, 0); j < i; ++j) {
       if (const Point<T, D> other = tree.points[j]; metric.linked(point.x, other.x)) {
         forest.unite(point.id, other.id);
       }
@@ -187,7 +187,7 @@ struct DualWalk {
         open = forest.find(first_id(node)) != root;
       }
       if (open && tree.is_leaf(node)) {
-        for (int64_t j = tree.begin(node), end = lesser(tree.end(node), i); j < end; ++j) {
+        for (int64_t j = tree.begin(node), end = min_of(tree.end(node), i); j < end; ++j) {
           const Point<T, D> other = tree.points[j];
           if (!metric.linked(point.x, other.x)) {
             continue;
@@ -200,7 +200,7 @@ struct DualWalk {
           }
         }
       }
-      node = open && !tree.is_leaf(node) ? 2 * node : Tree::after(node);
+      node = open && !tree.is_leaf(node) ? 2 * node : Tree::skip_subtree(node);
     }
   }
 };
@@ -208,14 +208,14 @@ struct DualWalk {
 template <class T, int D, class Backend>
 void link_by_subtrees(Backend& backend, const DualWalk<T, D>& walk) {
   const int64_t leaves = walk.tree.first_leaf();
-  const int64_t tasks = divide_up(leaves, 256);  // subtrees that fit in a thread's cache
+  const int64_t tasks = ceil_div(leaves, 256);  // subtrees that fit in a thread's cache
   backend.for_each(tasks, [=](int64_t k) { walk.link_leftward(static_cast<Index>(tasks + k)); }, 1);
 }
 
 template <class T, int D, class Backend>
 void link_by_points(Backend& backend, const DualWalk<T, D>& walk) {
   const KdTree<T, D> tree = walk.tree;
-  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.glance(i); });
+  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.link_predecessors(i); });
   // A node is in one group if the group changes nowhere along it.
   const auto counts = backend.template allocate<Index>(tree.count);
   Index* changes = counts.data();
@@ -232,31 +232,31 @@ void link_by_points(Backend& backend, const DualWalk<T, D>& walk) {
 }
 
 template <class T, int D, class Backend>
-void walk_tree(Backend& backend, const Problem& problem, const Box& folded, double slack,
-               Forest forest) {
+void walk_tree(Backend& backend, const FofProblem& problem, const Box& periods,
+               double rounding_error, UnionFind forest) {
   const Particles particles = problem.particles;
   DualWalk<T, D> setup{{},
                        Metric<T, D>(problem.box, problem.length),
                        forest,
-                       folded,
-                       Metric<T, D>(problem.box, problem.length - slack).inner,
-                       Metric<T, D>(problem.box, problem.length + slack).outer,
-                       slack > 0,
+                       periods,
+                       Metric<T, D>(problem.box, problem.length - rounding_error).inner,
+                       Metric<T, D>(problem.box, problem.length + rounding_error).outer,
+                       rounding_error > 0,
                        nullptr};
   Buffer<Point<T, D>> points;
-  Buffer<NodeBox<T, D>> boxes;
-  setup.tree = build_kd_tree(backend, particles, folded, points, boxes);
-  const auto flags = filled(backend, boxes.size(), uint8_t{0});
+  Buffer<BoundingBox<T, D>> boxes;
+  setup.tree = build_kd_tree(backend, particles, periods, points, boxes);
+  const auto flags = full(backend, boxes.size(), uint8_t{0});
   setup.connected = flags.data();
   const DualWalk<T, D> walk = setup;
 
-  if (slack > 0) {
+  if (rounding_error > 0) {
     // The link test is defined on the coordinates as given.
     backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) {
       walk.tree.points[i] = particles.template point<T, D>(walk.tree.points[i].id);
     });
   }
-  if constexpr (Backend::kDevice) {
+  if constexpr (Backend::kIsGpu) {
     link_by_points(backend, walk);
   } else {
     link_by_subtrees(backend, walk);
@@ -264,28 +264,28 @@ void walk_tree(Backend& backend, const Problem& problem, const Box& folded, doub
 }
 
 template <class Backend>
-void link_by_tree(Backend& backend, const Problem& problem, Forest forest) {
+void link_by_tree(Backend& backend, const FofProblem& problem, UnionFind forest) {
   // Coordinates that spread over many images of the box would give boxes that all overlap.
-  Box folded;
-  double slack = 0;
+  Box periods;
+  double rounding_error = 0;
   for (int axis = 0; axis < problem.particles.dims; ++axis) {
     if (problem.periodic(axis) && problem.span(axis) > 2 * problem.box.length[axis]) {
-      folded.length[axis] = problem.box.length[axis];
-      slack += problem.slack(axis) + 1e-12 * problem.length;
+      periods.length[axis] = problem.box.length[axis];
+      rounding_error += problem.rounding_error(axis) + 1e-12 * problem.length;
     }
   }
-  if (slack > 0.5 * problem.length) {
+  if (rounding_error > 0.5 * problem.length) {
     std::ostringstream message;
     message << "positions lie so far outside the periodic box that float64 cannot resolve a "
             << "linking_length of " << problem.length << " there; wrap them into the box first";
     throw std::invalid_argument(message.str());
   }
-  const bool in_double = problem.needs_double() || slack > 0;
+  const bool in_double = problem.needs_double() || rounding_error > 0;
   const auto walk =
       problem.particles.dims <= 3
           ? (in_double ? walk_tree<double, 3, Backend> : walk_tree<float, 3, Backend>)
           : (in_double ? walk_tree<double, 6, Backend> : walk_tree<float, 6, Backend>);
-  walk(backend, problem, folded, slack, forest);
+  walk(backend, problem, periods, rounding_error, forest);
 }
 
 }  // namespace torchfof

@@ -8,21 +8,22 @@ namespace torchfof {
 
 // A block and the 13 neighbors that come before it in raster order.
 inline constexpr int kBlockSteps = 14;
-inline constexpr int kBlockVoxels = 64;
+inline constexpr int kVoxelBits = 6;  // the low bits of a key, which give the voxel in its block
+inline constexpr int kBlockVoxels = 1 << kVoxelBits;
 
 // Step 0 is the block itself; later steps lead back through the raster.
 TORCHFOF_HD inline int block_step(int step, int axis) {
-  const int place = 13 - step;
-  return (axis == 0 ? place / 9 : (axis == 1 ? place / 3 % 3 : place % 3)) - 1;
+  const int raster_index = 13 - step;
+  return (axis == 0 ? raster_index / 9 : (axis == 1 ? raster_index / 3 % 3 : raster_index % 3)) - 1;
 }
 
-struct VoxelPlace {
+struct VoxelAddress {
   int64_t block[3];
   int voxel;
 };
 
 struct VoxelGrid {
-  static constexpr int kBlockBits = 58;
+  static constexpr int kBlockBits = 64 - kVoxelBits;
   static constexpr uint64_t kKeyMask = (uint64_t{1} << kBlockBits) - 1;
   static constexpr uint64_t kNoKey = ~uint64_t{0};
 
@@ -34,8 +35,9 @@ struct VoxelGrid {
   bool keys_repeat = false;
 
   // The problem must fit a grid.
-  explicit VoxelGrid(const Problem& problem) {
-    const double side = (problem.length - problem.slack()) / std::sqrt(problem.particles.dims);
+  explicit VoxelGrid(const FofProblem& problem) {
+    const double side =
+        (problem.length - problem.rounding_error()) / std::sqrt(problem.particles.dims);
     double total = 1;
     uint64_t stride = 1;
     for (int axis = 2; axis >= 0; --axis) {
@@ -62,8 +64,8 @@ struct VoxelGrid {
   }
 
   template <class T>
-  TORCHFOF_HD VoxelPlace place(const T* x) const {
-    VoxelPlace result{};
+  TORCHFOF_HD VoxelAddress address(const T* x) const {
+    VoxelAddress result{};
     for (int axis = 0; axis < 3; ++axis) {
       const int64_t cell = axes[axis].cell(x[axis]);
       result.block[axis] = cell >> 2;
@@ -80,7 +82,7 @@ struct VoxelGrid {
     return key & kKeyMask;
   }
 
-  TORCHFOF_HD bool on_rim(const int64_t* block) const {
+  TORCHFOF_HD bool on_boundary(const int64_t* block) const {
     bool rim = false;
     for (int axis = 0; axis < 3; ++axis) {
       rim |= (block[axis] == 0) | (block[axis] == (axes[axis].cells >> 2) - 1);
@@ -110,18 +112,18 @@ struct Stencil {
 
 template <class Backend>
 Buffer<Stencil> make_stencils(Backend& backend, const VoxelGrid& grid, double reach) {
-  auto stencils = filled(backend, kBlockVoxels, Stencil{});
+  auto stencils = full(backend, kBlockVoxels, Stencil{});
   Stencil* stencil = stencils.data();
   backend.for_each(kBlockVoxels * kBlockSteps, [=] TORCHFOF_HD(int64_t k) {
     const auto voxel = static_cast<int>(k / kBlockSteps);
     const auto step = static_cast<int>(k % kBlockSteps);
     double along[3][4];  // the squared gap to each voxel of that block
     for (int axis = 0; axis < 3; ++axis) {
-      const GridAxis& line = grid.axes[axis];
-      const double side = 1 / (line.inverse_extent * static_cast<double>(line.cells));
+      const GridAxis& grid_axis = grid.axes[axis];
+      const double side = 1 / (grid_axis.inverse_extent * static_cast<double>(grid_axis.cells));
       for (int other = 0; other < 4; ++other) {
-        const int apart = 4 * block_step(step, axis) + other - ((voxel >> (4 - 2 * axis)) & 3);
-        const double gap = greater(greater(apart, -apart) - 1, 0) * side;
+        const int offset = 4 * block_step(step, axis) + other - ((voxel >> (4 - 2 * axis)) & 3);
+        const double gap = max_of(max_of(offset, -offset) - 1, 0) * side;
         along[axis][other] = gap * gap;
       }
     }

@@ -7,7 +7,7 @@ namespace torchfof {
 
 // The coordinates of a leaf's points, a vector lane each. Spare lanes repeat the last point.
 template <class T>
-struct Lanes {
+struct LeafLanes {
   static constexpr int kCount = KdTree<T, 3>::kLeafSize;
   T x[3][kCount];
 
@@ -33,10 +33,10 @@ struct Lanes {
     });
   }
 
-  TORCHFOF_HD uint32_t near(const Metric<T, 3>& metric, const NodeBox<T, 3>& box) const {
+  TORCHFOF_HD uint32_t near(const Metric<T, 3>& metric, const BoundingBox<T, 3>& box) const {
     return within(metric, [&](int lane) {
       const auto gap = [&](int axis) {
-        return x[axis][lane] - lesser(greater(x[axis][lane], box.low[axis]), box.high[axis]);
+        return x[axis][lane] - min_of(max_of(x[axis][lane], box.low[axis]), box.high[axis]);
       };
       return gap(0) * gap(0) + gap(1) * gap(1) + gap(2) * gap(2);
     });
@@ -45,36 +45,36 @@ struct Lanes {
 
 // The partners that some points have in one leaf.
 struct LeafPartners {
-  uint32_t points;                      // a bit for each that may have any
-  uint32_t near[Lanes<float>::kCount];  // for each of those, a bit for each partner
+  uint32_t points;                          // a bit for each that may have any
+  uint32_t near[LeafLanes<float>::kCount];  // for each of those, a bit for each partner
 };
 
 template <class T>
 struct LeafSearch {
   SearchTree<T, 3> search;
-  const Lanes<T>* lanes = nullptr;  // of each leaf, on the host only
+  const LeafLanes<T>* lanes = nullptr;  // of each leaf, on the host only
 
   // From `node` on, the first leaf in reach of node `own`, or of point i if that is 0; or else 0.
-  TORCHFOF_HD TORCHFOF_COLD Index next_leaf(Index own, int64_t i, Index node) const {
+  TORCHFOF_HD TORCHFOF_NOINLINE Index next_leaf(Index own, int64_t i, Index node) const {
     const KdTree<T, 3> tree = search.tree;
-    const auto box = own != 0 ? tree.boxes[own] : NodeBox<T, 3>::around(tree.points[i].x);
+    const auto box = own != 0 ? tree.boxes[own] : BoundingBox<T, 3>::around(tree.points[i].x);
     while (node != 0) {
       const bool near =
           separation(search.metric, box, tree.boxes[node]).nearest <= search.metric.outer;
       if (near && tree.is_leaf(node)) {
         break;
       }
-      node = near ? 2 * node : tree.after(node);
+      node = near ? 2 * node : tree.skip_subtree(node);
     }
     return node;
   }
 
   // A bit for each of a leaf's points that is a partner of point i.
-  TORCHFOF_HD TORCHFOF_COLD uint32_t partners(int64_t i, Index leaf) const {
+  TORCHFOF_HD TORCHFOF_NOINLINE uint32_t partners(int64_t i, Index leaf) const {
     const KdTree<T, 3> tree = search.tree;
     const Point<T, 3> a = tree.points[i];
     uint32_t near = 0;
-    if (separation(search.metric, NodeBox<T, 3>::around(a.x), tree.boxes[leaf]).nearest <=
+    if (separation(search.metric, BoundingBox<T, 3>::around(a.x), tree.boxes[leaf]).nearest <=
         search.metric.outer) {
       for (int64_t first = tree.begin(leaf), j = tree.end(leaf) - 1; j >= first; --j) {
         near = 2 * near +
@@ -85,26 +85,26 @@ struct LeafSearch {
   }
 
   // The same for all points of leaf `own`. The link test settles what the lanes leave in doubt.
-  TORCHFOF_HD TORCHFOF_COLD void partners(Index own, Index leaf, LeafPartners& found) const {
-    constexpr int kLanes = Lanes<T>::kCount;
+  TORCHFOF_HD TORCHFOF_NOINLINE void partners(Index own, Index leaf, LeafPartners& found) const {
+    constexpr int kLanes = LeafLanes<T>::kCount;
     const KdTree<T, 3> tree = search.tree;
-    const NodeBox<T, 3> box = tree.boxes[leaf];
+    const BoundingBox<T, 3> box = tree.boxes[leaf];
     found.points = 0;
     if (separation(search.metric, tree.boxes[own], box).nearest > search.metric.outer) {
       return;
     }
     bool wraps = false;
     for (int axis = 0; axis < 3; ++axis) {
-      wraps |= greater(tree.boxes[own].high[axis] - box.low[axis],
-                       box.high[axis] - tree.boxes[own].low[axis]) > search.metric.no_wrap[axis];
+      wraps |= max_of(tree.boxes[own].high[axis] - box.low[axis],
+                      box.high[axis] - tree.boxes[own].low[axis]) > search.metric.no_wrap[axis];
     }
     const auto in_use = [&](Index node) { return (1U << (tree.end(node) - tree.begin(node))) - 1; };
     const uint32_t others = in_use(leaf);
     const int64_t begin = tree.begin(own);
     found.points = in_use(own);
     found.points &= wraps ? ~0U : lanes[own - tree.first_leaf()].near(search.metric, box) >> kLanes;
-    for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
-      const int lane = lowest_bit(rest);
+    for (uint32_t remaining = found.points; remaining != 0; remaining &= remaining - 1) {
+      const int lane = lowest_bit(remaining);
       const uint32_t bits =
           lanes[leaf - tree.first_leaf()].near(search.metric, tree.points[begin + lane].x);
       found.near[lane] = wraps || ((bits ^ (bits >> kLanes)) & others) != 0
@@ -117,25 +117,26 @@ struct LeafSearch {
 // A search in float32 if the particles are, and otherwise in float64. Its steps are not inlined,
 // so that every pass shares one copy of each.
 struct PairSearch {
-  LeafSearch<float> narrow;
-  LeafSearch<double> wide;
+  LeafSearch<float> in_float;
+  LeafSearch<double> in_double;
 
-  TORCHFOF_HD bool is_wide() const { return wide.search.tree.points != nullptr; }
+  TORCHFOF_HD bool is_double() const { return in_double.search.tree.points != nullptr; }
 
   // f(search) with the one in use.
   template <class F>
-  TORCHFOF_HD auto with(F f) const {
-    return is_wide() ? f(wide) : f(narrow);
+  TORCHFOF_HD auto dispatch(F f) const {
+    return is_double() ? f(in_double) : f(in_float);
   }
 
   TORCHFOF_HD KdTree<double, 3> shape() const {
-    return with([](const auto& one) {
-      return KdTree<double, 3>{nullptr, nullptr, one.search.tree.count, one.search.tree.depth};
+    return dispatch([](const auto& typed) {
+      return KdTree<double, 3>{nullptr, nullptr, typed.search.tree.count,
+                               typed.search.tree.leaf_level};
     });
   }
 
   TORCHFOF_HD Index id(int64_t i) const {
-    return with([=](const auto& one) { return one.search.tree.points[i].id; });
+    return dispatch([=](const auto& typed) { return typed.search.tree.points[i].id; });
   }
 };
 

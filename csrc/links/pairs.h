@@ -7,10 +7,10 @@
 
 namespace torchfof {
 
-struct PairSet {
+struct CandidatePairs {
   Particles particles;
   Box box;
-  double cut;  // no pair is further apart
+  double cutoff;  // no pair is further apart
   // If there is a list: the partners of i are partners[offsets[i] : offsets[i + 1]].
   const int64_t* offsets = nullptr;
   const int32_t* partners = nullptr;
@@ -20,21 +20,21 @@ using PairPoint = Point<double, 3>;
 
 // Owns the memory of a LeafSearch over at least one particle.
 template <class T>
-struct LeafIndex {
-  SearchIndex<T, 3> index;
-  Buffer<Lanes<T>> lanes;
+struct OwnedLeafSearch {
+  OwnedSearchTree<T, 3> index;
+  Buffer<LeafLanes<T>> lanes;
 
   template <class Backend>
-  LeafIndex(Backend& backend, const PairSet& pairs)
-      : index(backend, pairs.particles, pairs.box, pairs.cut) {
-    if constexpr (!Backend::kDevice) {
+  OwnedLeafSearch(Backend& backend, const CandidatePairs& pairs)
+      : index(backend, pairs.particles, pairs.box, pairs.cutoff) {
+    if constexpr (!Backend::kIsGpu) {
       const KdTree<T, 3> tree = index.search.tree;
-      lanes = backend.template allocate<Lanes<T>>(tree.first_leaf());
+      lanes = backend.template allocate<LeafLanes<T>>(tree.first_leaf());
       backend.for_each(lanes.size(), [&](int64_t k) {
         const auto leaf = static_cast<Index>(tree.first_leaf() + k);
-        for (int lane = 0; lane < Lanes<T>::kCount; ++lane) {
+        for (int lane = 0; lane < LeafLanes<T>::kCount; ++lane) {
           const Point<T, 3> point =
-              tree.points[lesser(tree.begin(leaf) + lane, tree.end(leaf) - 1)];
+              tree.points[min_of(tree.begin(leaf) + lane, tree.end(leaf) - 1)];
           for (int axis = 0; axis < 3; ++axis) {
             lanes.data()[k].x[axis][lane] = point.x[axis];
           }
@@ -47,18 +47,18 @@ struct LeafIndex {
 };
 
 // Owns the memory of a PairSearch over at least one particle.
-struct PairIndex {
-  std::optional<LeafIndex<float>> narrow;
-  std::optional<LeafIndex<double>> wide;
+struct OwnedPairSearch {
+  std::optional<OwnedLeafSearch<float>> in_float;
+  std::optional<OwnedLeafSearch<double>> in_double;
   PairSearch search;
 
   template <class Backend>
-  PairIndex(Backend& backend, const PairSet& pairs)
+  OwnedPairSearch(Backend& backend, const CandidatePairs& pairs)
       : search{{{{}, {pairs.box, 1}}}, {{{}, {pairs.box, 1}}}} {
-    if (pairs.particles.is_double || !suits_float(pairs.cut)) {
-      search.wide = wide.emplace(backend, pairs).search();
+    if (pairs.particles.is_double || !is_float32_safe(pairs.cutoff)) {
+      search.in_double = in_double.emplace(backend, pairs).search();
     } else {
-      search.narrow = narrow.emplace(backend, pairs).search();
+      search.in_float = in_float.emplace(backend, pairs).search();
     }
   }
 };
@@ -69,37 +69,40 @@ struct PairIndex {
 template <class Backend, class F>
 void search_partners(Backend& backend, const PairSearch& search, F f) {
   // A host thread shares one walk among the points of eight leaves.
-  constexpr bool kAlone = Backend::kDevice;
+  constexpr bool kThreadPerPoint = Backend::kIsGpu;
   const KdTree<double, 3> tree = search.shape();
-  const int shared = lesser(tree.depth, 3);
+  const int shared_levels = min_of(tree.leaf_level, 3);
   const auto of_task = [=] TORCHFOF_HD(int64_t task) {
-    const auto above = static_cast<Index>(kAlone ? 0 : (tree.first_leaf() >> shared) + task);
+    const auto subtree =
+        static_cast<Index>(kThreadPerPoint ? 0 : (tree.first_leaf() >> shared_levels) + task);
     const auto next_leaf = [&](Index node) {
-      return search.with([&](const auto& one) { return one.next_leaf(above, task, node); });
+      return search.dispatch(
+          [&](const auto& typed) { return typed.next_leaf(subtree, task, node); });
     };
-    for (Index leaf = 1; (leaf = next_leaf(leaf)) != 0; leaf = tree.after(leaf)) {
+    for (Index leaf = 1; (leaf = next_leaf(leaf)) != 0; leaf = tree.skip_subtree(leaf)) {
       const int64_t first = tree.begin(leaf);
-      if (kAlone) {
-        f(task, first, search.with([&](const auto& one) { return one.partners(task, leaf); }));
+      if (kThreadPerPoint) {
+        f(task, first,
+          search.dispatch([&](const auto& typed) { return typed.partners(task, leaf); }));
       } else {
-        for (Index own = above << shared; own < (above + 1) << shared; ++own) {
+        for (Index own = subtree << shared_levels; own < (subtree + 1) << shared_levels; ++own) {
           LeafPartners found;
-          search.with([&](const auto& one) { one.partners(own, leaf, found); });
-          for (uint32_t rest = found.points; rest != 0; rest &= rest - 1) {
-            f(tree.begin(own) + lowest_bit(rest), first, found.near[lowest_bit(rest)]);
+          search.dispatch([&](const auto& typed) { typed.partners(own, leaf, found); });
+          for (uint32_t remaining = found.points; remaining != 0; remaining &= remaining - 1) {
+            f(tree.begin(own) + lowest_bit(remaining), first, found.near[lowest_bit(remaining)]);
           }
         }
       }
     }
   };
-  backend.for_each(kAlone ? tree.count : tree.first_leaf() >> shared, of_task, 8);
+  backend.for_each(kThreadPerPoint ? tree.count : tree.first_leaf() >> shared_levels, of_task, 8);
 }
 
 // f(a, b, squared distance) for every pair, in both orders, for which wanted(a.id, b.id). The calls
 // come as in search_partners. A list was written in that order, so both modes give the same bits.
 template <class Backend, class Wanted, class F>
-void for_pairs(Backend& backend, const PairSet& pairs, Wanted wanted, F f) {
-  const Metric<double, 3> metric(pairs.box, pairs.cut);
+void for_pairs(Backend& backend, const CandidatePairs& pairs, Wanted wanted, F f) {
+  const Metric<double, 3> metric(pairs.box, pairs.cutoff);
   const auto visit = [=] TORCHFOF_HD(Index i, Index j) {
     if (wanted(i, j)) {
       const PairPoint a = pairs.particles.template point<double, 3>(i);
@@ -115,7 +118,7 @@ void for_pairs(Backend& backend, const PairSet& pairs, Wanted wanted, F f) {
     };
     backend.for_each(pairs.particles.count, of_particle, 1024);
   } else if (pairs.particles.count > 0) {
-    const PairIndex index(backend, pairs);
+    const OwnedPairSearch index(backend, pairs);
     const PairSearch search = index.search;
     search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t first, uint32_t near) {
       for (; near != 0; near &= near - 1) {
@@ -131,7 +134,7 @@ int64_t count_pairs(Backend& backend, const PairSearch& search, int64_t* offsets
   const int64_t count = search.shape().count;
   backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t i) { offsets[i] = 0; });
   search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t, uint32_t near) {
-    offsets[search.id(i) + 1] += count_bits(near);
+    offsets[search.id(i) + 1] += popcount(near);
   });
   backend.inclusive_scan(offsets, count + 1);
   return backend.read(offsets + count);
@@ -141,8 +144,8 @@ template <class Backend>
 void list_pairs(Backend& backend, const PairSearch& search, const int64_t* offsets,
                 int32_t* partners) {
   const int64_t count = search.shape().count;
-  const auto places = backend.template allocate<int64_t>(count);
-  int64_t* next = places.data();
+  const auto cursors = backend.template allocate<int64_t>(count);
+  int64_t* next = cursors.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { next[i] = offsets[search.id(i)]; });
   search_partners(backend, search, [=] TORCHFOF_HD(int64_t i, int64_t first, uint32_t near) {
     for (; near != 0; near &= near - 1) {

@@ -11,24 +11,24 @@ namespace torchfof {
 TORCHFOF_HD inline double sigmoid(double logit) { return 1 / (1 + std::exp(-logit)); }
 
 // A counter-based generator: any pass, on any device, can repeat a draw from its key alone.
-struct Coin {
+struct Bernoulli {
   uint64_t stream;
   uint64_t threshold;
 
-  TORCHFOF_HD Coin(uint64_t seed, Index a, Index b, double chance)
-      : stream(mix_bits(seed ^ mix_bits((uint64_t{lesser(a, b)} << 32) | greater(a, b)))),
-        threshold(chance > 0 ? static_cast<uint64_t>(chance * 0x1p53) : 0) {}
+  TORCHFOF_HD Bernoulli(uint64_t seed, Index a, Index b, double prob)
+      : stream(mix_bits(seed ^ mix_bits((uint64_t{min_of(a, b)} << 32) | max_of(a, b)))),
+        threshold(prob > 0 ? static_cast<uint64_t>(prob * 0x1p53) : 0) {}
 
-  TORCHFOF_HD bool heads(int64_t sample) const {
+  TORCHFOF_HD bool draw(int64_t sample) const {
     return mix_bits(stream + static_cast<uint64_t>(sample) * 0x9e3779b97f4a7c15ULL) >> 11 <
            threshold;
   }
 };
 
 struct LinkModel {
-  PairSet pairs;
-  double length;
-  double alpha;
+  CandidatePairs pairs;
+  double length;  // the linking length, in the units of the positions
+  double alpha;   // the steepness of the link probability; dimensionless
   uint64_t seed;
   int64_t samples;
   const int64_t* ids = nullptr;  // if the particles were picked from more: their rows among those
@@ -37,12 +37,12 @@ struct LinkModel {
   TORCHFOF_HD int64_t node(Index particle, int64_t s) const { return particle * samples + s; }
 
   // A particle's own coin has a == b.
-  TORCHFOF_HD Coin coin(Index a, Index b, double chance) const {
+  TORCHFOF_HD Bernoulli bernoulli(Index a, Index b, double prob) const {
     const auto id = [&](Index i) { return ids != nullptr ? static_cast<Index>(ids[i]) : i; };
-    return {seed, id(a), id(b), chance};
+    return {seed, id(a), id(b), prob};
   }
 
-  TORCHFOF_HD double chance(double squared) const {
+  TORCHFOF_HD double prob(double squared) const {
     return sigmoid(alpha * (1 - squared / (length * length)));
   }
 };
@@ -51,31 +51,32 @@ struct LinkModel {
 inline constexpr int32_t kDropped = -1;
 
 // Joins two particles in the samples where the coin says so. True if they are now joined in all.
-TORCHFOF_HD inline bool link_in_samples(const LinkModel& model, Forest forest, Index a, Index b,
-                                        const Coin& coin) {
-  bool always = true;
+TORCHFOF_HD inline bool link_in_samples(const LinkModel& model, UnionFind forest, Index a, Index b,
+                                        const Bernoulli& bernoulli) {
+  bool joined_in_all = true;
   // Samples are bits, since a branch on a coin cannot be foreseen.
   for (int64_t first = 0; first < model.samples; first += 32) {
     const auto i = static_cast<Index>(model.node(a, first));
     const auto j = static_cast<Index>(model.node(b, first));
-    uint32_t apart = 0;
+    uint32_t unjoined = 0;
     uint32_t dropped = 0;
-    for (int64_t s = lesser<int64_t>(model.samples - first, 32) - 1; s >= 0; --s) {
+    for (int64_t s = min_of<int64_t>(model.samples - first, 32) - 1; s >= 0; --s) {
       const Index own = atomic_load(forest.parent[i + s]);
       const Index other = atomic_load(forest.parent[j + s]);
-      apart = 2 * apart + static_cast<uint32_t>(own != other);
+      unjoined = 2 * unjoined + static_cast<uint32_t>(own != other);
       dropped = 2 * dropped + ((own | other) >> 31);
     }
     uint32_t links = 0;
-    for (uint32_t rest = apart & ~dropped; rest != 0; rest &= rest - 1) {
-      links |= static_cast<uint32_t>(coin.heads(first + lowest_bit(rest))) << lowest_bit(rest);
+    for (uint32_t remaining = unjoined & ~dropped; remaining != 0; remaining &= remaining - 1) {
+      links |= static_cast<uint32_t>(bernoulli.draw(first + lowest_bit(remaining)))
+               << lowest_bit(remaining);
     }
-    always = always && dropped == 0 && links == apart;
+    joined_in_all = joined_in_all && dropped == 0 && links == unjoined;
     for (; links != 0; links &= links - 1) {
       forest.unite(i + lowest_bit(links), j + lowest_bit(links));
     }
   }
-  return always;
+  return joined_in_all;
 }
 
 // Writes the smallest node of each node's group, or kDropped, and the size of the group that each
@@ -85,9 +86,10 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
                    int32_t* groups, int32_t* sizes) {
   backend.for_each(model.pairs.particles.count, [=] TORCHFOF_HD(int64_t i) {
     const auto id = static_cast<Index>(i);
-    const Coin coin = model.coin(id, id, keep_logits != nullptr ? sigmoid(keep_logits[i]) : 1.0);
+    const Bernoulli bernoulli =
+        model.bernoulli(id, id, keep_logits != nullptr ? sigmoid(keep_logits[i]) : 1.0);
     for (int64_t s = 0; s < model.samples; ++s) {
-      const bool kept = keep_logits == nullptr || coin.heads(s);
+      const bool kept = keep_logits == nullptr || bernoulli.draw(s);
       groups[model.node(id, s)] = kept ? static_cast<int32_t>(model.node(id, s)) : kDropped;
       sizes[model.node(id, s)] = static_cast<int32_t>(kept);
     }
@@ -95,34 +97,34 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
 
   // Most pairs lie inside a halo, between particles that are joined in every sample already. A
   // second forest, over particles, remembers those, and their coins are never drawn.
-  const Forest forest{reinterpret_cast<Index*>(groups)};
-  const auto parents = sequence(backend, model.pairs.particles.count);
-  const Forest in_all{parents.data()};
-  const auto may_matter = [=] TORCHFOF_HD(Index a, Index b) {
-    return (a > b) & (atomic_load(in_all.parent[a]) != atomic_load(in_all.parent[b]));
+  const UnionFind forest{reinterpret_cast<Index*>(groups)};
+  const auto parents = arange(backend, model.pairs.particles.count);
+  const UnionFind always_joined{parents.data()};
+  const auto is_unjoined = [=] TORCHFOF_HD(Index a, Index b) {
+    return (a > b) & (atomic_load(always_joined.parent[a]) != atomic_load(always_joined.parent[b]));
   };
   const auto link = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
     // A root stands for all below it, and its nodes are in the cache.
-    const Index own = in_all.find(a.id);
-    const Index other = in_all.find(b.id);
-    if (own != other &&
-        link_in_samples(model, forest, own, other, model.coin(a.id, b.id, model.chance(squared)))) {
-      in_all.unite(own, other);
+    const Index own = always_joined.find(a.id);
+    const Index other = always_joined.find(b.id);
+    if (own != other && link_in_samples(model, forest, own, other,
+                                        model.bernoulli(a.id, b.id, model.prob(squared)))) {
+      always_joined.unite(own, other);
     }
   };
-  for_pairs(backend, model.pairs, may_matter, link);
+  for_pairs(backend, model.pairs, is_unjoined, link);
 
   // Unlike `find`, this moves only the thread's own node, so no other can undo its last step.
   backend.for_each(model.nodes(), [=] TORCHFOF_HD(int64_t i) {
-    int32_t above = atomic_load(groups[i]);
-    if (above == i || above == kDropped) {
+    int32_t ancestor = atomic_load(groups[i]);
+    if (ancestor == i || ancestor == kDropped) {
       return;
     }
-    for (int32_t next = 0; (next = atomic_load(groups[above])) != above; above = next) {
+    for (int32_t next = 0; (next = atomic_load(groups[ancestor])) != ancestor; ancestor = next) {
       atomic_store(groups[i], next);
     }
     sizes[i] = 0;
-    atomic_add(sizes[above], 1);
+    atomic_add(sizes[ancestor], 1);
   });
 }
 
@@ -130,34 +132,32 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
 // a group of its own.
 template <class Backend>
 Buffer<Index> nodes_of_groups(Backend& backend, const int32_t* groups, int64_t nodes,
-                              const int64_t* names, int64_t count) {
-  const auto table = filled(backend, nodes, Index{0});
-  Index* number = table.data();
+                              const int64_t* labels, int64_t count) {
+  const auto table = full(backend, nodes, Index{0});
+  Index* rank = table.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t k) {
-    atomic_store(number[names[k]], static_cast<Index>(k + 1));
+    atomic_store(rank[labels[k]], static_cast<Index>(k + 1));
   });
-  const auto number_of = [=] TORCHFOF_HD(int64_t i) {
-    return number[groups[i] < 0 ? i : groups[i]];
-  };
-  auto chosen = backend.select(nodes, [=] TORCHFOF_HD(int64_t i) { return number_of(i) != 0; });
-  auto keys = backend.template allocate<Index>(chosen.size());
+  const auto rank_of = [=] TORCHFOF_HD(int64_t i) { return rank[groups[i] < 0 ? i : groups[i]]; };
+  auto selected = backend.select(nodes, [=] TORCHFOF_HD(int64_t i) { return rank_of(i) != 0; });
+  auto keys = backend.template allocate<Index>(selected.size());
   Index* key = keys.data();
-  const Index* node = chosen.data();
-  backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = number_of(node[k]); });
-  backend.sort_pairs(keys, chosen, bit_width(count));
-  return chosen;
+  const Index* node = selected.data();
+  backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = rank_of(node[k]); });
+  backend.sort_pairs(keys, selected, bit_width(count));
+  return selected;
 }
 
-// Takes by_logit(a, b, chance), the gradient by the logit of a pair that is `wanted`, back to each
-// particle. A row of `result` has four entries: by the position, and the particle's share of that
-// by the length.
-template <class Backend, class Wanted, class ByLogit>
-void pull_back_logits(Backend& backend, const LinkModel& model, Wanted wanted, ByLogit by_logit,
-                      double* result) {
+// Takes grad_logit(a, b, chance), the gradient by the logit of a pair that is `wanted`, back to
+// each particle. A row of `result` has four entries: by the position, and the particle's share of
+// that by the length.
+template <class Backend, class Wanted, class GradLogit>
+void backward_logits(Backend& backend, const LinkModel& model, Wanted wanted, GradLogit grad_logit,
+                     double* result) {
   backend.for_each(4 * model.pairs.particles.count, [=] TORCHFOF_HD(int64_t k) { result[k] = 0; });
-  const double slope = model.alpha / (model.length * model.length);
+  const double logit_scale = model.alpha / (model.length * model.length);
   const auto add = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
-    const double scale = slope * by_logit(a, b, model.chance(squared));
+    const double scale = logit_scale * grad_logit(a, b, model.prob(squared));
     double* row = result + 4 * int64_t{a.id};
     for (int axis = 0; axis < 3; ++axis) {
       row[axis] -= 2 * scale * minimum_image(a.x[axis] - b.x[axis], model.pairs.box.length[axis]);
@@ -172,18 +172,18 @@ void pull_back_logits(Backend& backend, const LinkModel& model, Wanted wanted, B
 template <class Backend>
 void score_gradient(Backend& backend, const LinkModel& model, const int32_t* groups,
                     const double* weights, double* result) {
-  const auto by_logit = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double chance) {
-    const Coin coin = model.coin(a.id, b.id, chance);
+  const auto grad_logit = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double prob) {
+    const Bernoulli bernoulli = model.bernoulli(a.id, b.id, prob);
     double sum = 0;
     for (int64_t s = 0; s < model.samples; ++s) {
       if ((groups[model.node(a.id, s)] | groups[model.node(b.id, s)]) >= 0) {
-        sum += weights[s] * (static_cast<double>(coin.heads(s)) - chance);
+        sum += weights[s] * (static_cast<double>(bernoulli.draw(s)) - prob);
       }
     }
     return sum;
   };
   const auto every = [] TORCHFOF_HD(Index, Index) { return true; };
-  pull_back_logits(backend, model, every, by_logit, result);
+  backward_logits(backend, model, every, grad_logit, result);
 }
 
 }  // namespace torchfof

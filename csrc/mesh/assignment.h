@@ -14,11 +14,11 @@ struct Mesh {
   int64_t size[kMaxDims] = {};
   int width = 2;  // nodes along an axis: 2 for cloud in cell, 3 for triangular shaped cloud
   int order = 0;
-  int partials = 1;     // dims^order; a partial's digits in base `dims` are its axes
-  bool slopes = false;  // three rows per partial, for the field's slope along each axis
+  int partials = 1;       // dims^order; a partial's digits in base `dims` are its axes
+  bool gradient = false;  // three rows per partial, for the field's slope along each axis
 
-  TORCHFOF_HD int rows() const { return slopes ? 3 * partials : partials; }
-  TORCHFOF_HD bool has_cubes() const { return dims == 3 && width == 2; }
+  TORCHFOF_HD int channels() const { return gradient ? 3 * partials : partials; }
+  TORCHFOF_HD bool is_cic_3d() const { return dims == 3 && width == 2; }
 
   int64_t nodes() const {
     int64_t total = 1;
@@ -31,11 +31,11 @@ struct Mesh {
 
 // One particle's entries in an array [rows, count].
 template <class T>
-struct Column {
-  T* top;
+struct StridedView {
+  T* data;
   int64_t count;
 
-  TORCHFOF_HD T& operator[](int row) const { return top[row * count]; }
+  TORCHFOF_HD T& operator[](int row) const { return data[row * count]; }
 };
 
 // In integers, since a float division may round to either side of a whole number.
@@ -55,93 +55,95 @@ TORCHFOF_HD TORCHFOF_INLINE int64_t next_node(int64_t node, int64_t size) {
 
 // Where a cloud begins along one axis.
 template <class T>
-struct Place {
+struct AxisPosition {
   int64_t first = 0;
-  T part = static_cast<T>(NAN);  // in [0, 1]: how far it has moved towards beginning one node later
+  T fraction =
+      static_cast<T>(NAN);  // in [0, 1]: how far it has moved towards beginning one node later
 
-  TORCHFOF_HD TORCHFOF_INLINE Place(T x, int64_t size, int width) {
+  TORCHFOF_HD TORCHFOF_INLINE AxisPosition(T x, int64_t size, int width) {
     if (__builtin_expect(x >= 0 && x < static_cast<T>(size), 1)) {
       first = static_cast<int64_t>(x);
-      part = x - static_cast<T>(first);
+      fraction = x - static_cast<T>(first);
     } else {
       *this = outside(x, size);
     }
     if (width == 3) {
-      const bool early = part < T{0.5};
-      first = wrap_node(first - static_cast<int64_t>(early), size);
-      part += early ? T{0.5} : T{-0.5};
+      const bool in_first_half = fraction < T{0.5};
+      first = wrap_node(first - static_cast<int64_t>(in_first_half), size);
+      fraction += in_first_half ? T{0.5} : T{-0.5};
     }
   }
 
  private:
-  Place() = default;
+  AxisPosition() = default;
 
   // A position that no integer holds reaches node 0, with shares that are NaN.
-  TORCHFOF_HD TORCHFOF_INLINE static Place outside(T x, int64_t size) {
-    Place place;
+  TORCHFOF_HD TORCHFOF_INLINE static AxisPosition outside(T x, int64_t size) {
+    AxisPosition along_axis;
     if (std::fabs(x) < static_cast<T>(0x1p62)) {
       auto below = static_cast<int64_t>(x);
       below -= static_cast<int64_t>(x < static_cast<T>(below));
-      place.first = wrap_node(below, size);
-      place.part = x - static_cast<T>(below);
+      along_axis.first = wrap_node(below, size);
+      along_axis.fraction = x - static_cast<T>(below);
     }
-    return place;
+    return along_axis;
   }
 };
 
-// The shares of the nodes along one axis, differentiated `times` times.
+// The shares of the nodes along one axis, differentiated `derivative` times.
 template <class T>
-struct Shares {
-  T of[3] = {};
+struct AxisWeights {
+  T weight[3] = {};
 
-  Shares() = default;
+  AxisWeights() = default;
 
-  TORCHFOF_HD TORCHFOF_INLINE Shares(T part, int width, int times) {
-    const T rest = 1 - part;
-    if (width == 2 && times == 0) {
-      set(rest, part, 0);
-    } else if (width == 2 && times == 1) {
+  TORCHFOF_HD TORCHFOF_INLINE AxisWeights(T fraction, int width, int derivative) {
+    const T complement = 1 - fraction;
+    if (width == 2 && derivative == 0) {
+      set(complement, fraction, 0);
+    } else if (width == 2 && derivative == 1) {
       set(-1, 1, 0);
-    } else if (width == 3 && times == 0) {
-      set(rest * rest * T{0.5}, T{0.5} + part * rest, part * part * T{0.5});
-    } else if (width == 3 && times == 1) {
-      set(-rest, rest - part, part);
-    } else if (width == 3 && times == 2) {
+    } else if (width == 3 && derivative == 0) {
+      set(complement * complement * T{0.5}, T{0.5} + fraction * complement,
+          fraction * fraction * T{0.5});
+    } else if (width == 3 && derivative == 1) {
+      set(-complement, complement - fraction, fraction);
+    } else if (width == 3 && derivative == 2) {
       set(1, -2, 1);
     }
   }
 
  private:
   TORCHFOF_HD TORCHFOF_INLINE void set(T first, T second, T third) {
-    of[0] = first;
-    of[1] = second;
-    of[2] = third;
+    weight[0] = first;
+    weight[1] = second;
+    weight[2] = third;
   }
 };
 
 // How often a partial derivative differentiates along `axis`.
-TORCHFOF_HD TORCHFOF_INLINE int times_along(int axis, int partial, int order, int dims) {
-  int times = 0;
+TORCHFOF_HD TORCHFOF_INLINE int order_along(int axis, int partial, int order, int dims) {
+  int derivative = 0;
   for (int digit = 0; digit < order; ++digit, partial /= dims) {
-    times += static_cast<int>(partial % dims == axis);
+    derivative += static_cast<int>(partial % dims == axis);
   }
-  return times;
+  return derivative;
 }
 
 // Of either width, in any number of dimensions. Cube (cubes.h) is the fast special case.
 template <class T>
-class Cloud {
+class GeneralStencil {
  public:
   // How the field that it works on differs from the mesh, along the first axis.
   static constexpr int kPlanesBefore = 0;
   static constexpr int kExtraPlanes = 0;
 
-  TORCHFOF_HD Cloud(const Mesh& mesh, Column<const T> position) : mesh_(mesh) {
+  TORCHFOF_HD GeneralStencil(const Mesh& mesh, StridedView<const T> position) : mesh_(mesh) {
     int64_t stride = 1;
     for (int axis = mesh.dims - 1; axis >= 0; stride *= mesh.size[axis--]) {
-      const Place<T> place(position[axis], mesh.size[axis], mesh.width);
-      part_[axis] = place.part;
-      int64_t node = place.first;
+      const AxisPosition<T> along_axis(position[axis], mesh.size[axis], mesh.width);
+      fraction_[axis] = along_axis.fraction;
+      int64_t node = along_axis.first;
       for (int64_t& offset : offset_[axis]) {
         offset = node * stride;
         node = next_node(node, mesh.size[axis]);
@@ -150,17 +152,17 @@ class Cloud {
   }
 
   template <class Sink>
-  TORCHFOF_HD void spread(Column<const T> weights, const Sink& sink) const {
+  TORCHFOF_HD void spread(StridedView<const T> weights, const Sink& sink) const {
     for (int partial = 0; partial < mesh_.partials; ++partial) {
-      const T weight = weights[partial];
-      visit(partial, [&](int64_t node, T share) { sink.add(node, share * weight); });
+      const T value = weights[partial];
+      visit(partial, [&](int64_t node, T node_weight) { sink.add(node, node_weight * value); });
     }
   }
 
-  TORCHFOF_HD void read(const T* field, Column<T> values) const {
+  TORCHFOF_HD void read(const T* field, StridedView<T> values) const {
     for (int partial = 0; partial < mesh_.partials; ++partial) {
       T sum = 0;
-      visit(partial, [&](int64_t node, T share) { sum += share * field[node]; });
+      visit(partial, [&](int64_t node, T node_weight) { sum += node_weight * field[node]; });
       values[partial] = sum;
     }
   }
@@ -170,20 +172,21 @@ class Cloud {
   template <class F>
   TORCHFOF_HD void visit(int partial, const F& f) const {
     const int last = mesh_.dims - 1;
-    Shares<T> shares[kMaxDims];
+    AxisWeights<T> axis_weights[kMaxDims];
     for (int axis = 0; axis <= last; ++axis) {
-      shares[axis] = {part_[axis], mesh_.width, times_along(axis, partial, mesh_.order, last + 1)};
+      axis_weights[axis] = {fraction_[axis], mesh_.width,
+                            order_along(axis, partial, mesh_.order, last + 1)};
     }
     int step[kMaxDims] = {};
     for (int carry = 0; carry >= 0;) {
       int64_t line = 0;
-      T share = 1;
+      T node_weight = 1;
       for (int axis = 0; axis < last; ++axis) {
         line += offset_[axis][step[axis]];
-        share *= shares[axis].of[step[axis]];
+        node_weight *= axis_weights[axis].weight[step[axis]];
       }
       for (int along = 0; along < mesh_.width; ++along) {
-        f(line + offset_[last][along], share * shares[last].of[along]);
+        f(line + offset_[last][along], node_weight * axis_weights[last].weight[along]);
       }
       for (carry = last - 1; carry >= 0 && ++step[carry] == mesh_.width; --carry) {
         step[carry] = 0;
@@ -193,7 +196,7 @@ class Cloud {
 
   const Mesh& mesh_;
   int64_t offset_[kMaxDims][3] = {};
-  T part_[kMaxDims] = {};
+  T fraction_[kMaxDims] = {};
 };
 
 }  // namespace torchfof

@@ -10,64 +10,64 @@
 namespace torchfof {
 
 template <class T>
-class Cube {
+class CicStencil {
  public:
   static constexpr int kPlanesBefore = kGhostsBefore;
   static constexpr int kExtraPlanes = kGhosts;
 
-  TORCHFOF_HD TORCHFOF_INLINE Cube(const Mesh& mesh, Column<const T> position)
+  TORCHFOF_HD TORCHFOF_INLINE CicStencil(const Mesh& mesh, StridedView<const T> position)
       : order_(mesh.order),
         partials_(mesh.partials),
-        slopes_(mesh.slopes),
-        row_(mesh.size[2] + kGhosts),
-        plane_((mesh.size[1] + kGhosts) * row_) {
-    const Place<T> x(position[0], mesh.size[0], 2);
-    const Place<T> y(position[1], mesh.size[1], 2);
-    const Place<T> z(position[2], mesh.size[2], 2);
-    x_ = x.part;
-    y_ = y.part;
-    z_ = z.part;
-    first_plane_ = (x.first + kGhostsBefore) * plane_;
-    within_ = (y.first + kGhostsBefore) * row_ + z.first + kGhostsBefore;
+        gradient_(mesh.gradient),
+        row_stride_(mesh.size[2] + kGhosts),
+        plane_stride_((mesh.size[1] + kGhosts) * row_stride_) {
+    const AxisPosition<T> x(position[0], mesh.size[0], 2);
+    const AxisPosition<T> y(position[1], mesh.size[1], 2);
+    const AxisPosition<T> z(position[2], mesh.size[2], 2);
+    x_ = x.fraction;
+    y_ = y.fraction;
+    z_ = z.fraction;
+    first_plane_ = (x.first + kGhostsBefore) * plane_stride_;
+    in_plane_ = (y.first + kGhostsBefore) * row_stride_ + z.first + kGhostsBefore;
   }
 
   template <class Sink>
-  TORCHFOF_HD TORCHFOF_INLINE void spread(Column<const T> weights, const Sink& sink) const {
-    const auto add = [&](int i, int j, int k, Duo<T> values) {
-      sink.add_duo(first_plane_ + i * plane_, within_ + j * row_ + k, values);
+  TORCHFOF_HD TORCHFOF_INLINE void spread(StridedView<const T> weights, const Sink& sink) const {
+    const auto add = [&](int i, int j, int k, Vec2<T> values) {
+      sink.add_pair(first_plane_ + i * plane_stride_, in_plane_ + j * row_stride_ + k, values);
     };
-    if (!slopes_) {
-      const Corners corners = shared_out(weights);
+    if (!gradient_) {
+      const Corners corners = corner_weights(weights);
       for (int edge = 0; edge < 4; ++edge) {
         add(edge / 2, edge % 2, 0, corners.at[edge]);
       }
       return;
     }
-    const Corners x = shared_out(every_third(weights, 0));
-    const Corners y = shared_out(every_third(weights, 1));
+    const Corners x = corner_weights(component(weights, 0));
+    const Corners y = corner_weights(component(weights, 1));
     for (int side = 0; side < 2; ++side) {
-      const Line along_x(x.at[side], x.at[2 + side]);
-      const Line along_y(y.at[2 * side], y.at[2 * side + 1]);
+      const LineWeights along_x(x.at[side], x.at[2 + side]);
+      const LineWeights along_y(y.at[2 * side], y.at[2 * side + 1]);
       for (int step = 0; step < 6; ++step) {
         add(step - 2, side, 0, along_x.at[step]);
         add(side, step - 2, 0, along_y.at[step]);
       }
     }
-    const Corners z = shared_out(every_third(weights, 2));
+    const Corners z = corner_weights(component(weights, 2));
     for (int edge = 0; edge < 4; ++edge) {
       const T low = z.at[edge][0];
       const T high = z.at[edge][1];
-      add(edge / 2, edge % 2, -2, low * Duo<T>{-kFar, -kNear} + high * Duo<T>{0, -kFar});
-      add(edge / 2, edge % 2, 0, kNear * Duo<T>{-high, low});
-      add(edge / 2, edge % 2, 2, low * Duo<T>{kFar, 0} + high * Duo<T>{kNear, kFar});
+      add(edge / 2, edge % 2, -2, low * Vec2<T>{-kFar, -kNear} + high * Vec2<T>{0, -kFar});
+      add(edge / 2, edge % 2, 0, kNear * Vec2<T>{-high, low});
+      add(edge / 2, edge % 2, 2, low * Vec2<T>{kFar, 0} + high * Vec2<T>{kNear, kFar});
     }
   }
 
-  TORCHFOF_HD TORCHFOF_INLINE void read(const T* field, Column<T> values) const {
-    if (slopes_) {
-      read_slope<1, 0, 0>(field, every_third(values, 0));
-      read_slope<0, 1, 0>(field, every_third(values, 1));
-      read_slope<0, 0, 1>(field, every_third(values, 2));
+  TORCHFOF_HD TORCHFOF_INLINE void read(const T* field, StridedView<T> values) const {
+    if (gradient_) {
+      read_derivative<1, 0, 0>(field, component(values, 0));
+      read_derivative<0, 1, 0>(field, component(values, 1));
+      read_derivative<0, 0, 1>(field, component(values, 2));
       return;
     }
     Corners corners;
@@ -84,75 +84,80 @@ class Cube {
 
   // The ends of the four edges along z, at 2 x + y.
   struct Corners {
-    Duo<T> at[4] = {};
+    Vec2<T> at[4] = {};
   };
 
   // What six nodes in a line count for in a weighted sum of the slopes at the middle two.
-  struct Line {
-    Duo<T> at[6];
+  struct LineWeights {
+    Vec2<T> at[6];
 
-    TORCHFOF_HD TORCHFOF_INLINE Line(Duo<T> low, Duo<T> high)
+    TORCHFOF_HD TORCHFOF_INLINE LineWeights(Vec2<T> low, Vec2<T> high)
         : at{-kFar * low, -kNear * low - kFar * high, -kNear * high,
              kNear * low, kFar * low + kNear * high,  kFar * high} {}
   };
 
   // At a distance in nodes from the first corner.
-  TORCHFOF_HD TORCHFOF_INLINE Duo<T> load(const T* field, int i, int j, int k) const {
-    return load_duo(field + first_plane_ + within_ + (i * plane_ + j * row_ + k));
+  TORCHFOF_HD TORCHFOF_INLINE Vec2<T> load(const T* field, int i, int j, int k) const {
+    return load_pair(field + first_plane_ + in_plane_ + (i * plane_stride_ + j * row_stride_ + k));
   }
 
   // The rows that concern the slope along one axis.
   template <class U>
-  TORCHFOF_HD static Column<U> every_third(Column<U> column, int axis) {
+  TORCHFOF_HD static StridedView<U> component(StridedView<U> column, int axis) {
     return {&column[axis], 3 * column.count};
   }
 
-  TORCHFOF_HD TORCHFOF_COLD static Shares<T> higher(T part, int axis, int partial, int order) {
-    return {part, 2, times_along(axis, partial, order, 3)};
+  TORCHFOF_HD TORCHFOF_NOINLINE static AxisWeights<T> higher_order(T fraction, int axis,
+                                                                   int partial, int order) {
+    return {fraction, 2, order_along(axis, partial, order, 3)};
   }
 
   // f(partial, x, y, z) with the shares along each axis. The first two orders, on which a
   // simulation spends its time, are spelled out so that their shares are known to the compiler.
   template <class F>
   TORCHFOF_HD TORCHFOF_INLINE void for_partials(const F& f) const {
-    const auto of = [](T part, int times) { return Shares<T>(part, 2, times); };
+    const auto axis = [](T fraction, int derivative) {
+      return AxisWeights<T>(fraction, 2, derivative);
+    };
     if (order_ == 0) {
-      f(0, of(x_, 0), of(y_, 0), of(z_, 0));
+      f(0, axis(x_, 0), axis(y_, 0), axis(z_, 0));
     } else if (order_ == 1) {
-      f(0, of(x_, 1), of(y_, 0), of(z_, 0));
-      f(1, of(x_, 0), of(y_, 1), of(z_, 0));
-      f(2, of(x_, 0), of(y_, 0), of(z_, 1));
+      f(0, axis(x_, 1), axis(y_, 0), axis(z_, 0));
+      f(1, axis(x_, 0), axis(y_, 1), axis(z_, 0));
+      f(2, axis(x_, 0), axis(y_, 0), axis(z_, 1));
     } else {
       for (int partial = 0; partial < partials_; ++partial) {
-        f(partial, higher(x_, 0, partial, order_), higher(y_, 1, partial, order_),
-          higher(z_, 2, partial, order_));
+        f(partial, higher_order(x_, 0, partial, order_), higher_order(y_, 1, partial, order_),
+          higher_order(z_, 2, partial, order_));
       }
     }
   }
 
-  TORCHFOF_HD TORCHFOF_INLINE Corners shared_out(Column<const T> weights) const {
+  TORCHFOF_HD TORCHFOF_INLINE Corners corner_weights(StridedView<const T> weights) const {
     Corners corners;
-    for_partials([&](int partial, Shares<T> x, Shares<T> y, Shares<T> z) {
-      const Duo<T> ends = weights[partial] * Duo<T>{z.of[0], z.of[1]};
+    for_partials([&](int partial, AxisWeights<T> x, AxisWeights<T> y, AxisWeights<T> z) {
+      const Vec2<T> ends = weights[partial] * Vec2<T>{z.weight[0], z.weight[1]};
       for (int edge = 0; edge < 4; ++edge) {
-        const Duo<T> part = x.of[edge / 2] * (y.of[edge % 2] * ends);
-        corners.at[edge] = partial == 0 ? part : corners.at[edge] + part;
+        const Vec2<T> fraction = x.weight[edge / 2] * (y.weight[edge % 2] * ends);
+        corners.at[edge] = partial == 0 ? fraction : corners.at[edge] + fraction;
       }
     });
     return corners;
   }
 
-  TORCHFOF_HD TORCHFOF_INLINE void interpolate(const Corners& corners, Column<T> values) const {
-    for_partials([&](int partial, Shares<T> x, Shares<T> y, Shares<T> z) {
-      const Duo<T> ends = y.of[0] * (x.of[0] * corners.at[0] + x.of[1] * corners.at[2]) +
-                          y.of[1] * (x.of[0] * corners.at[1] + x.of[1] * corners.at[3]);
-      values[partial] = z.of[0] * ends[0] + z.of[1] * ends[1];
+  TORCHFOF_HD TORCHFOF_INLINE void interpolate(const Corners& corners,
+                                               StridedView<T> values) const {
+    for_partials([&](int partial, AxisWeights<T> x, AxisWeights<T> y, AxisWeights<T> z) {
+      const Vec2<T> ends =
+          y.weight[0] * (x.weight[0] * corners.at[0] + x.weight[1] * corners.at[2]) +
+          y.weight[1] * (x.weight[0] * corners.at[1] + x.weight[1] * corners.at[3]);
+      values[partial] = z.weight[0] * ends[0] + z.weight[1] * ends[1];
     });
   }
 
   // Along the unit vector (kX, kY, kZ).
   template <int kX, int kY, int kZ>
-  TORCHFOF_HD TORCHFOF_INLINE void read_slope(const T* field, Column<T> values) const {
+  TORCHFOF_HD TORCHFOF_INLINE void read_derivative(const T* field, StridedView<T> values) const {
     Corners corners;
     for (int edge = 0; edge < 4; ++edge) {
       const auto at = [&](int step) {
@@ -165,12 +170,12 @@ class Cube {
 
   int order_;
   int partials_;
-  bool slopes_;
-  T x_, y_, z_;  // within the cell
-  int64_t row_;  // strides
-  int64_t plane_;
+  bool gradient_;
+  T x_, y_, z_;         // within the cell
+  int64_t row_stride_;  // strides
+  int64_t plane_stride_;
   int64_t first_plane_;  // these two add up to the first corner
-  int64_t within_;
+  int64_t in_plane_;
 };
 
 }  // namespace torchfof

@@ -10,7 +10,8 @@
 namespace torchfof {
 
 inline constexpr int kGhostsBefore = 2;
-inline constexpr int kGhosts = 5;
+inline constexpr int kGhosts =
+    5;  // per axis: a cell's 2 corners and 2 more nodes on each side, less 1
 
 inline int64_t nodes_with_ghosts(const Mesh& mesh) {
   return (mesh.size[0] + kGhosts) * (mesh.size[1] + kGhosts) * (mesh.size[2] + kGhosts);
@@ -27,7 +28,7 @@ struct GhostCopy {
   // For a range of the field's nodes.
   TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
     const int64_t* size = mesh.size;
-    for_row_pieces(begin, end, size[2], [&](int64_t row, int64_t from, int64_t to) {
+    for_row_segments(begin, end, size[2], [&](int64_t row, int64_t from, int64_t to) {
       const int64_t x = row / size[1];
       const int64_t y = row - x * size[1];
       for (int64_t z = from; summing && z < to; ++z) {
@@ -44,9 +45,9 @@ struct GhostCopy {
   }
 
  private:
-  TORCHFOF_HD void along_row(int64_t plain, int64_t image, int64_t from, int64_t to) const {
-    const T* __restrict in = source + (summing ? image : plain);
-    T* __restrict out = target + (summing ? plain : image);
+  TORCHFOF_HD void along_row(int64_t unpadded, int64_t image, int64_t from, int64_t to) const {
+    const T* __restrict in = source + (summing ? image : unpadded);
+    T* __restrict out = target + (summing ? unpadded : image);
     if (summing) {
       for (int64_t z = from; z < to; ++z) {
         out[z] += in[z];

@@ -10,13 +10,13 @@
 namespace torchfof {
 
 template <class T>
-struct Points {
+struct MeshParticles {
   const T* positions;  // [dims, count], in cells
   const T* weights;    // [rows, count]; only painting has them
   int64_t count;
 
-  TORCHFOF_HD Column<const T> position(int64_t i) const { return {positions + i, count}; }
-  TORCHFOF_HD Column<const T> weight(int64_t i) const { return {weights + i, count}; }
+  TORCHFOF_HD StridedView<const T> position(int64_t i) const { return {positions + i, count}; }
+  TORCHFOF_HD StridedView<const T> weight(int64_t i) const { return {weights + i, count}; }
 };
 
 // The nodes that one host thread owns.
@@ -36,37 +36,39 @@ struct SlabSums {
     }
   }
 
-  TORCHFOF_HD TORCHFOF_INLINE void add_duo(int64_t plane, int64_t within, Duo<T> values) const {
+  TORCHFOF_HD TORCHFOF_INLINE void add_pair(int64_t plane, int64_t in_plane, Vec2<T> values) const {
     if (__builtin_expect(owns(plane), 1)) {
-      const Duo<T> sums = load_duo(field + plane + within) + values;
-      memcpy(field + plane + within, &sums, sizeof sums);
+      const Vec2<T> sums = load_pair(field + plane + in_plane) + values;
+      memcpy(field + plane + in_plane, &sums, sizeof sums);
     }
   }
 };
 
 // A thread paints one slab of the mesh, so each node adds its terms in the order of the particles.
-template <class Form, class Backend, class T>
-void paint_slabs(Backend& backend, const Mesh& mesh, Points<T> points, T* field, int64_t nodes) {
-  const int64_t planes = mesh.size[0] + Form::kExtraPlanes;
-  const int64_t area = nodes / planes;
-  const int64_t slabs = lesser(backend.parts(points.count + nodes / 32), planes);
-  const int margin = mesh.slopes ? 2 : 0;
+template <class Scheme, class Backend, class T>
+void paint_slabs(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* field,
+                 int64_t nodes) {
+  const int64_t planes = mesh.size[0] + Scheme::kExtraPlanes;
+  const int64_t plane_size = nodes / planes;
+  const int64_t slabs = min_of(backend.parts(points.count + nodes / 32), planes);
+  const int margin = mesh.gradient ? 2 : 0;
   backend.for_tasks(slabs, [&](int64_t slab, int /*worker*/) {
     const int64_t begin = planes * slab / slabs;
-    const int64_t depth = planes * (slab + 1) / slabs - begin;
+    const int64_t thickness = planes * (slab + 1) / slabs - begin;
     // The planes at which a cloud begins, if it reaches this slab.
-    const int64_t earliest = begin - margin - (mesh.width - 1) - Form::kPlanesBefore;
-    const int64_t reach = depth + 2 * margin + mesh.width - 1;
-    const SlabSums<T> sums{field, begin * area, depth * area};
+    const int64_t first_plane = begin - margin - (mesh.width - 1) - Scheme::kPlanesBefore;
+    const int64_t reach = thickness + 2 * margin + mesh.width - 1;
+    const SlabSums<T> sums{field, begin * plane_size, thickness * plane_size};
     std::fill_n(field + sums.begin, sums.size, T{0});
     // Copies, which the compiler knows that the sums leave alone.
     const Mesh local = mesh;
-    const Points<T> own = points;
-    for (int64_t i = 0; i < own.count; ++i) {
+    const MeshParticles<T> local_points = points;
+    for (int64_t i = 0; i < local_points.count; ++i) {
       if (reach >= planes ||
-          wrap_node(Place<T>(own.positions[i], local.size[0], local.width).first - earliest,
+          wrap_node(AxisPosition<T>(local_points.positions[i], local.size[0], local.width).first -
+                        first_plane,
                     planes) < reach) {
-        Form(local, own.position(i)).spread(own.weight(i), sums);
+        Scheme(local, local_points.position(i)).spread(local_points.weight(i), sums);
       }
     }
   });
@@ -83,14 +85,14 @@ struct FixedPointSums {
 
   int* exponents;  // 2^exponent bounds a node's terms during the survey, and their sum after it
   int64_t* sums;   // counts during the survey
-  bool surveying;
+  bool counting;
 
-  TORCHFOF_HD TORCHFOF_COLD void add(int64_t node, T value) const {
+  TORCHFOF_HD TORCHFOF_NOINLINE void add(int64_t node, T value) const {
     if (value == 0) {
       return;
     }
     int64_t term = 1;
-    if (surveying) {
+    if (counting) {
       int exponent = kNotFinite;
       if (std::isfinite(value)) {
         std::frexp(value, &exponent);
@@ -102,12 +104,12 @@ struct FixedPointSums {
     atomic_add(sums[node], term);
   }
 
-  TORCHFOF_HD void add_duo(int64_t plane, int64_t within, Duo<T> values) const {
-    add(plane + within, values[0]);
-    add(plane + within + 1, values[1]);
+  TORCHFOF_HD void add_pair(int64_t plane, int64_t in_plane, Vec2<T> values) const {
+    add(plane + in_plane, values[0]);
+    add(plane + in_plane + 1, values[1]);
   }
 
-  TORCHFOF_HD void end_survey(int64_t node) const {
+  TORCHFOF_HD void choose_scale(int64_t node) const {
     exponents[node] += bit_width(sums[node]);
     sums[node] = 0;
   }
@@ -122,8 +124,8 @@ struct FixedPointSums {
 template <class Backend, class T>
 void finish_pass(Backend& backend, int64_t nodes, FixedPointSums<T> sums, T* field) {
   backend.for_each(nodes, [=] TORCHFOF_HD(int64_t node) {
-    if (sums.surveying) {
-      sums.end_survey(node);
+    if (sums.counting) {
+      sums.choose_scale(node);
     } else {
       field[node] = sums.total(node);
     }
@@ -131,61 +133,65 @@ void finish_pass(Backend& backend, int64_t nodes, FixedPointSums<T> sums, T* fie
 }
 
 // A thread per particle.
-template <class Form, class Backend, class T>
-void paint_atomically(Backend& backend, const Mesh& mesh, Points<T> points, T* field,
+template <class Scheme, class Backend, class T>
+void paint_atomically(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* field,
                       int64_t nodes) {
-  const auto exponents = filled(backend, nodes, int{FixedPointSums<T>::kEmpty});
-  const auto integers = filled(backend, nodes, int64_t{0});
-  for (const bool surveying : {true, false}) {
-    const FixedPointSums<T> sums{exponents.data(), integers.data(), surveying};
+  const auto exponents = full(backend, nodes, int{FixedPointSums<T>::kEmpty});
+  const auto integers = full(backend, nodes, int64_t{0});
+  for (const bool counting : {true, false}) {
+    const FixedPointSums<T> sums{exponents.data(), integers.data(), counting};
     backend.for_each(points.count, [=] TORCHFOF_HD(int64_t i) {
-      Form(mesh, points.position(i)).spread(points.weight(i), sums);
+      Scheme(mesh, points.position(i)).spread(points.weight(i), sums);
     });
     finish_pass(backend, nodes, sums, field);
   }
 }
 
-template <class Form, class Backend, class T>
-void paint_clouds(Backend& backend, const Mesh& mesh, Points<T> points, T* field, int64_t nodes) {
-  if constexpr (Backend::kDevice) {
-    paint_atomically<Form>(backend, mesh, points, field, nodes);
+template <class Scheme, class Backend, class T>
+void paint_stencils(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* field,
+                    int64_t nodes) {
+  if constexpr (Backend::kIsGpu) {
+    paint_atomically<Scheme>(backend, mesh, points, field, nodes);
   } else {
-    paint_slabs<Form>(backend, mesh, points, field, nodes);
+    paint_slabs<Scheme>(backend, mesh, points, field, nodes);
   }
 }
 
-template <class Form, class Backend, class T>
-void read_clouds(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
+template <class Scheme, class Backend, class T>
+void interpolate_stencils(Backend& backend, const Mesh& mesh, MeshParticles<T> points,
+                          const T* field, T* values) {
   backend.for_ranges(points.count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     const Mesh local = mesh;
     for (int64_t i = begin; i < end; ++i) {
-      Form(local, points.position(i)).read(field, {values + i, points.count});
+      Scheme(local, points.position(i)).read(field, {values + i, points.count});
     }
   });
 }
 
 // Sets every node of `field`.
 template <class Backend, class T>
-void paint_mesh(Backend& backend, const Mesh& mesh, Points<T> points, T* field) {
-  if (!mesh.has_cubes()) {
-    paint_clouds<Cloud<T>>(backend, mesh, points, field, mesh.nodes());
+void paint_mesh(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* field) {
+  if (!mesh.is_cic_3d()) {
+    paint_stencils<GeneralStencil<T>>(backend, mesh, points, field, mesh.nodes());
     return;
   }
   const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
-  paint_clouds<Cube<T>>(backend, mesh, points, padded.data(), padded.size());
+  paint_stencils<CicStencil<T>>(backend, mesh, points, padded.data(), padded.size());
   backend.for_ranges(mesh.nodes(), GhostCopy<T>{mesh, padded.data(), field, true});
 }
 
 // `values` is [rows, count].
 template <class Backend, class T>
-void read_mesh(Backend& backend, const Mesh& mesh, Points<T> points, const T* field, T* values) {
-  if (!mesh.has_cubes()) {
-    read_clouds<Cloud<T>>(backend, mesh, points, field, values);
+void interpolate_mesh(Backend& backend, const Mesh& mesh, MeshParticles<T> points, const T* field,
+                      T* values) {
+  if (!mesh.is_cic_3d()) {
+    interpolate_stencils<GeneralStencil<T>>(backend, mesh, points, field, values);
     return;
   }
   const auto padded = backend.template allocate<T>(nodes_with_ghosts(mesh));
   backend.for_ranges(mesh.nodes(), GhostCopy<T>{mesh, field, padded.data(), false});
-  read_clouds<Cube<T>>(backend, mesh, points, static_cast<const T*>(padded.data()), values);
+  interpolate_stencils<CicStencil<T>>(backend, mesh, points, static_cast<const T*>(padded.data()),
+                                      values);
 }
 
 }  // namespace torchfof

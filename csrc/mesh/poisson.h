@@ -28,23 +28,23 @@ struct PackedPoisson {
     const T* low = tables + size;
     const T* high = tables + 2 * size;
     const T* sines = tables + 3 * size;
-    for_row_pieces(begin, end, size, [&](int64_t row, int64_t from, int64_t to) {
+    for_row_segments(begin, end, size, [&](int64_t row, int64_t from, int64_t to) {
       const int64_t x = row / size;
       const int64_t y = row - x * size;
-      const T across = tables[x] + tables[y];
+      const T transverse = tables[x] + tables[y];
       const T* own = modes + row * size;
       // Read backward, a row is i conj(Z(-k)).
       const T* mirror = modes + ((x == 0 ? 0 : size - x) * size + (y == 0 ? 0 : size - y)) * size;
       T* out = result + row * size;
       const auto solved = [&](int64_t z, T g, T opposite) {
-        const T h = half / (across + high[z]);
+        const T h = half / (transverse + high[z]);
         return (g + h) * own[z] + (g - h) * ((1 - low[z] * T{0.5}) * opposite - sines[z] * own[z]);
       };
-      for (int64_t z = from; z < lesser<int64_t>(to, 2); ++z) {
-        out[z] = solved(z, across > 0 ? half / across : 0, mirror[1 - z]);
+      for (int64_t z = from; z < min_of<int64_t>(to, 2); ++z) {
+        out[z] = solved(z, transverse > 0 ? half / transverse : 0, mirror[1 - z]);
       }
-      for (int64_t z = greater<int64_t>(from, 2); z < to; ++z) {
-        out[z] = solved(z, half / (across + low[z]), mirror[size + 1 - z]);
+      for (int64_t z = max_of<int64_t>(from, 2); z < to; ++z) {
+        out[z] = solved(z, half / (transverse + low[z]), mirror[size + 1 - z]);
       }
     });
   }

@@ -9,9 +9,9 @@ namespace torchfof {
 
 // f(row, from, to) for each piece of a row in a range of the entries of an array [rows, length].
 template <class F>
-TORCHFOF_HD void for_row_pieces(int64_t begin, int64_t end, int64_t length, const F& f) {
+TORCHFOF_HD void for_row_segments(int64_t begin, int64_t end, int64_t length, const F& f) {
   for (int64_t row = begin / length; row * length < end; ++row) {
-    f(row, greater<int64_t>(0, begin - row * length), lesser(length, end - row * length));
+    f(row, max_of<int64_t>(0, begin - row * length), min_of(length, end - row * length));
   }
 }
 
@@ -19,27 +19,29 @@ TORCHFOF_HD void for_row_pieces(int64_t begin, int64_t end, int64_t length, cons
 #ifdef __CUDACC__
 
 template <class T>
-struct Duo {
+struct Vec2 {
   T first, second;
 
   TORCHFOF_HD T operator[](int i) const { return i == 0 ? first : second; }
-  TORCHFOF_HD Duo operator+(Duo other) const { return {first + other[0], second + other[1]}; }
-  TORCHFOF_HD Duo operator-(Duo other) const { return {first - other[0], second - other[1]}; }
-  TORCHFOF_HD friend Duo operator*(T factor, Duo duo) { return {factor * duo[0], factor * duo[1]}; }
+  TORCHFOF_HD Vec2 operator+(Vec2 other) const { return {first + other[0], second + other[1]}; }
+  TORCHFOF_HD Vec2 operator-(Vec2 other) const { return {first - other[0], second - other[1]}; }
+  TORCHFOF_HD friend Vec2 operator*(T factor, Vec2 pair) {
+    return {factor * pair[0], factor * pair[1]};
+  }
 };
 
 #else
 
 template <class T>
-using Duo __attribute__((vector_size(2 * sizeof(T)))) = T;
+using Vec2 __attribute__((vector_size(2 * sizeof(T)))) = T;
 
 #endif
 
 template <class T>
-TORCHFOF_HD TORCHFOF_INLINE Duo<T> load_duo(const T* first) {
-  Duo<T> duo;
-  memcpy(&duo, first, sizeof duo);
-  return duo;
+TORCHFOF_HD TORCHFOF_INLINE Vec2<T> load_pair(const T* first) {
+  Vec2<T> pair;
+  memcpy(&pair, first, sizeof pair);
+  return pair;
 }
 
 }  // namespace torchfof

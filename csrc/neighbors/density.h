@@ -13,7 +13,7 @@
 namespace torchfof {
 
 // Sums over sources, with u = 1 - r^2 and d the offset to the source, in units of h.
-enum Sum : uint8_t { kU3, kU2, kU2X, kU2Y, kU2Z, kSums };
+enum DensitySum : uint8_t { kU3, kU2, kU2X, kU2Y, kU2Z, kDensitySums };
 
 // Padded, so that a whole vector may be read from any source on.
 struct Sources {
@@ -23,30 +23,30 @@ struct Sources {
 };
 
 // A run of sources, and the point as seen from their image of the box.
-struct Run {
+struct SourceRange {
   Index begin;
   Index end;
-  float from[3];
+  float origin[3];
 };
 
 TORCHFOF_HD inline void add_source(float* sums, const float* d, float mass) {
-  const float u = greater(1 - d[0] * d[0] - d[1] * d[1] - d[2] * d[2], 0.0F);
-  const float once = mass * u;
-  sums[kU3] += once * u * u;
-  sums[kU2] += once * u;
+  const float u = max_of(1 - d[0] * d[0] - d[1] * d[1] - d[2] * d[2], 0.0F);
+  const float mass_u = mass * u;
+  sums[kU3] += mass_u * u * u;
+  sums[kU2] += mass_u * u;
   for (int axis = 0; axis < 3; ++axis) {
-    sums[kU2X + axis] += once * u * d[axis];
+    sums[kU2X + axis] += mass_u * u * d[axis];
   }
 }
 
 // A source at a time. The host backend has a vectorized version.
-struct SumRuns {
-  TORCHFOF_HD void operator()(const Sources& sources, const Run* runs, int count,
+struct ScalarDensitySum {
+  TORCHFOF_HD void operator()(const Sources& sources, const SourceRange* ranges, int count,
                               float* sums) const {
-    for (const Run* run = runs; run < runs + count; ++run) {
-      for (Index j = run->begin; j < run->end; ++j) {
-        const float d[3] = {sources.x[0][j] - run->from[0], sources.x[1][j] - run->from[1],
-                            sources.x[2][j] - run->from[2]};
+    for (const SourceRange* range = ranges; range < ranges + count; ++range) {
+      for (Index j = range->begin; j < range->end; ++j) {
+        const float d[3] = {sources.x[0][j] - range->origin[0], sources.x[1][j] - range->origin[1],
+                            sources.x[2][j] - range->origin[2]};
         add_source(sums, d, sources.mass[j]);
       }
     }
@@ -54,19 +54,20 @@ struct SumRuns {
 };
 
 template <class Backend>
-SumRuns run_summation(Backend& /*backend*/) {
+ScalarDensitySum density_summation(Backend& /*backend*/) {
   return {};
 }
 
-struct BlockCube {
+struct BlockGrid {
   static constexpr int kCells = 3;
-  int64_t blocks;  // along an axis
+  static constexpr int kCellBits = 5;  // the low bits of a key, for a block's 27 cells
+  int64_t blocks;                      // along an axis
   double inverse_period;
 
   // In [0, blocks), as a float too.
-  TORCHFOF_HD float place(const Particles& particles, int64_t i, int axis) const {
-    const double turns = particles.coordinate(i, axis) * inverse_period;
-    const double inside = turns >= 0 && turns < 1 ? turns : turns - std::floor(turns);
+  TORCHFOF_HD float coordinate(const Particles& particles, int64_t i, int axis) const {
+    const double periods = particles.coordinate(i, axis) * inverse_period;
+    const double inside = periods >= 0 && periods < 1 ? periods : periods - std::floor(periods);
     const auto x = static_cast<float>(inside * static_cast<double>(blocks));
     return x < static_cast<float>(blocks) ? x : 0;
   }
@@ -75,17 +76,17 @@ struct BlockCube {
     uint64_t block = 0;
     uint64_t cell = 0;
     for (int axis = 0; axis < 3; ++axis) {
-      const float x = place(particles, i, axis);
-      const auto whole = static_cast<int32_t>(x);
-      block = block * blocks + whole;
+      const float x = coordinate(particles, i, axis);
+      const auto block_index = static_cast<int32_t>(x);
+      block = block * blocks + block_index;
       cell = cell * kCells +
-             lesser(static_cast<int>((x - static_cast<float>(whole)) * kCells), kCells - 1);
+             min_of(static_cast<int>((x - static_cast<float>(block_index)) * kCells), kCells - 1);
     }
-    return (block << 5) | cell;
+    return (block << kCellBits) | cell;
   }
 
   // The sources within reach of a point; `first` is each block's first source. Returns the count.
-  TORCHFOF_HD int runs_around(const float* x, const Index* first, Run* runs) const {
+  TORCHFOF_HD int ranges_around(const float* x, const Index* first, SourceRange* ranges) const {
     const auto period = static_cast<float>(blocks);
     const auto image = [&](int64_t k) { return k < 0 ? -1 : static_cast<int>(k >= blocks); };
     const auto z = static_cast<int64_t>(x[2]);
@@ -95,16 +96,17 @@ struct BlockCube {
       const int64_t j = static_cast<int64_t>(x[1]) + step % 3 - 1;
       const Index* column =
           first + ((i - image(i) * blocks) * blocks + j - image(j) * blocks) * blocks;
-      const float from[2] = {x[0] - image(i) * period, x[1] - image(j) * period};
-      runs[count] = {column[greater<int64_t>(z - 1, 0)],
-                     column[lesser(z + 2, blocks)],
-                     {from[0], from[1], x[2]}};
-      count += static_cast<int>(runs[count].begin != runs[count].end);
+      const float origin[2] = {x[0] - image(i) * period, x[1] - image(j) * period};
+      ranges[count] = {column[max_of<int64_t>(z - 1, 0)],
+                       column[min_of(z + 2, blocks)],
+                       {origin[0], origin[1], x[2]}};
+      count += static_cast<int>(ranges[count].begin != ranges[count].end);
       if (z == 0) {
-        runs[count++] = {column[blocks - 1], column[blocks], {from[0], from[1], x[2] + period}};
+        ranges[count++] = {
+            column[blocks - 1], column[blocks], {origin[0], origin[1], x[2] + period}};
       }
       if (z == blocks - 1) {
-        runs[count++] = {column[0], column[1], {from[0], from[1], x[2] - period}};
+        ranges[count++] = {column[0], column[1], {origin[0], origin[1], x[2] - period}};
       }
     }
     return count;
@@ -112,30 +114,31 @@ struct BlockCube {
 };
 
 // Turns cells into sources. Sums are in fixed point, so the order of the particles does not matter.
-struct CellSums {
-  static constexpr int64_t kLanes = 1024;
-  static constexpr float kUnit = 0x1p18F;  // 2^31 coordinates below 2^14 fit in 64 bits
+struct CellCentroids {
+  static constexpr int64_t kThreads = 1024;
+  static constexpr float kFixedPointScale = 0x1p18F;  // 2^31 coordinates below 2^14 fit in 64 bits
 
   Particles particles;
-  BlockCube cube;
+  BlockGrid grid;
   const Index* id;
   const Index* start;
   float* columns;
   int64_t stride;
 
-  TORCHFOF_HD bool is_large(int64_t cell) const { return start[cell + 1] - start[cell] > kLanes; }
+  TORCHFOF_HD bool is_large(int64_t cell) const { return start[cell + 1] - start[cell] > kThreads; }
 
   TORCHFOF_HD void add(int64_t cell, int64_t first, int64_t step, uint64_t* sum) const {
     for (int64_t k = start[cell] + first; k < start[cell + 1]; k += step) {
       for (int axis = 0; axis < 3; ++axis) {
-        sum[axis] += static_cast<int64_t>(cube.place(particles, id[k], axis) * kUnit);
+        sum[axis] +=
+            static_cast<int64_t>(grid.coordinate(particles, id[k], axis) * kFixedPointScale);
       }
     }
   }
 
   TORCHFOF_HD void write(int64_t cell, const uint64_t* sum) const {
     const auto mass = static_cast<float>(start[cell + 1] - start[cell]);
-    const double share = 1 / (double{kUnit} * (start[cell + 1] - start[cell]));
+    const double share = 1 / (double{kFixedPointScale} * (start[cell + 1] - start[cell]));
     for (int axis = 0; axis < 3; ++axis) {
       columns[axis * stride + cell] = static_cast<float>(static_cast<int64_t>(sum[axis]) * share);
     }
@@ -145,34 +148,35 @@ struct CellSums {
 
 // Many threads share each.
 template <class Backend>
-void sum_large_cells(Backend& backend, const CellSums& sums, int64_t cells) {
+void sum_large_cells(Backend& backend, const CellCentroids& sums, int64_t cells) {
   const auto large = backend.select(cells, [=] TORCHFOF_HD(int64_t c) { return sums.is_large(c); });
-  const auto totals = filled(backend, 3 * large.size(), uint64_t{0});
+  const auto totals = full(backend, 3 * large.size(), uint64_t{0});
   const Index* cell = large.data();
   uint64_t* total = totals.data();
-  backend.for_each(large.size() * CellSums::kLanes, [=] TORCHFOF_HD(int64_t k) {
+  backend.for_each(large.size() * CellCentroids::kThreads, [=] TORCHFOF_HD(int64_t k) {
     uint64_t sum[3] = {};
-    sums.add(cell[k / CellSums::kLanes], k % CellSums::kLanes, CellSums::kLanes, sum);
+    sums.add(cell[k / CellCentroids::kThreads], k % CellCentroids::kThreads,
+             CellCentroids::kThreads, sum);
     for (int axis = 0; axis < 3; ++axis) {
-      atomic_add(total[3 * (k / CellSums::kLanes) + axis], sum[axis]);
+      atomic_add(total[3 * (k / CellCentroids::kThreads) + axis], sum[axis]);
     }
   });
   backend.for_each(large.size(),
                    [=] TORCHFOF_HD(int64_t k) { sums.write(cell[k], total + 3 * k); });
 }
 
-// Writes kSums numbers for each query.
+// Writes kDensitySums numbers for each query.
 template <class Backend>
-void sum_surroundings(Backend& backend, const Particles& particles, const Particles& queries,
-                      const BlockCube& cube, float* result) {
+void compute_density_sums(Backend& backend, const Particles& particles, const Particles& queries,
+                          const BlockGrid& grid, float* result) {
   const int64_t count = particles.count;
-  const int64_t blocks = cube.blocks * cube.blocks * cube.blocks;
+  const int64_t blocks = grid.blocks * grid.blocks * grid.blocks;
   auto keys = backend.template allocate<uint64_t>(count);
   uint64_t* unsorted = keys.data();
   backend.for_each(count,
-                   [=] TORCHFOF_HD(int64_t i) { unsorted[i] = cube.cell_key(particles, i); });
-  auto ids = sequence(backend, count);
-  backend.sort_pairs(keys, ids, 5 + bit_width(blocks - 1));
+                   [=] TORCHFOF_HD(int64_t i) { unsorted[i] = grid.cell_key(particles, i); });
+  auto ids = arange(backend, count);
+  backend.sort_pairs(keys, ids, BlockGrid::kCellBits + bit_width(blocks - 1));
 
   const uint64_t* key = keys.data();
   const auto starts = backend.select(count + 1, [=] TORCHFOF_HD(int64_t i) {
@@ -181,32 +185,32 @@ void sum_surroundings(Backend& backend, const Particles& particles, const Partic
   const Index* start = starts.data();
   const int64_t cells = starts.size() - 1;
   const int64_t stride = cells + Sources::kPadding;
-  const auto columns = filled(backend, 4 * stride, 0.0F);
-  const auto firsts = filled(backend, blocks + 1, Index{0});
+  const auto columns = full(backend, 4 * stride, 0.0F);
+  const auto firsts = full(backend, blocks + 1, Index{0});
   float* column = columns.data();
   Index* first = firsts.data();
-  const CellSums sums{particles, cube, ids.data(), start, column, stride};
+  const CellCentroids sums{particles, grid, ids.data(), start, column, stride};
   backend.for_each(cells, [=] TORCHFOF_HD(int64_t c) {
     if (!sums.is_large(c)) {
       uint64_t sum[3] = {};
       sums.add(c, 0, 1, sum);
       sums.write(c, sum);
     }
-    atomic_add(first[(key[start[c]] >> 5) + 1], Index{1});
+    atomic_add(first[(key[start[c]] >> BlockGrid::kCellBits) + 1], Index{1});
   });
   sum_large_cells(backend, sums, cells);
   backend.inclusive_scan(first, blocks + 1);
   keys.release();
 
   const Sources sources{{column, column + stride, column + 2 * stride}, column + 3 * stride};
-  const auto sum_runs = run_summation(backend);
+  const auto sum_density = density_summation(backend);
   const auto of_query = [=] TORCHFOF_HD(int64_t i) {
-    const float x[3] = {cube.place(queries, i, 0), cube.place(queries, i, 1),
-                        cube.place(queries, i, 2)};
-    Run runs[27];
-    float found[kSums] = {};
-    sum_runs(sources, runs, cube.runs_around(x, first, runs), found);
-    memcpy(result + i * kSums, found, sizeof found);
+    const float x[3] = {grid.coordinate(queries, i, 0), grid.coordinate(queries, i, 1),
+                        grid.coordinate(queries, i, 2)};
+    SourceRange ranges[27];
+    float query_sums[kDensitySums] = {};
+    sum_density(sources, ranges, grid.ranges_around(x, first, ranges), query_sums);
+    memcpy(result + i * kDensitySums, query_sums, sizeof query_sums);
   };
   backend.for_each(queries.count, of_query, 2048);
 }

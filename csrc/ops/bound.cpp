@@ -23,7 +23,7 @@ const int64_t* offsets_of(Device& device, Inputs& inputs, const Tensor& offsets,
   return offset;
 }
 
-ListTreeMemory trees_of(Device& device, Inputs& inputs, const Tensor& bodies,
+OwnedListTrees trees_of(Device& device, Inputs& inputs, const Tensor& bodies,
                         const Tensor& offsets) {
   const Body* body = bodies_of(inputs, bodies);
   const int64_t* offset = offsets_of(device, inputs, offsets, bodies.size(0));
@@ -37,8 +37,8 @@ std::tuple<Tensor, Tensor> bodies_op(const Tensor& positions, const std::optiona
   Device device(positions);
   Inputs inputs(positions);
   const Particles particles = inputs.particles(positions, "positions", {kAny, 3});
-  const MemberLists lists = inputs.lists(members, offsets);
-  const ListFrames frames{
+  const RaggedLists lists = inputs.lists(members, offsets);
+  const BodySource source{
       particles,
       masses ? inputs.particles(*masses, "masses", {particles.count}) : Particles{},
       lists,
@@ -48,37 +48,38 @@ std::tuple<Tensor, Tensor> bodies_op(const Tensor& positions, const std::optiona
       1 / mass_unit};
   check_lists(device.backend(), lists, particles.count);
   Tensor bodies = device.output({lists.member_count, 4}, ScalarType::Float);
-  Tensor places = device.output({lists.member_count}, ScalarType::Long);
+  Tensor entries = device.output({lists.member_count}, ScalarType::Long);
   require(
-      order_along_curves(device.backend(), frames, data_of<Body>(bodies), data_of<int64_t>(places)),
+      sort_lists_by_hilbert_key(device.backend(), source, data_of<Body>(bodies),
+                                data_of<int64_t>(entries)),
       "the potential needs finite masses that are not negative, and finite positions within 10^9 "
       "softening lengths of their halo; remove the other particles, or raise the softening");
-  return {bodies, places};
+  return {bodies, entries};
 }
 
-Tensor depths_op(const Tensor& bodies, const Tensor& offsets) {
+Tensor potentials_op(const Tensor& bodies, const Tensor& offsets) {
   Device device(bodies);
   Inputs inputs(bodies);
-  const ListTreeMemory memory = trees_of(device, inputs, bodies, offsets);
-  Tensor depths = device.output({bodies.size(0)}, ScalarType::Float);
-  find_depths(device.backend(), memory.trees, data_of<float>(depths));
-  return depths;
+  const OwnedListTrees memory = trees_of(device, inputs, bodies, offsets);
+  Tensor well_depths = device.output({bodies.size(0)}, ScalarType::Float);
+  compute_potentials(device.backend(), memory.trees, data_of<float>(well_depths));
+  return well_depths;
 }
 
-std::tuple<Tensor, Tensor> ascents_op(const Tensor& bodies, const Tensor& offsets) {
+std::tuple<Tensor, Tensor> denser_neighbors_op(const Tensor& bodies, const Tensor& offsets) {
   Device device(bodies);
   Inputs inputs(bodies);
-  const ListTreeMemory memory = trees_of(device, inputs, bodies, offsets);
+  const OwnedListTrees memory = trees_of(device, inputs, bodies, offsets);
   Tensor order = device.output({bodies.size(0)}, ScalarType::Int);
   Tensor links = device.output({bodies.size(0), 2}, ScalarType::Int);
-  find_ascents(device.backend(), memory.trees, bodies.size(0), data_of<int32_t>(order),
-               data_of<int32_t>(links));
+  find_denser_neighbors(device.backend(), memory.trees, bodies.size(0), data_of<int32_t>(order),
+                        data_of<int32_t>(links));
   return {order, links};
 }
 
 // Rows: `candidate`, `parent` and `height` of Regions. A group gets one thread, which suits a CPU.
 Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& offsets,
-                     int64_t least) {
+                     int64_t min_members) {
   Device device(order);
   Inputs inputs(order);
   auto& backend = device.backend();
@@ -87,19 +88,20 @@ Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& off
   Tensor table = device.output({3, count}, ScalarType::Int);
   auto* row = data_of<int32_t>(table);
   const auto scratch = backend.allocate<int32_t>(2 * count);
-  const Regions regions{inputs.array<int32_t>(order, "order", {count}),
-                        inputs.array<int32_t>(links, "links", {count, 2}),
-                        static_cast<int32_t>(lesser(greater<int64_t>(least, 1), kMaxParticles)),
-                        row,
-                        row + count,
-                        row + 2 * count,
-                        scratch.data(),
-                        scratch.data() + count};
-  const auto flag = filled(backend, 1, uint8_t{0});
+  const RegionGrowth regions{
+      inputs.array<int32_t>(order, "order", {count}),
+      inputs.array<int32_t>(links, "links", {count, 2}),
+      static_cast<int32_t>(min_of(max_of<int64_t>(min_members, 1), kMaxParticles)),
+      row,
+      row + count,
+      row + 2 * count,
+      scratch.data(),
+      scratch.data() + count};
+  const auto flag = full(backend, 1, uint8_t{0});
   uint8_t* failed = flag.data();
   const auto grow = [=] TORCHFOF_HD(int64_t h) {
     if (!regions.grow(static_cast<int32_t>(offset[h]), static_cast<int32_t>(offset[h + 1]))) {
-      raise_flag(*failed);
+      set_flag(*failed);
     }
   };
   backend.for_each(offsets.numel() - 1, grow, 1);
@@ -107,54 +109,60 @@ Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& off
   return table;
 }
 
-// A body's velocity is `scale` times that of its member, plus `flow` times its position.
+// A body's velocity is `velocity_scale` times that of its member, plus `hubble_rate` times its
+// position.
 std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
                                              const Tensor& members, const Tensor& candidates,
-                                             double scale, double flow, int64_t least) {
+                                             double velocity_scale, double hubble_rate,
+                                             int64_t min_members) {
   Device device(bodies);
   Inputs inputs(bodies);
   auto& backend = device.backend();
   const Body* body = bodies_of(inputs, bodies);
   const int64_t count = bodies.size(0);
-  const Particles given = inputs.particles(velocities, "velocities", {kAny, 3});
+  const Particles input_velocities = inputs.particles(velocities, "velocities", {kAny, 3});
   const auto* member = inputs.array<int64_t>(members, "members", {count});
-  const auto* first = inputs.array<int32_t>(candidates, "candidates", {3, count});
-  const int32_t* parent = first + count;
+  const auto* candidate = inputs.array<int32_t>(candidates, "candidates", {3, count});
+  const int32_t* parent = candidate + count;
   const int32_t* height = parent + count;
   const auto is_bad = [=] TORCHFOF_HD(int64_t i) {
-    return member[i] < 0 || member[i] >= given.count || first[i] < 0 || first[i] >= count ||
-           parent[i] < -1 || parent[i] >= count || height[i] > 32 || height[first[i]] < 0 ||
+    return member[i] < 0 || member[i] >= input_velocities.count || candidate[i] < 0 ||
+           candidate[i] >= count || parent[i] < -1 || parent[i] >= count || height[i] > 32 ||
+           height[candidate[i]] < 0 ||
            (height[i] >= 0 && parent[i] >= 0 && height[parent[i]] <= height[i]);
   };
   require(!any_of(backend, count, is_bad), "the members or candidates do not fit these bodies");
 
   const auto owners = backend.allocate<int32_t>(count);
   const auto energies = backend.allocate<float>(count);
-  const auto depths = backend.allocate<float>(count);
-  const auto moving = backend.allocate<Velocity>(count);
-  Velocity* velocity = moving.data();
-  const Candidates all{body,  velocity,      parent,          height,       count,
-                       least, owners.data(), energies.data(), depths.data()};
-  const auto start = [=] TORCHFOF_HD(int64_t i) {
-    all.owner[i] = first[i];
-    all.energy[i] = all.depth[i] = 0;
+  const auto well_depths = backend.allocate<float>(count);
+  const auto scaled = backend.allocate<ScaledVelocity>(count);
+  ScaledVelocity* velocity = scaled.data();
+  const Candidates state{body,          velocity,        parent,
+                         height,        count,           min_members,
+                         owners.data(), energies.data(), well_depths.data()};
+  const auto initialize = [=] TORCHFOF_HD(int64_t i) {
+    state.owner[i] = candidate[i];
+    state.energy[i] = state.well_depth[i] = 0;
     bool finite = true;
     for (int axis = 0; axis < 3; ++axis) {
-      const double u = scale * given.coordinate(member[i], axis) + flow * body[i].x[axis];
+      const double u = velocity_scale * input_velocities.coordinate(member[i], axis) +
+                       hubble_rate * body[i].x[axis];
       velocity[i].u[axis] = static_cast<float>(u);
       finite = finite && std::fabs(u) < 1e18;
     }
     return !finite;
   };
-  require(!any_of(backend, count, start),
+  require(!any_of(backend, count, initialize),
           "velocities contain NaN or infinity; remove those particles, or mask them out");
-  unbind(backend, all);
-  Tensor labels = device.output({given.count}, ScalarType::Long);
-  Tensor ranks = device.output({given.count}, ScalarType::Int);
-  Tensor deepest = device.output({given.count}, ScalarType::Int);
-  describe_halos(backend, all, member, given.count,
-                 {data_of<int64_t>(labels), data_of<int32_t>(ranks), data_of<int32_t>(deepest)});
-  return {labels, ranks, deepest};
+  unbind(backend, state);
+  Tensor labels = device.output({input_velocities.count}, ScalarType::Long);
+  Tensor ranks = device.output({input_velocities.count}, ScalarType::Int);
+  Tensor center_particle = device.output({input_velocities.count}, ScalarType::Int);
+  write_bound_halos(
+      backend, state, member, input_velocities.count,
+      {data_of<int64_t>(labels), data_of<int32_t>(ranks), data_of<int32_t>(center_particle)});
+  return {labels, ranks, center_particle};
 }
 
 }  // namespace
@@ -163,12 +171,13 @@ TORCHFOF_OPERATORS(
     {"_bodies(Tensor positions, Tensor? masses, Tensor members, Tensor offsets, Tensor centers, "
      "float[] box, float length_unit, float mass_unit) -> (Tensor, Tensor)",
      TORCHFOF_KERNEL(bodies_op)},
-    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCHFOF_KERNEL(depths_op)},
-    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)", TORCHFOF_KERNEL(ascents_op)},
-    {"_candidates(Tensor order, Tensor links, Tensor offsets, int least) -> Tensor",
+    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCHFOF_KERNEL(potentials_op)},
+    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)",
+     TORCHFOF_KERNEL(denser_neighbors_op)},
+    {"_candidates(Tensor order, Tensor links, Tensor offsets, int min_members) -> Tensor",
      TORCHFOF_KERNEL(candidates_op)},
-    {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, float scale, "
-     "float flow, int least) -> (Tensor, Tensor, Tensor)",
+    {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, "
+     "float velocity_scale, float hubble_rate, int min_members) -> (Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(unbind_op)})
 
 }  // namespace torchfof

@@ -1,6 +1,7 @@
 // The operators behind a catalog.
 #include <tuple>
 
+#include "catalog/grouping.h"
 #include "catalog/moments.h"
 #include "ops/tensors.h"
 
@@ -11,21 +12,22 @@ std::tuple<Tensor, Tensor, Tensor> group_op(const Tensor& labels, int64_t min_me
   Device device(labels);
   Inputs inputs(labels);
   const auto* label = inputs.array<int64_t>(labels, "labels", {kAny});
-  const Tensor rows = device.output({labels.numel()}, ScalarType::Long);
-  const Grouping grouping =
-      group_by_label(device.backend(), label, labels.numel(), min_members, data_of<int64_t>(rows));
-  return {rows, index_tensor(device, grouping.members), index_tensor(device, grouping.ends, 1)};
+  const Tensor halo_ids = device.output({labels.numel()}, ScalarType::Long);
+  const Grouping grouping = group_by_label(device.backend(), label, labels.numel(), min_members,
+                                           data_of<int64_t>(halo_ids));
+  return {halo_ids, index_tensor(device, grouping.members), index_tensor(device, grouping.ends, 1)};
 }
 
-Field make_field(Inputs& inputs, const Tensor& values, const std::optional<Tensor>& masses,
-                 const std::vector<double>& box) {
-  Field field;
-  field.values = inputs.particles(values, "values", {kAny, kAny});
+WeightedValues make_weighted_values(Inputs& inputs, const Tensor& values,
+                                    const std::optional<Tensor>& masses,
+                                    const std::vector<double>& box) {
+  WeightedValues input;
+  input.values = inputs.particles(values, "values", {kAny, kAny});
   if (masses) {
-    field.masses = inputs.particles(*masses, "masses", {field.values.count});
+    input.masses = inputs.particles(*masses, "masses", {input.values.count});
   }
-  field.box = make_box(box, field.values.dims);
-  return field;
+  input.box = make_box(box, input.values.dims);
+  return input;
 }
 
 std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
@@ -36,29 +38,29 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
   Device device(values);
   Inputs inputs(values);
   auto& backend = device.backend();
-  Field field = make_field(inputs, values, masses, box);
-  const MemberLists lists = inputs.lists(members, offsets);
-  check_lists(backend, lists, field.values.count);
-  require_finite(backend, field.values, name);
+  WeightedValues input = make_weighted_values(inputs, values, masses, box);
+  const RaggedLists lists = inputs.lists(members, offsets);
+  check_lists(backend, lists, input.values.count);
+  require_finite(backend, input.values, name);
   if (masses) {
-    const Bounds bounds = bounds_of(backend, field.masses);
+    const Bounds bounds = bounds_of(backend, input.masses);
     require(bounds.finite && bounds.low[0] >= 0,
             "masses contain NaN, infinity or a negative value; remove those particles, or mask "
             "them out");
     // Equal masses, as most runs have, need not be fetched from all over the memory.
     if (bounds.low[0] == bounds.high[0]) {
-      field.masses = {};
-      field.common_mass = bounds.low[0];
+      input.masses = {};
+      input.common_mass = bounds.low[0];
     }
   }
 
   const Tensor mass = device.output({lists.count}, ScalarType::Double);
-  const Tensor anchor = device.output({lists.count, field.values.dims}, ScalarType::Double);
-  const Tensor shift = device.output({lists.count, field.values.dims}, ScalarType::Double);
+  const Tensor anchor = device.output({lists.count, input.values.dims}, ScalarType::Double);
+  const Tensor shift = device.output({lists.count, input.values.dims}, ScalarType::Double);
   const Tensor variance = device.output({lists.count}, ScalarType::Double);
   const MomentArrays<double> out{data_of<double>(mass), data_of<double>(anchor),
                                  data_of<double>(shift), data_of<double>(variance)};
-  compute_moments(backend, field, lists, out);
+  compute_moments(backend, input, lists, out);
   require(!any_of(backend, lists.count, [=] TORCHFOF_HD(int64_t h) { return out.mass[h] == 0; }),
           "the masses of a halo are all zero, so it has no center; mask massless particles out");
   return {mass, anchor, shift, variance};
@@ -73,31 +75,31 @@ std::tuple<Tensor, Tensor> moments_backward_op(
   Device device(values);
   Inputs inputs(values);
   auto& backend = device.backend();
-  const Field field = make_field(inputs, values, masses, box);
-  const MemberLists lists = inputs.lists(members, offsets);
-  check_lists(backend, lists, field.values.count);
+  const WeightedValues input = make_weighted_values(inputs, values, masses, box);
+  const RaggedLists lists = inputs.lists(members, offsets);
+  check_lists(backend, lists, input.values.count);
   const Shape scalars{lists.count};
-  const Shape vectors{lists.count, field.values.dims};
+  const Shape vectors{lists.count, input.values.dims};
   const MomentArrays<const double> moments{inputs.array<double>(mass, "mass", scalars),
                                            inputs.array<double>(anchor, "anchor", vectors),
                                            inputs.array<double>(shift, "shift", vectors),
                                            inputs.array<double>(variance, "variance", scalars)};
-  const MomentArrays<const double> incoming{
+  const MomentArrays<const double> grad{
       inputs.array<double>(grad_mass, "grad_mass", scalars), nullptr,
       inputs.array<double>(grad_shift, "grad_shift", vectors),
       inputs.array<double>(grad_variance, "grad_variance", scalars)};
 
-  const Tensor by_values =
-      device.output({lists.member_count, field.values.dims}, values.scalar_type());
-  const Tensor by_mass = device.output({lists.member_count}, ScalarType::Double);
-  if (field.values.is_double) {
-    compute_member_gradients(backend, field, lists, moments, incoming, data_of<double>(by_values),
-                             data_of<double>(by_mass));
+  const Tensor grad_values =
+      device.output({lists.member_count, input.values.dims}, values.scalar_type());
+  const Tensor grad_masses = device.output({lists.member_count}, ScalarType::Double);
+  if (input.values.is_double) {
+    compute_member_gradients(backend, input, lists, moments, grad, data_of<double>(grad_values),
+                             data_of<double>(grad_masses));
   } else {
-    compute_member_gradients(backend, field, lists, moments, incoming, data_of<float>(by_values),
-                             data_of<double>(by_mass));
+    compute_member_gradients(backend, input, lists, moments, grad, data_of<float>(grad_values),
+                             data_of<double>(grad_masses));
   }
-  return {by_values, by_mass};
+  return {grad_values, grad_masses};
 }
 
 }  // namespace

@@ -69,12 +69,13 @@ Tensor checked_allocation(const Tensor& like, const Shape& shape, ScalarType typ
       }
       bytes *= static_cast<double>(size);
     }
-    throw_if_out_of_memory(like, static_cast<size_t>(lesser(bytes, 0x1p62)));
+    throw_if_out_of_memory(like, static_cast<size_t>(min_of(bytes, 0x1p62)));
     throw;
   }
 }
 
-TORCHFOF_COLD inline Tensor empty_tensor(const Tensor& like, const Shape& shape, ScalarType type) {
+TORCHFOF_NOINLINE inline Tensor empty_tensor(const Tensor& like, const Shape& shape,
+                                             ScalarType type) {
   return checked_allocation(like, shape, type,
                             [&] { return torch::stable::new_empty(like, shape, type); });
 }
@@ -120,7 +121,7 @@ class Device {
 
   HostBackend& backend() { return backend_; }
 
-  TORCHFOF_COLD Tensor output(const Shape& shape, ScalarType type) const {
+  TORCHFOF_NOINLINE Tensor output(const Shape& shape, ScalarType type) const {
     Tensor tensor = empty_tensor(like_, shape, type);
     prefer_huge_pages(tensor.mutable_data_ptr(), tensor.numel() * tensor.element_size());
     return tensor;
@@ -170,13 +171,13 @@ void run_kernel(StableIValue* stack, uint64_t inputs, uint64_t outputs) {
 #define TORCHFOF_REGISTER(space, key, ...)                           \
   static std::vector<Operator> operators() { return {__VA_ARGS__}; } \
   STABLE_TORCH_LIBRARY_FRAGMENT(space, library) {                    \
-    for (const Operator& one : operators()) {                        \
-      library.def(one.schema.c_str());                               \
+    for (const Operator& entry : operators()) {                      \
+      library.def(entry.schema.c_str());                             \
     }                                                                \
   }                                                                  \
   STABLE_TORCH_LIBRARY_IMPL(space, key, library) {                   \
-    for (const Operator& one : operators()) {                        \
-      library.impl(one.name().c_str(), one.kernel);                  \
+    for (const Operator& entry : operators()) {                      \
+      library.impl(entry.name().c_str(), entry.kernel);              \
     }                                                                \
   }
 

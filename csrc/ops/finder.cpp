@@ -18,12 +18,13 @@ Tensor fof_op(const Tensor& positions, double linking_length, const std::vector<
   // On the host the labels take no memory until they are touched, and the search borrows them. On a
   // device they are allocated last, so that they and the search never take memory at the same time.
   std::optional<Tensor> labels;
-  int64_t* spare = nullptr;
-  if constexpr (!std::remove_reference_t<decltype(device.backend())>::kDevice) {
-    spare = data_of<int64_t>(labels.emplace(allocate()));
+  int64_t* scratch = nullptr;
+  if constexpr (!std::remove_reference_t<decltype(device.backend())>::kIsGpu) {
+    scratch = data_of<int64_t>(labels.emplace(allocate()));
   }
-  const Buffer<Index> parents = link_friends(
-      device.backend(), particles, make_box(box, particles.dims), linking_length, algorithm, spare);
+  const Buffer<Index> parents =
+      build_fof_forest(device.backend(), particles, make_box(box, particles.dims), linking_length,
+                       algorithm, scratch);
   Tensor result = labels ? *labels : allocate();
   write_labels(device.backend(), parents, data_of<int64_t>(result));
   return result;

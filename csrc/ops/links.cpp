@@ -12,24 +12,26 @@ namespace torchfof {
 namespace {
 
 template <class Backend>
-PairSet make_pair_set(Backend& backend, Inputs& inputs, const Tensor& positions,
-                      const std::vector<double>& box, double cut) {
+CandidatePairs make_candidate_pairs(Backend& backend, Inputs& inputs, const Tensor& positions,
+                                    const std::vector<double>& box, double cutoff) {
   const Particles particles = inputs.particles(positions, "positions", {kAny, kAny});
   require(particles.dims <= 3, "links are sampled in 1 to 3 dimensions");
-  require(cut > 1e-100 && cut < 1e100, "linking_length and alpha put pairs out of float64's range");
+  require(cutoff > 1e-100 && cutoff < 1e100,
+          "linking_length and alpha put pairs out of float64's range");
   require_finite(backend, particles, "positions");
-  return {particles, make_box(box, particles.dims), cut};
+  return {particles, make_box(box, particles.dims), cutoff};
 }
 
 template <class Backend>
 LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positions,
                           const Tensor& offsets, const Tensor& partners,
-                          const std::vector<double>& box, const std::vector<double>& law,
+                          const std::vector<double>& box, const std::vector<double>& params,
                           int64_t seed, int64_t samples, const std::optional<Tensor>& ids) {
-  require(law.size() == 3 && law[0] > 0 && law[1] > 0, "law must be [length, alpha, cut]");
-  PairSet pairs = make_pair_set(backend, inputs, positions, box, law[2]);
+  require(params.size() == 3 && params[0] > 0 && params[1] > 0,
+          "params must be [length, alpha, cutoff]");
+  CandidatePairs pairs = make_candidate_pairs(backend, inputs, positions, box, params[2]);
   const int64_t count = pairs.particles.count;
-  require(samples >= 1 && samples <= kMaxParticles / greater<int64_t>(count, 1),
+  require(samples >= 1 && samples <= kMaxParticles / max_of<int64_t>(count, 1),
           "particles times samples must be below 2^31; draw fewer samples a call");
   if (offsets.numel() > 0) {
     const auto* start = pairs.offsets = inputs.array<int64_t>(offsets, "offsets", {count + 1});
@@ -45,7 +47,7 @@ LinkModel make_link_model(Backend& backend, Inputs& inputs, const Tensor& positi
             "the pair list does not fit these particles");
   }
   const int64_t* id = ids ? inputs.array<int64_t>(*ids, "ids", {count}) : nullptr;
-  return {pairs, law[0], law[1], mix_bits(static_cast<uint64_t>(seed)), samples, id};
+  return {pairs, params[0], params[1], mix_bits(static_cast<uint64_t>(seed)), samples, id};
 }
 
 template <class Backend>
@@ -58,18 +60,18 @@ const int32_t* checked_groups(Backend& backend, Inputs& inputs, const Tensor& gr
   return group;
 }
 
-// Returns an empty list if it would be longer than `most`.
+// Returns an empty list if it would be longer than `max_pairs`.
 std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<double>& box,
-                                    double cut, int64_t most) {
+                                    double cutoff, int64_t max_pairs) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const PairSet pairs = make_pair_set(backend, inputs, positions, box, cut);
+  const CandidatePairs pairs = make_candidate_pairs(backend, inputs, positions, box, cutoff);
   if (pairs.particles.count > 0) {
-    const PairIndex index(backend, pairs);
+    const OwnedPairSearch index(backend, pairs);
     const Tensor offsets = device.output({pairs.particles.count + 1}, ScalarType::Long);
     const int64_t total = count_pairs(backend, index.search, data_of<int64_t>(offsets));
-    if (total <= most) {
+    if (total <= max_pairs) {
       const Tensor partners = device.output({total}, ScalarType::Int);
       list_pairs(backend, index.search, data_of<int64_t>(offsets), data_of<int32_t>(partners));
       return {offsets, partners};
@@ -80,14 +82,14 @@ std::tuple<Tensor, Tensor> pairs_op(const Tensor& positions, const std::vector<d
 
 std::tuple<Tensor, Tensor> sample_links_op(const Tensor& positions, const Tensor& offsets,
                                            const Tensor& partners, const std::vector<double>& box,
-                                           const std::vector<double>& law, int64_t seed,
+                                           const std::vector<double>& params, int64_t seed,
                                            int64_t samples, const std::optional<Tensor>& ids,
                                            const std::optional<Tensor>& keep_logits) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
+  const LinkModel model = make_link_model(backend, inputs, positions, offsets, partners, box,
+                                          params, seed, samples, ids);
   const int64_t count = model.pairs.particles.count;
   const double* logits =
       keep_logits ? inputs.array<double>(*keep_logits, "keep_logits", {count}) : nullptr;
@@ -98,32 +100,32 @@ std::tuple<Tensor, Tensor> sample_links_op(const Tensor& positions, const Tensor
 }
 
 // The particles of the named groups, one group after another.
-Tensor sampled_members_op(const Tensor& groups, const Tensor& names, int64_t samples) {
+Tensor sampled_members_op(const Tensor& groups, const Tensor& labels, int64_t samples) {
   Device device(groups);
   Inputs inputs(groups);
   auto& backend = device.backend();
   const int64_t nodes = groups.numel();
   const int32_t* group = checked_groups(backend, inputs, groups, nodes);
-  const auto* name = inputs.array<int64_t>(names, "names", {kAny});
-  const auto bad_name = [=] TORCHFOF_HD(int64_t k) { return name[k] < 0 || name[k] >= nodes; };
-  require(samples >= 1 && samples <= kMaxParticles && !any_of(backend, names.numel(), bad_name),
-          "the names do not fit these groups");
-  const Buffer<Index> chosen = nodes_of_groups(backend, group, nodes, name, names.numel());
-  Index* node = chosen.data();
-  backend.for_each(chosen.size(),
+  const auto* label = inputs.array<int64_t>(labels, "labels", {kAny});
+  const auto bad_label = [=] TORCHFOF_HD(int64_t k) { return label[k] < 0 || label[k] >= nodes; };
+  require(samples >= 1 && samples <= kMaxParticles && !any_of(backend, labels.numel(), bad_label),
+          "the labels do not fit these groups");
+  const Buffer<Index> selected = nodes_of_groups(backend, group, nodes, label, labels.numel());
+  Index* node = selected.data();
+  backend.for_each(selected.size(),
                    [=] TORCHFOF_HD(int64_t k) { node[k] /= static_cast<Index>(samples); });
-  return index_tensor(device, chosen);
+  return index_tensor(device, selected);
 }
 
 Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
-                         const std::vector<double>& box, const std::vector<double>& law,
+                         const std::vector<double>& box, const std::vector<double>& params,
                          int64_t seed, int64_t samples, const std::optional<Tensor>& ids,
                          const Tensor& groups, const Tensor& weights) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
+  const LinkModel model = make_link_model(backend, inputs, positions, offsets, partners, box,
+                                          params, seed, samples, ids);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
   score_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<double>(weights, "weights", {samples}), data_of<double>(result));
@@ -131,14 +133,14 @@ Tensor score_backward_op(const Tensor& positions, const Tensor& offsets, const T
 }
 
 Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
-                 const std::vector<double>& box, const std::vector<double>& law, int64_t seed,
+                 const std::vector<double>& box, const std::vector<double>& params, int64_t seed,
                  int64_t samples, const std::optional<Tensor>& ids, const Tensor& groups,
                  const Tensor& sizes, int64_t min_members, bool of_links, bool of_particles) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
+  const LinkModel model = make_link_model(backend, inputs, positions, offsets, partners, box,
+                                          params, seed, samples, ids);
   const int64_t nodes = model.nodes();
   const PivotQuery query{checked_groups(backend, inputs, groups, nodes),
                          inputs.array<int32_t>(sizes, "sizes", {nodes}), min_members, of_links,
@@ -152,26 +154,27 @@ Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& p
 }
 
 Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,
-                          const std::vector<double>& box, const std::vector<double>& law,
+                          const std::vector<double>& box, const std::vector<double>& params,
                           int64_t seed, int64_t samples, const std::optional<Tensor>& ids,
-                          const Tensor& groups, const Tensor& keys, const Tensor& incoming) {
+                          const Tensor& groups, const Tensor& keys, const Tensor& grad_pivots) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const LinkModel model =
-      make_link_model(backend, inputs, positions, offsets, partners, box, law, seed, samples, ids);
+  const LinkModel model = make_link_model(backend, inputs, positions, offsets, partners, box,
+                                          params, seed, samples, ids);
   Tensor result = device.output({model.pairs.particles.count, 4}, ScalarType::Double);
   pivot_gradient(backend, model, inputs.array<int32_t>(groups, "groups", {model.nodes()}),
                  inputs.array<int64_t>(keys, "keys", {kAny}),
-                 inputs.array<double>(incoming, "incoming", {keys.numel()}), keys.numel(),
+                 inputs.array<double>(grad_pivots, "grad_pivots", {keys.numel()}), keys.numel(),
                  data_of<double>(result));
   return result;
 }
 
-std::string of_links(const std::string& name, const std::string& rest,
-                     const std::string& results = "Tensor") {
-  return name +
-         "(Tensor positions, Tensor offsets, Tensor partners, float[] box, float[] law, int seed, "
+std::string link_schema(const std::string& op_name, const std::string& rest,
+                        const std::string& results = "Tensor") {
+  return op_name +
+         "(Tensor positions, Tensor offsets, Tensor partners, float[] box, float[] params, int "
+         "seed, "
          "int samples, Tensor? ids, " +
          rest + ") -> " + results;
 }
@@ -179,18 +182,18 @@ std::string of_links(const std::string& name, const std::string& rest,
 }  // namespace
 
 TORCHFOF_OPERATORS(
-    {"_pairs(Tensor positions, float[] box, float cut, int most) -> (Tensor, Tensor)",
+    {"_pairs(Tensor positions, float[] box, float cutoff, int max_pairs) -> (Tensor, Tensor)",
      TORCHFOF_KERNEL(pairs_op)},
-    {of_links("_sample_links", "Tensor? keep_logits", "(Tensor, Tensor)"),
+    {link_schema("_sample_links", "Tensor? keep_logits", "(Tensor, Tensor)"),
      TORCHFOF_KERNEL(sample_links_op)},
-    {"_sampled_members(Tensor groups, Tensor names, int samples) -> Tensor",
+    {"_sampled_members(Tensor groups, Tensor labels, int samples) -> Tensor",
      TORCHFOF_KERNEL(sampled_members_op)},
-    {of_links("_score_backward", "Tensor groups, Tensor weights"),
+    {link_schema("_score_backward", "Tensor groups, Tensor weights"),
      TORCHFOF_KERNEL(score_backward_op)},
-    {of_links("_pivots",
-              "Tensor groups, Tensor sizes, int min_members, bool links, bool particles"),
+    {link_schema("_pivots",
+                 "Tensor groups, Tensor sizes, int min_members, bool links, bool particles"),
      TORCHFOF_KERNEL(pivots_op)},
-    {of_links("_pivots_backward", "Tensor groups, Tensor keys, Tensor incoming"),
+    {link_schema("_pivots_backward", "Tensor groups, Tensor keys, Tensor grad_pivots"),
      TORCHFOF_KERNEL(pivots_backward_op)})
 
 }  // namespace torchfof

@@ -5,19 +5,20 @@
 namespace torchfof {
 namespace {
 
-Tensor places_op(const Tensor& sought, const Tensor& keys) {
-  Device device(sought);
-  Inputs inputs(sought);
-  const auto* wanted = inputs.array<int64_t>(sought, "sought", {kAny});
-  const auto* among = inputs.array<int64_t>(keys, "keys", {kAny});
-  Tensor places = device.output({sought.numel()}, ScalarType::Long);
-  find_places(device.backend(), among, keys.numel(), wanted, sought.numel(),
-              data_of<int64_t>(places));
-  return places;
+Tensor find_indices_op(const Tensor& queries, const Tensor& keys) {
+  Device device(queries);
+  Inputs inputs(queries);
+  const auto* query = inputs.array<int64_t>(queries, "queries", {kAny});
+  const auto* key = inputs.array<int64_t>(keys, "keys", {kAny});
+  Tensor indices = device.output({queries.numel()}, ScalarType::Long);
+  find_indices(device.backend(), key, keys.numel(), query, queries.numel(),
+               data_of<int64_t>(indices));
+  return indices;
 }
 
 }  // namespace
 
-TORCHFOF_OPERATORS({"_places(Tensor sought, Tensor keys) -> Tensor", TORCHFOF_KERNEL(places_op)})
+TORCHFOF_OPERATORS({"_places(Tensor queries, Tensor keys) -> Tensor",
+                    TORCHFOF_KERNEL(find_indices_op)})
 
 }  // namespace torchfof

@@ -6,9 +6,9 @@
 namespace torchfof {
 namespace {
 
-Mesh make_mesh(const Shape& shape, int64_t width, int64_t order, bool slopes) {
+Mesh make_mesh(const Shape& shape, int64_t width, int64_t order, bool gradient) {
   require(!shape.empty() && std::ssize(shape) <= kMaxDims, "a mesh has 1 to 6 axes");
-  require(width == 2 || width == 3, "a cloud is 2 or 3 nodes wide");
+  require(width == 2 || width == 3, "width must be 2 (CIC) or 3 (TSC)");
   require(order >= 0 && order <= 8, "painting has derivatives up to the eighth");
   Mesh mesh;
   double nodes = 1;
@@ -21,47 +21,48 @@ Mesh make_mesh(const Shape& shape, int64_t width, int64_t order, bool slopes) {
   for (; mesh.order < order; ++mesh.order) {
     mesh.partials *= mesh.dims;
   }
-  mesh.slopes = slopes;
-  require(!slopes || mesh.has_cubes(), "slopes need cloud in cell, in three dimensions");
+  mesh.gradient = gradient;
+  require(!gradient || mesh.is_cic_3d(), "gradient needs cloud in cell, in three dimensions");
   return mesh;
 }
 
 // work(zero), with a zero of the tensor's type.
 template <class Work>
-Tensor in_precision_of(const Tensor& tensor, const Work& work) {
+Tensor dispatch_dtype(const Tensor& tensor, const Work& work) {
   return tensor.scalar_type() == ScalarType::Double ? work(0.0) : work(0.0F);
 }
 
-// `weights` has a row for each partial derivative of that `order`, or three with `slopes`.
+// `weights` has a row for each partial derivative of that `order`, or three with `gradient`.
 Tensor paint_op(const Tensor& cells, const Tensor& weights, const Shape& shape, int64_t width,
-                int64_t order, bool slopes) {
+                int64_t order, bool gradient) {
   Device device(cells);
   Inputs inputs(cells);
-  const Mesh mesh = make_mesh(shape, width, order, slopes);
-  return in_precision_of(cells, [&](auto zero) {
+  const Mesh mesh = make_mesh(shape, width, order, gradient);
+  return dispatch_dtype(cells, [&](auto zero) {
     using T = decltype(zero);
     const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
     const int64_t count = cells.size(1);
-    const T* rows = inputs.array<T>(weights, "weights", {mesh.rows(), count});
+    const T* weight_data = inputs.array<T>(weights, "weights", {mesh.channels(), count});
     Tensor field = device.output(shape, cells.scalar_type());
-    paint_mesh(device.backend(), mesh, Points<T>{positions, rows, count}, data_of<T>(field));
+    paint_mesh(device.backend(), mesh, MeshParticles<T>{positions, weight_data, count},
+               data_of<T>(field));
     return field;
   });
 }
 
 // The transpose of paint_op.
-Tensor read_op(const Tensor& cells, const Tensor& field, const Shape& shape, int64_t width,
-               int64_t order, bool slopes) {
+Tensor interpolate_op(const Tensor& cells, const Tensor& field, const Shape& shape, int64_t width,
+                      int64_t order, bool gradient) {
   Device device(cells);
   Inputs inputs(cells);
-  const Mesh mesh = make_mesh(shape, width, order, slopes);
-  return in_precision_of(cells, [&](auto zero) {
+  const Mesh mesh = make_mesh(shape, width, order, gradient);
+  return dispatch_dtype(cells, [&](auto zero) {
     using T = decltype(zero);
     const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
-    const Points<T> points{positions, nullptr, cells.size(1)};
+    const MeshParticles<T> points{positions, nullptr, cells.size(1)};
     const T* nodes = inputs.array<T>(field, "field", shape);
-    Tensor values = device.output({mesh.rows(), points.count}, cells.scalar_type());
-    read_mesh(device.backend(), mesh, points, nodes, data_of<T>(values));
+    Tensor values = device.output({mesh.channels(), points.count}, cells.scalar_type());
+    interpolate_mesh(device.backend(), mesh, points, nodes, data_of<T>(values));
     return values;
   });
 }
@@ -72,7 +73,7 @@ Tensor packed_poisson_op(const Tensor& modes, const Tensor& tables, double scale
   const int64_t size = tables.numel() / 4;
   require(size % 2 == 0, "only a mesh of even size can be packed");
   const Shape shape{size, size, size / 2, 2};
-  return in_precision_of(modes, [&](auto zero) {
+  return dispatch_dtype(modes, [&](auto zero) {
     using T = decltype(zero);
     const T* packed = inputs.array<T>(modes, "modes", shape);
     const T* factors = inputs.array<T>(tables, "tables", {4, size});
@@ -86,11 +87,12 @@ Tensor packed_poisson_op(const Tensor& modes, const Tensor& tables, double scale
 }  // namespace
 
 TORCHFOF_OPERATORS(
-    {"_paint(Tensor cells, Tensor weights, int[] shape, int width, int order, bool slopes) "
+    {"_paint(Tensor cells, Tensor weights, int[] shape, int width, int order, bool gradient) "
      "-> Tensor",
      TORCHFOF_KERNEL(paint_op)},
-    {"_read(Tensor cells, Tensor field, int[] shape, int width, int order, bool slopes) -> Tensor",
-     TORCHFOF_KERNEL(read_op)},
+    {"_read(Tensor cells, Tensor field, int[] shape, int width, int order, bool gradient) -> "
+     "Tensor",
+     TORCHFOF_KERNEL(interpolate_op)},
     {"_packed_poisson(Tensor modes, Tensor tables, float scale) -> Tensor",
      TORCHFOF_KERNEL(packed_poisson_op)})
 

@@ -9,57 +9,60 @@ namespace torchfof {
 namespace {
 
 // Returns the fields of Profiles.
-std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> outwards_op(
+std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> sort_by_radius_op(
     const Tensor& positions, const Tensor& masses, const Tensor& members, const Tensor& offsets,
     const Tensor& centers, const std::vector<double>& box) {
   Device device(positions);
   Inputs inputs(positions);
-  const Field field{inputs.particles(positions, "positions", {kAny, 3}),
-                    inputs.particles(masses, "masses", {positions.size(0)}), make_box(box, 3)};
-  const MemberLists lists = inputs.lists(members, offsets);
+  const WeightedValues input{inputs.particles(positions, "positions", {kAny, 3}),
+                             inputs.particles(masses, "masses", {positions.size(0)}),
+                             make_box(box, 3)};
+  const RaggedLists lists = inputs.lists(members, offsets);
   const auto* center = inputs.array<double>(centers, "centers", {lists.count, 3});
-  check_lists(device.backend(), lists, field.values.count);
+  check_lists(device.backend(), lists, input.values.count);
   const int64_t count = lists.member_count;
   const Tensor sorted = device.output({count}, ScalarType::Long);
-  const Tensor rows = device.output({count}, ScalarType::Long);
+  const Tensor segment_ids = device.output({count}, ScalarType::Long);
   const Tensor points = device.output({count, 3}, ScalarType::Double);
   const Tensor distances = device.output({count}, ScalarType::Double);
   const Tensor weights = device.output({count}, ScalarType::Double);
-  sort_outwards(device.backend(), field, lists, center,
-                {data_of<int64_t>(sorted), data_of<int64_t>(rows), data_of<double>(points),
-                 data_of<double>(distances), data_of<double>(weights)});
-  return {sorted, rows, points, distances, weights};
+  sort_by_radius(device.backend(), input, lists, center,
+                 {data_of<int64_t>(sorted), data_of<int64_t>(segment_ids), data_of<double>(points),
+                  data_of<double>(distances), data_of<double>(weights)});
+  return {sorted, segment_ids, points, distances, weights};
 }
 
-Tensor orbit_sums_op(const Tensor& points, const Tensor& masses,
-                     const std::optional<Tensor>& velocities, const Tensor& members,
-                     const Tensor& offsets, const Tensor& last) {
+Tensor kinematic_sums_op(const Tensor& points, const Tensor& masses,
+                         const std::optional<Tensor>& velocities, const Tensor& members,
+                         const Tensor& offsets, const Tensor& last) {
   Device device(points);
   Inputs inputs(points);
-  const MemberLists lists = inputs.lists(members, offsets);
+  const RaggedLists lists = inputs.lists(members, offsets);
   const auto* point = inputs.array<double>(points, "points", {lists.member_count, 3});
   const auto* mass = inputs.array<double>(masses, "masses", {lists.member_count});
   const auto* inner_end = inputs.array<int64_t>(last, "last", {lists.count});
-  const Particles moving =
+  const Particles velocity =
       velocities ? inputs.particles(*velocities, "velocities", {kAny, 3}) : Particles{};
-  check_lists(device.backend(), lists, velocities ? moving.count : kMaxParticles);
-  Tensor sums = device.output({lists.count, 2, OrbitSums::kTerms}, ScalarType::Double);
-  sum_orbits(device.backend(), point, mass, moving, lists, inner_end, data_of<OrbitSums>(sums));
+  check_lists(device.backend(), lists, velocities ? velocity.count : kMaxParticles);
+  Tensor sums = device.output({lists.count, 2, KinematicSums::kTerms}, ScalarType::Double);
+  sum_kinematics(device.backend(), point, mass, velocity, lists, inner_end,
+                 data_of<KinematicSums>(sums));
   return sums;
 }
 
 Tensor ellipsoids_op(const Tensor& points, const Tensor& masses, const Tensor& members,
-                     const Tensor& offsets, const Tensor& radii, int64_t fewest) {
+                     const Tensor& offsets, const Tensor& radii, int64_t min_members) {
   Device device(points);
   Inputs inputs(points);
   const auto* point = inputs.array<double>(points, "points", {kAny, 3});
   const auto* mass = inputs.array<double>(masses, "masses", {points.size(0)});
-  const MemberLists lists = inputs.lists(members, offsets);
+  const RaggedLists lists = inputs.lists(members, offsets);
   const auto* radius = inputs.array<double>(radii, "radii", {lists.count});
   check_lists(device.backend(), lists, points.size(0));
   static_assert(sizeof(Ellipsoid) == sizeof(double[7][3]));
   Tensor shapes = device.output({lists.count, 7, 3}, ScalarType::Double);
-  fit_ellipsoids(device.backend(), point, mass, lists, radius, fewest, data_of<Ellipsoid>(shapes));
+  fit_ellipsoids(device.backend(), point, mass, lists, radius, min_members,
+                 data_of<Ellipsoid>(shapes));
   return shapes;
 }
 
@@ -68,12 +71,12 @@ Tensor ellipsoids_op(const Tensor& points, const Tensor& masses, const Tensor& m
 TORCHFOF_OPERATORS(
     {"_outwards(Tensor positions, Tensor masses, Tensor members, Tensor offsets, Tensor centers, "
      "float[] box) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-     TORCHFOF_KERNEL(outwards_op)},
+     TORCHFOF_KERNEL(sort_by_radius_op)},
     {"_orbit_sums(Tensor points, Tensor masses, Tensor? velocities, Tensor members, "
      "Tensor offsets, Tensor last) -> Tensor",
-     TORCHFOF_KERNEL(orbit_sums_op)},
+     TORCHFOF_KERNEL(kinematic_sums_op)},
     {"_ellipsoids(Tensor points, Tensor masses, Tensor members, Tensor offsets, Tensor radii, "
-     "int fewest) -> Tensor",
+     "int min_members) -> Tensor",
      TORCHFOF_KERNEL(ellipsoids_op)})
 
 }  // namespace torchfof

@@ -8,7 +8,7 @@
 namespace torchfof {
 namespace {
 
-using Numbers = std::vector<double>;
+using Doubles = std::vector<double>;
 
 // A Row is a struct of doubles, and a float64 tensor holds one in each row.
 template <class Row>
@@ -22,159 +22,168 @@ Tensor new_rows(Device& device, int64_t count) {
   return device.output({count, sizeof(Row) / sizeof(double)}, ScalarType::Double);
 }
 
-Matter read_matter(Inputs& inputs, const Tensor& positions, const Tensor& masses,
-                   const std::optional<Tensor>& velocities, int64_t count) {
-  Matter matter;
-  matter.positions = inputs.particles(positions, "positions", {count, 3});
-  matter.masses = inputs.particles(masses, "masses", {matter.positions.count});
+ParticleFields read_particles(Inputs& inputs, const Tensor& positions, const Tensor& masses,
+                              const std::optional<Tensor>& velocities, int64_t count) {
+  ParticleFields fields;
+  fields.positions = inputs.particles(positions, "positions", {count, 3});
+  fields.masses = inputs.particles(masses, "masses", {fields.positions.count});
   if (velocities) {
-    matter.velocities = inputs.particles(*velocities, "velocities", {matter.positions.count, 3});
+    fields.velocities = inputs.particles(*velocities, "velocities", {fields.positions.count, 3});
   }
-  return matter;
+  return fields;
 }
 
 SoftSpheres read_spheres(Device& device, Inputs& inputs, const Tensor& positions,
                          const Tensor& masses, const std::optional<Tensor>& velocities,
                          const Tensor& spheres, const Tensor& members, const Tensor& offsets,
-                         const Numbers& box) {
-  const Matter matter = read_matter(inputs, positions, masses, velocities, kAny);
-  const MemberLists lists = inputs.lists(members, offsets);
-  check_lists(device.backend(), lists, matter.positions.count);
-  return {matter, make_box(box, 3), lists,
-          read_rows<Ball>(inputs, spheres, "spheres", lists.count)};
+                         const Doubles& box) {
+  const ParticleFields fields = read_particles(inputs, positions, masses, velocities, kAny);
+  const RaggedLists lists = inputs.lists(members, offsets);
+  check_lists(device.backend(), lists, fields.positions.count);
+  return {fields, make_box(box, 3), lists,
+          read_rows<Sphere>(inputs, spheres, "spheres", lists.count)};
 }
 
 SortedPoints sort_points(Device& device, const Particles& points, const Particles& masses,
-                         const Numbers& box, double side) {
-  require(side > 1e-100 && side < 1e100, "the cells' side must be positive and finite");
-  return sort_into_cells(device.backend(), points, masses, make_box(box, 3), side);
+                         const Doubles& box, double cell_size) {
+  require(cell_size > 1e-100 && cell_size < 1e100, "cell_size must be positive and finite");
+  return sort_into_cells(device.backend(), points, masses, make_box(box, 3), cell_size);
 }
 
 // The members and offsets of the points in each ball, and each one's distance over its radius.
 std::tuple<Tensor, Tensor, Tensor> lists_within(Device& device, const SortedPoints& sorted,
-                                                const Ball* ball, int64_t count) {
+                                                const Sphere* sphere, int64_t count) {
   auto& backend = device.backend();
-  const BallLists near = points_within(backend, sorted, ball, count);
-  const MemberLists lists = near.view();
+  const SphereLists near = points_within(backend, sorted, sphere, count);
+  const RaggedLists lists = near.view();
   const Tensor members = device.output({lists.member_count}, ScalarType::Long);
   const Tensor offsets = device.output({count + 1}, ScalarType::Long);
-  const Tensor depths = device.output({lists.member_count}, ScalarType::Double);
+  const Tensor scaled_radii = device.output({lists.member_count}, ScalarType::Double);
   auto* member = data_of<int64_t>(members);
   auto* start = data_of<int64_t>(offsets);
-  auto* depth = data_of<double>(depths);
+  auto* scaled_radius = data_of<double>(scaled_radii);
   const Index* id = sorted.ids.data();
-  const SortedBody* body = sorted.bodies.data();
+  const SortedParticle* particle = sorted.particles.data();
   const Box box = sorted.box;
   backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t h) { start[h] = lists.offsets[h]; });
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
       double offset[3];
       member[k] = id[lists.members[k]];
-      depth[k] =
-          std::sqrt(offset_from(ball[h], body[lists.members[k]].x, box, offset)) / ball[h].radius;
+      scaled_radius[k] =
+          std::sqrt(offset_from(sphere[h], particle[lists.members[k]].x, box, offset)) /
+          sphere[h].radius;
     });
   });
-  return {members, offsets, depths};
+  return {members, offsets, scaled_radii};
 }
 
-std::tuple<Tensor, Tensor, Tensor> within_op(const Tensor& points, const Tensor& balls,
-                                             const Numbers& box, double side) {
+std::tuple<Tensor, Tensor, Tensor> within_op(const Tensor& points, const Tensor& spheres,
+                                             const Doubles& box, double cell_size) {
   Device device(points);
   Inputs inputs(points);
-  const Particles among = inputs.particles(points, "points", {kAny, 3});
-  const Ball* ball = read_rows<Ball>(inputs, balls, "balls", kAny);
-  return lists_within(device, sort_points(device, among, {}, box, side), ball, balls.size(0));
+  const Particles particles = inputs.particles(points, "points", {kAny, 3});
+  const Sphere* sphere = read_rows<Sphere>(inputs, spheres, "spheres", kAny);
+  return lists_within(device, sort_points(device, particles, {}, box, cell_size), sphere,
+                      spheres.size(0));
 }
 
-// Returns the spheres, and what within_op would for them. SoftSearch explains the numbers.
-std::tuple<Tensor, Tensor, Tensor, Tensor> soft_spheres_op(const Tensor& positions,
-                                                           const Tensor& masses,
-                                                           const Tensor& seeds, const Numbers& box,
-                                                           double due, double spare, double fewest,
-                                                           double hidden, double side) {
+// Returns the spheres, and what within_op would for them. SolverSettings explains the numbers.
+std::tuple<Tensor, Tensor, Tensor, Tensor> soft_spheres_op(
+    const Tensor& positions, const Tensor& masses, const Tensor& seeds, const Doubles& box,
+    double unit_mass, double regularizing_mass, double min_count, double hiding_distance,
+    double cell_size) {
   Device device(positions);
   Inputs inputs(positions);
   auto& backend = device.backend();
-  const Matter matter = read_matter(inputs, positions, masses, std::nullopt, kAny);
-  const Ball* seed = read_rows<Ball>(inputs, seeds, "seeds", kAny);
-  const SortedPoints sorted = sort_points(device, matter.positions, matter.masses, box, side);
-  const auto found =
-      settle(backend, sorted, {due, spare, fewest, hidden, side}, seed, seeds.size(0));
-  const Tensor spheres = new_rows<Ball>(device, found.size());
-  const Ball* source = found.data();
-  Ball* target = data_of<Ball>(spheres);
+  const ParticleFields fields = read_particles(inputs, positions, masses, std::nullopt, kAny);
+  const Sphere* seed = read_rows<Sphere>(inputs, seeds, "seeds", kAny);
+  const SortedPoints sorted = sort_points(device, fields.positions, fields.masses, box, cell_size);
+  const auto found = solve_spheres(
+      backend, sorted, {unit_mass, regularizing_mass, min_count, hiding_distance, cell_size}, seed,
+      seeds.size(0));
+  const Tensor spheres = new_rows<Sphere>(device, found.size());
+  const Sphere* source = found.data();
+  Sphere* target = data_of<Sphere>(spheres);
   backend.for_each(found.size(), [=] TORCHFOF_HD(int64_t h) { target[h] = source[h]; });
-  const auto [members, offsets, depths] = lists_within(device, sorted, source, found.size());
-  return {spheres, members, offsets, depths};
+  const auto [members, offsets, scaled_radii] = lists_within(device, sorted, source, found.size());
+  return {spheres, members, offsets, scaled_radii};
 }
 
 // Returns each sphere's Contents and Balance.
 std::tuple<Tensor, Tensor> soft_sums_op(const Tensor& positions, const Tensor& masses,
                                         const std::optional<Tensor>& velocities,
                                         const Tensor& spheres, const Tensor& members,
-                                        const Tensor& offsets, const Numbers& box) {
+                                        const Tensor& offsets, const Doubles& box) {
   Device device(positions);
   Inputs inputs(positions);
-  const SoftSpheres at =
+  const SoftSpheres halos =
       read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
   if (velocities) {
-    require_finite(device.backend(), at.matter.velocities, "velocities");
+    require_finite(device.backend(), halos.fields.velocities, "velocities");
   }
-  const Tensor contents = new_rows<Contents>(device, at.lists.count);
-  const Tensor balance = new_rows<Balance>(device, at.lists.count);
-  measure_spheres(device.backend(), at, data_of<Contents>(contents), data_of<Balance>(balance));
-  return {contents, balance};
+  const Tensor moments = new_rows<WindowMoments>(device, halos.lists.count);
+  const Tensor residuals = new_rows<ResidualSums>(device, halos.lists.count);
+  measure_spheres(device.backend(), halos, data_of<WindowMoments>(moments),
+                  data_of<ResidualSums>(residuals));
+  return {moments, residuals};
 }
 
 // Returns the tangents of the spheres and of their contents.
-std::tuple<Tensor, Tensor> soft_tangent_op(
-    const Tensor& positions, const Tensor& masses, const std::optional<Tensor>& velocities,
-    const Tensor& spheres, const Tensor& members, const Tensor& offsets, const Numbers& box,
-    const Tensor& balance, double spare, const Tensor& d_positions, const Tensor& d_masses,
-    const std::optional<Tensor>& d_velocities, const Tensor& d_log_due) {
+std::tuple<Tensor, Tensor> soft_tangent_op(const Tensor& positions, const Tensor& masses,
+                                           const std::optional<Tensor>& velocities,
+                                           const Tensor& spheres, const Tensor& members,
+                                           const Tensor& offsets, const Doubles& box,
+                                           const Tensor& residuals, double regularizing_mass,
+                                           const Tensor& d_positions, const Tensor& d_masses,
+                                           const std::optional<Tensor>& d_velocities,
+                                           const Tensor& d_log_unit_mass) {
   Device device(positions);
   Inputs inputs(positions);
-  const SoftSpheres at =
+  const SoftSpheres halos =
       read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
-  const int64_t count = at.lists.count;
-  const Matter tangent =
-      read_matter(inputs, d_positions, d_masses, d_velocities, positions.size(0));
-  const Tensor d_spheres = new_rows<Ball>(device, count);
-  const Tensor d_contents = new_rows<Contents>(device, count);
-  push_tangents(device.backend(), at, read_rows<Balance>(inputs, balance, "balance", count), spare,
-                tangent, inputs.array<double>(d_log_due, "d_log_due", {count}),
-                data_of<Ball>(d_spheres), data_of<Contents>(d_contents));
-  return {d_spheres, d_contents};
+  const int64_t count = halos.lists.count;
+  const ParticleFields tangent =
+      read_particles(inputs, d_positions, d_masses, d_velocities, positions.size(0));
+  const Tensor d_spheres = new_rows<Sphere>(device, count);
+  const Tensor d_moments = new_rows<WindowMoments>(device, count);
+  spheres_jvp(device.backend(), halos,
+              read_rows<ResidualSums>(inputs, residuals, "residuals", count), regularizing_mass,
+              tangent, inputs.array<double>(d_log_unit_mass, "d_log_unit_mass", {count}),
+              data_of<Sphere>(d_spheres), data_of<WindowMoments>(d_moments));
+  return {d_spheres, d_moments};
 }
 
 // Returns the gradients by the positions, the masses, the velocities (with no rows if there are
 // none), and the logarithm of each sphere's due.
 std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
     const Tensor& positions, const Tensor& masses, const std::optional<Tensor>& velocities,
-    const Tensor& spheres, const Tensor& members, const Tensor& offsets, const Numbers& box,
-    const Tensor& balance, double spare, const Tensor& grad_spheres, const Tensor& grad_contents) {
+    const Tensor& spheres, const Tensor& members, const Tensor& offsets, const Doubles& box,
+    const Tensor& residuals, double regularizing_mass, const Tensor& grad_spheres,
+    const Tensor& grad_moments) {
   Device device(positions);
   Inputs inputs(positions);
-  const SoftSpheres at =
+  const SoftSpheres halos =
       read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
-  const int64_t count = at.lists.count;
-  const auto zeros = [&](const Particles& like, const Shape& shape, Gradient& out) {
+  const int64_t count = halos.lists.count;
+  const auto zeros = [&](const Particles& like, const Shape& shape, GradientArray& out) {
     Tensor tensor = device.output(shape, like.is_double ? ScalarType::Double : ScalarType::Float);
     out = {tensor.numel() > 0 ? tensor.mutable_data_ptr() : nullptr, like.is_double};
     return torch::stable::zero_(tensor);
   };
-  const Matter& matter = at.matter;
-  MatterGradients out{};
-  const Tensor by_positions = zeros(matter.positions, {matter.positions.count, 3}, out.positions);
-  const Tensor by_masses = zeros(matter.masses, {matter.masses.count}, out.masses);
-  const Tensor by_velocities =
-      zeros(matter.velocities, {matter.velocities.count, 3}, out.velocities);
-  const Tensor by_log_due = device.output({count}, ScalarType::Double);
-  pull_gradients(device.backend(), at, read_rows<Balance>(inputs, balance, "balance", count), spare,
-                 read_rows<Ball>(inputs, grad_spheres, "grad_spheres", count),
-                 read_rows<Contents>(inputs, grad_contents, "grad_contents", count), out,
-                 data_of<double>(by_log_due));
-  return {by_positions, by_masses, by_velocities, by_log_due};
+  const ParticleFields& fields = halos.fields;
+  ParticleGradients out{};
+  const Tensor grad_positions = zeros(fields.positions, {fields.positions.count, 3}, out.positions);
+  const Tensor grad_masses = zeros(fields.masses, {fields.masses.count}, out.masses);
+  const Tensor grad_velocities =
+      zeros(fields.velocities, {fields.velocities.count, 3}, out.velocities);
+  const Tensor grad_log_unit_mass = device.output({count}, ScalarType::Double);
+  spheres_backward(
+      device.backend(), halos, read_rows<ResidualSums>(inputs, residuals, "residuals", count),
+      regularizing_mass, read_rows<Sphere>(inputs, grad_spheres, "grad_spheres", count),
+      read_rows<WindowMoments>(inputs, grad_moments, "grad_moments", count), out,
+      data_of<double>(grad_log_unit_mass));
+  return {grad_positions, grad_masses, grad_velocities, grad_log_unit_mass};
 }
 
 }  // namespace
@@ -184,17 +193,20 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
   "Tensor offsets, float[] box"
 
 TORCHFOF_OPERATORS(
-    {"_within(Tensor points, Tensor balls, float[] box, float side) -> (Tensor, Tensor, Tensor)",
+    {"_within(Tensor points, Tensor spheres, float[] box, float cell_size) -> (Tensor, Tensor, "
+     "Tensor)",
      TORCHFOF_KERNEL(within_op)},
-    {"_soft_spheres(Tensor positions, Tensor masses, Tensor seeds, float[] box, float due, "
-     "float spare, float fewest, float hidden, float side) -> (Tensor, Tensor, Tensor, Tensor)",
+    {"_soft_spheres(Tensor positions, Tensor masses, Tensor seeds, float[] box, float unit_mass, "
+     "float regularizing_mass, float min_count, float hiding_distance, float cell_size) "
+     "-> (Tensor, Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(soft_spheres_op)},
     {"_soft_sums(" TORCHFOF_SOFT_SPHERES ") -> (Tensor, Tensor)", TORCHFOF_KERNEL(soft_sums_op)},
-    {"_soft_tangent(" TORCHFOF_SOFT_SPHERES ", Tensor balance, float spare, Tensor d_positions, "
-     "Tensor d_masses, Tensor? d_velocities, Tensor d_log_due) -> (Tensor, Tensor)",
+    {"_soft_tangent(" TORCHFOF_SOFT_SPHERES ", Tensor residuals, float regularizing_mass, "
+     "Tensor d_positions, Tensor d_masses, Tensor? d_velocities, Tensor d_log_unit_mass)"
+     " -> (Tensor, Tensor)",
      TORCHFOF_KERNEL(soft_tangent_op)},
-    {"_soft_backward(" TORCHFOF_SOFT_SPHERES ", Tensor balance, float spare, Tensor grad_spheres, "
-     "Tensor grad_contents) -> (Tensor, Tensor, Tensor, Tensor)",
+    {"_soft_backward(" TORCHFOF_SOFT_SPHERES ", Tensor residuals, float regularizing_mass, "
+     "Tensor grad_spheres, Tensor grad_moments) -> (Tensor, Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(soft_backward_op)})
 
 }  // namespace torchfof

@@ -9,14 +9,14 @@
 #include <string_view>
 #include <vector>
 
-#include "catalog/grouping.h"
+#include "catalog/ragged_lists.h"
 #include "core/metric.h"
 #include "core/particles.h"
 #include "ops/device.h"
 
 namespace torchfof {
 
-TORCHFOF_COLD inline void require(bool condition, std::string_view message) {
+TORCHFOF_NOINLINE inline void require(bool condition, std::string_view message) {
   if (!condition) {
     throw std::invalid_argument(std::string(message));
   }
@@ -41,30 +41,30 @@ class Inputs {
   const T* array(const Tensor& tensor, const std::string& name, const Shape& shape) {
     constexpr ScalarType kType = torch::headeronly::CppTypeToScalarType<T>::value;
     require(tensor.scalar_type() == kType, name + " has the wrong dtype");
-    return static_cast<const T*>(hold(tensor, name, shape));
+    return static_cast<const T*>(checked_data(tensor, name, shape));
   }
 
   // A float32 or float64 tensor of shape [N] or [N, D].
-  TORCHFOF_COLD Particles particles(const Tensor& tensor, const std::string& name,
-                                    const Shape& shape) {
+  TORCHFOF_NOINLINE Particles particles(const Tensor& tensor, const std::string& name,
+                                        const Shape& shape) {
     const bool is_double = tensor.scalar_type() == ScalarType::Double;
     require(is_double || tensor.scalar_type() == ScalarType::Float,
             name + " must be float32 or float64");
-    const void* data = hold(tensor, name, shape);
+    const void* data = checked_data(tensor, name, shape);
     const int64_t dims = tensor.dim() == 2 ? tensor.size(1) : 1;
     require(dims >= 1 && dims <= kMaxDims, name + " must have 1 to 6 columns");
     return {data, is_double, static_cast<int>(dims), tensor.size(0)};
   }
 
-  MemberLists lists(const Tensor& members, const Tensor& offsets) {
+  RaggedLists lists(const Tensor& members, const Tensor& offsets) {
     require(offsets.numel() > 0, "offsets must begin with a zero");
     return {array<int64_t>(members, "members", {kAny}), array<int64_t>(offsets, "offsets", {kAny}),
             members.numel(), offsets.numel() - 1};
   }
 
  private:
-  TORCHFOF_COLD const void* hold(const Tensor& tensor, const std::string& name,
-                                 const Shape& shape) {
+  TORCHFOF_NOINLINE const void* checked_data(const Tensor& tensor, const std::string& name,
+                                             const Shape& shape) {
     bool fits = tensor.dim() == std::ssize(shape);
     for (int64_t axis = 0; fits && axis < tensor.dim(); ++axis) {
       fits = shape[axis] == kAny || shape[axis] == tensor.size(axis);
@@ -76,14 +76,14 @@ class Inputs {
     require(tensor.is_cuda() == is_cuda_ && tensor.get_device_index() == device_,
             name + " is on another device than the particles");
     const Shape sizes{tensor.numel()};
-    held_.push_back(checked_allocation(tensor, sizes, tensor.scalar_type(),
-                                       [&] { return torch::stable::contiguous(tensor); }));
-    return held_.back().const_data_ptr();
+    keep_alive_.push_back(checked_allocation(tensor, sizes, tensor.scalar_type(),
+                                             [&] { return torch::stable::contiguous(tensor); }));
+    return keep_alive_.back().const_data_ptr();
   }
 
   bool is_cuda_;
   int32_t device_;
-  std::vector<Tensor> held_;
+  std::vector<Tensor> keep_alive_;
 };
 
 inline Box make_box(const std::vector<double>& lengths, int dims) {

@@ -8,9 +8,9 @@
 namespace torchfof {
 
 // An entry for each member.
-struct Profiles {
+struct RadialProfiles {
   int64_t* members;
-  int64_t* rows;
+  int64_t* segment_ids;
   double* points;  // three each: the offset from the center
   double* distances;
   double* masses;
@@ -18,11 +18,11 @@ struct Profiles {
 
 // Distances that are equal in float32 keep the order of their list.
 template <class Backend>
-void sort_outwards(Backend& backend, const Field& field, const MemberLists& lists,
-                   const double* centers, const Profiles& out) {
-  const auto locate = [=] TORCHFOF_HD(int64_t h, int64_t id, double* x) {
+void sort_by_radius(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
+                    const double* centers, const RadialProfiles& out) {
+  const auto offset_and_radius = [=] TORCHFOF_HD(int64_t h, int64_t id, double* x) {
     for (int axis = 0; axis < 3; ++axis) {
-      x[axis] = field.offset(id, axis, centers[3 * h + axis]);
+      x[axis] = input.offset(id, axis, centers[3 * h + axis]);
     }
     return std::sqrt(x[0] * x[0] + x[1] * x[1] + x[2] * x[2]);
   };
@@ -31,31 +31,31 @@ void sort_outwards(Backend& backend, const Field& field, const MemberLists& list
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
       double x[3];
-      const auto distance = static_cast<float>(locate(h, lists.members[k], x));
+      const auto distance = static_cast<float>(offset_and_radius(h, lists.members[k], x));
       // The bits of a float that is not negative sort as the float does.
       uint32_t bits = 0;
       memcpy(&bits, &distance, sizeof(bits));
       key[k] = (static_cast<uint64_t>(h) << 31) | (bits & 0x7fffffffU);
     });
   });
-  auto order = sequence(backend, lists.member_count);
+  auto order = arange(backend, lists.member_count);
   backend.sort_pairs(keys, order, 31 + bit_width(lists.count));
-  const Index* place = order.data();
+  const Index* entry = order.data();
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
-      out.members[k] = lists.members[place[k]];
-      out.rows[k] = h;
+      out.members[k] = lists.members[entry[k]];
+      out.segment_ids[k] = h;
     });
     for (int64_t k = begin; k < end; ++k) {
-      prefetch(field.values.address(out.members[lesser(k + 16, end - 1)]));
-      out.distances[k] = locate(out.rows[k], out.members[k], out.points + 3 * k);
-      out.masses[k] = field.mass(out.members[k]);
+      prefetch(input.values.address(out.members[min_of(k + 16, end - 1)]));
+      out.distances[k] = offset_and_radius(out.segment_ids[k], out.members[k], out.points + 3 * k);
+      out.masses[k] = input.mass(out.members[k]);
     }
   });
 }
 
 // The sums of m times 1, r, x, v and x cross v.
-struct OrbitSums {
+struct KinematicSums {
   static constexpr int kTerms = 11;
   double inner[kTerms] = {};
   double outer[kTerms] = {};
@@ -64,12 +64,12 @@ struct OrbitSums {
 // `points` and `masses` go with the lists' members, and the inner part of list h ends with place
 // last[h]. Without velocities, the particles are at rest.
 template <class Backend>
-void sum_orbits(Backend& backend, const double* points, const double* masses,
-                const Particles& velocities, const MemberLists& lists, const int64_t* last,
-                OrbitSums* out) {
-  const Pieces pieces{lists};
-  const auto by_piece = backend.template allocate<OrbitSums>(pieces.slots());
-  OrbitSums* partial = by_piece.data();
+void sum_kinematics(Backend& backend, const double* points, const double* masses,
+                    const Particles& velocities, const RaggedLists& lists, const int64_t* last,
+                    KinematicSums* out) {
+  const ListChunks chunks{lists};
+  const auto buffer = backend.template allocate<KinematicSums>(chunks.slots());
+  KinematicSums* partial = buffer.data();
   const auto add = [=] TORCHFOF_HD(int64_t k, double* sums) {
     const double* x = points + 3 * k;
     double v[3] = {};
@@ -85,9 +85,9 @@ void sum_orbits(Backend& backend, const double* points, const double* masses,
           masses[k] * (x[(i + 1) % 3] * v[(i + 2) % 3] - x[(i + 2) % 3] * v[(i + 1) % 3]);
     }
   };
-  const auto sum_pieces = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    pieces.visit(begin, end, [&](int64_t h, int64_t slot, int64_t k, int64_t stop) {
-      OrbitSums sums;
+  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t k, int64_t stop) {
+      KinematicSums sums;
       for (; k < stop && k <= last[h]; ++k) {
         add(k, sums.inner);
       }
@@ -97,13 +97,13 @@ void sum_orbits(Backend& backend, const double* points, const double* masses,
       partial[slot] = sums;
     });
   };
-  backend.for_ranges(pieces.slots(), sum_pieces, 64);
-  backend.for_each(lists.count * OrbitSums::kTerms, [=] TORCHFOF_HD(int64_t cell) {
-    const int64_t h = cell / OrbitSums::kTerms;
-    const int64_t term = cell % OrbitSums::kTerms;
+  backend.for_ranges(chunks.slots(), sum_chunks, 64);
+  backend.for_each(lists.count * KinematicSums::kTerms, [=] TORCHFOF_HD(int64_t i) {
+    const int64_t h = i / KinematicSums::kTerms;
+    const int64_t term = i % KinematicSums::kTerms;
     double inner = 0;
     double outer = 0;
-    for (int64_t slot = pieces.first_slot(h); slot < pieces.first_slot(h + 1); ++slot) {
+    for (int64_t slot = chunks.first_slot(h); slot < chunks.first_slot(h + 1); ++slot) {
       inner += partial[slot].inner[term];
       outer += partial[slot].outer[term];
     }

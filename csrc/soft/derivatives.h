@@ -10,16 +10,16 @@
 namespace torchfof {
 
 // Sums over a window, or their tangents or gradients; _ops/soft.py knows the order.
-struct Contents {
+struct WindowMoments {
   double mass;         // m w
-  double spread;       // m w u^2
+  double u_squared;    // m w u^2
   double momentum[3];  // m w v
-  double energy;       // m w v^2
+  double v_squared;    // m w v^2
   double count;        // w
 };
 
 // The particles, or their tangents.
-struct Matter {
+struct ParticleFields {
   Particles positions;
   Particles masses;
   Particles velocities;  // no data: at rest
@@ -30,125 +30,125 @@ struct Matter {
 };
 
 // A particle as a sphere sees it.
-struct Member {
+struct WindowMember {
   double u[3];
-  double s;  // u^2
-  double l;  // 1 - s, or 0 outside
+  double u2;  // u^2
+  double l;   // 1 - s, or 0 outside
   double mass;
   double v[3];
 };
 
 // Spheres, each with a list of the particles in its window.
 struct SoftSpheres {
-  Matter matter;
+  ParticleFields fields;
   Box box;
-  MemberLists lists;
-  const Ball* sphere;
+  RaggedLists lists;
+  const Sphere* sphere;
 
-  TORCHFOF_HD TORCHFOF_INLINE Member member(int64_t h, int64_t id) const {
-    Member p{};
-    const double per_radius = 1 / sphere[h].radius;
+  TORCHFOF_HD TORCHFOF_INLINE WindowMember member(int64_t h, int64_t id) const {
+    WindowMember p{};
+    const double inv_radius = 1 / sphere[h].radius;
     for (int a = 0; a < 3; ++a) {
-      const double offset = matter.positions.coordinate(id, a) - sphere[h].center[a];
-      p.u[a] = minimum_image(offset, box.length[a]) * per_radius;
-      p.s += p.u[a] * p.u[a];
-      p.v[a] = matter.velocity(id, a);
+      const double offset = fields.positions.coordinate(id, a) - sphere[h].center[a];
+      p.u[a] = minimum_image(offset, box.length[a]) * inv_radius;
+      p.u2 += p.u[a] * p.u[a];
+      p.v[a] = fields.velocity(id, a);
     }
-    p.l = greater(1 - p.s, 0.0);
-    p.mass = matter.masses.coordinate(id, 0);
+    p.l = max_of(1 - p.u2, 0.0);
+    p.mass = fields.masses.coordinate(id, 0);
     return p;
   }
 };
 
 // By (center / radius, ln radius), or in the order of the equations.
-struct Step {
-  double of[4];
+struct Vector4 {
+  double value[4];
 };
 
-struct Measured {
-  Contents contents;
-  Balance balance;
+struct WindowSums {
+  WindowMoments moments;
+  ResidualSums residuals;
 };
 
 template <class Backend>
-void measure_spheres(Backend& backend, const SoftSpheres& at, Contents* contents,
-                     Balance* balance) {
+void measure_spheres(Backend& backend, const SoftSpheres& halos, WindowMoments* moments,
+                     ResidualSums* residuals) {
   const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
-    Measured total{};
-    for (int64_t place = first; place < last; ++place) {
-      const Member p = at.member(h, at.lists.members[place]);
-      const double share = p.mass * p.l * p.l;
-      total.balance.add(p.u, p.mass);
-      total.contents.spread += share * p.s;
+    WindowSums total{};
+    for (int64_t entry = first; entry < last; ++entry) {
+      const WindowMember p = halos.member(h, halos.lists.members[entry]);
+      const double weight = p.mass * p.l * p.l;
+      total.residuals.add(p.u, p.mass);
+      total.moments.u_squared += weight * p.u2;
       for (int a = 0; a < 3; ++a) {
-        total.contents.momentum[a] += share * p.v[a];
-        total.contents.energy += share * p.v[a] * p.v[a];
+        total.moments.momentum[a] += weight * p.v[a];
+        total.moments.v_squared += weight * p.v[a] * p.v[a];
       }
     }
-    total.contents.mass = total.balance.mass;
-    total.contents.count = total.balance.count;
+    total.moments.mass = total.residuals.mass;
+    total.moments.count = total.residuals.count;
     return total;
   };
-  const auto store = [=] TORCHFOF_HD(int64_t h, const Measured& total) {
-    contents[h] = total.contents;
-    balance[h] = total.balance;
+  const auto store = [=] TORCHFOF_HD(int64_t h, const WindowSums& total) {
+    moments[h] = total.moments;
+    residuals[h] = total.residuals;
   };
-  sum_over_lists<Measured>(backend, at.lists, Every{}, sum, store);
+  sum_over_lists<WindowSums>(backend, halos.lists, AllLists{}, sum, store);
 }
 
-struct Change {
-  Contents contents;
-  double pull[3];
+struct TangentSums {
+  WindowMoments moments;
+  double dipole[3];
 };
 
-// `motion` gets the tangent of each sphere.
+// `d_sphere` gets the tangent of each sphere.
 template <class Backend>
-void push_tangents(Backend& backend, const SoftSpheres& at, const Balance* balance, double spare,
-                   const Matter& tangent, const double* d_log_due, Ball* motion,
-                   Contents* d_contents) {
+void spheres_jvp(Backend& backend, const SoftSpheres& halos, const ResidualSums* residuals,
+                 double regularizing_mass, const ParticleFields& tangent,
+                 const double* d_log_unit_mass, Sphere* d_sphere, WindowMoments* d_moments) {
   // First with the spheres held still, which gives their motion, and then with that.
-  for (const bool held : {true, false}) {
+  for (const bool fixed : {true, false}) {
     const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
-      const Ball moved = held ? Ball{} : motion[h];
-      const double per_radius = 1 / at.sphere[h].radius;
-      Change d{};
-      for (int64_t place = first; place < last; ++place) {
-        const int64_t id = at.lists.members[place];
-        const Member p = at.member(h, id);
+      const Sphere shift = fixed ? Sphere{} : d_sphere[h];
+      const double inv_radius = 1 / halos.sphere[h].radius;
+      TangentSums d{};
+      for (int64_t entry = first; entry < last; ++entry) {
+        const int64_t id = halos.lists.members[entry];
+        const WindowMember p = halos.member(h, id);
         double du[3];
         double ds = 0;
         for (int a = 0; a < 3; ++a) {
-          const double dx = tangent.positions.coordinate(id, a) - moved.center[a];
-          du[a] = (dx - p.u[a] * moved.radius) * per_radius;
+          const double dx = tangent.positions.coordinate(id, a) - shift.center[a];
+          du[a] = (dx - p.u[a] * shift.radius) * inv_radius;
           ds += 2 * p.u[a] * du[a];
         }
-        const double share = p.mass * p.l * p.l;
+        const double weight = p.mass * p.l * p.l;
         const double dw = -2 * p.l * ds;
-        const double d_share = tangent.masses.coordinate(id, 0) * p.l * p.l + p.mass * dw;
-        d.contents.mass += d_share;
-        d.contents.spread += d_share * p.s + share * ds;
-        d.contents.count += dw;
+        const double d_weight = tangent.masses.coordinate(id, 0) * p.l * p.l + p.mass * dw;
+        d.moments.mass += d_weight;
+        d.moments.u_squared += d_weight * p.u2 + weight * ds;
+        d.moments.count += dw;
         for (int a = 0; a < 3; ++a) {
-          const double pushed = share * tangent.velocity(id, a);
-          d.pull[a] += d_share * p.u[a] + share * du[a];
-          d.contents.momentum[a] += d_share * p.v[a] + pushed;
-          d.contents.energy += (d_share * p.v[a] + 2 * pushed) * p.v[a];
+          const double weighted_dv = weight * tangent.velocity(id, a);
+          d.dipole[a] += d_weight * p.u[a] + weight * du[a];
+          d.moments.momentum[a] += d_weight * p.v[a] + weighted_dv;
+          d.moments.v_squared += (d_weight * p.v[a] + 2 * weighted_dv) * p.v[a];
         }
       }
       return d;
     };
-    const auto finish = [=] TORCHFOF_HD(int64_t h, const Change& d) {
-      d_contents[h] = d.contents;
-      if (held) {
-        const double mass = balance[h].mass;
-        double step[4] = {d.pull[0] / mass, d.pull[1] / mass, d.pull[2] / mass,
-                          (d.contents.mass / (mass + spare) - d_log_due[h]) / 3};
-        Stiffness(balance[h], spare).solve(step);
-        const double radius = at.sphere[h].radius;
-        motion[h] = {{radius * step[0], radius * step[1], radius * step[2]}, radius * step[3]};
+    const auto finish = [=] TORCHFOF_HD(int64_t h, const TangentSums& d) {
+      d_moments[h] = d.moments;
+      if (fixed) {
+        const double mass = residuals[h].mass;
+        double step[4] = {d.dipole[0] / mass, d.dipole[1] / mass, d.dipole[2] / mass,
+                          (d.moments.mass / (mass + regularizing_mass) - d_log_unit_mass[h]) / 3};
+        Jacobian(residuals[h], regularizing_mass).solve(step);
+        const double radius = halos.sphere[h].radius;
+        d_sphere[h] = {{radius * step[0], radius * step[1], radius * step[2]}, radius * step[3]};
       }
     };
-    sum_over_lists<Change>(backend, at.lists, Every{}, sum, finish);
+    sum_over_lists<TangentSums>(backend, halos.lists, AllLists{}, sum, finish);
   }
 }
 
@@ -158,89 +158,95 @@ struct MemberGradient {
   double mass;
   double v[3];
 
-  TORCHFOF_HD static MemberGradient of(const Member& p, const Contents& by, const Step& by_upset) {
-    double worth = by.mass + by_upset.of[3] + by.spread * p.s;
+  TORCHFOF_HD static MemberGradient from_sphere(const WindowMember& p, const WindowMoments& grad,
+                                                const Vector4& grad_residual) {
+    double grad_weight = grad.mass + grad_residual.value[3] + grad.u_squared * p.u2;
     for (int a = 0; a < 3; ++a) {
-      worth += by_upset.of[a] * p.u[a] + (by.momentum[a] + by.energy * p.v[a]) * p.v[a];
+      grad_weight +=
+          grad_residual.value[a] * p.u[a] + (grad.momentum[a] + grad.v_squared * p.v[a]) * p.v[a];
     }
-    const double share = p.mass * p.l * p.l;
-    const double outwards = 2 * share * by.spread - 4 * p.l * (p.mass * worth + by.count);
-    MemberGradient result{{}, p.l * p.l * worth, {}};
+    const double weight = p.mass * p.l * p.l;
+    const double grad_radial =
+        2 * weight * grad.u_squared - 4 * p.l * (p.mass * grad_weight + grad.count);
+    MemberGradient result{{}, p.l * p.l * grad_weight, {}};
     for (int a = 0; a < 3; ++a) {
-      result.u[a] = outwards * p.u[a] + share * by_upset.of[a];
-      result.v[a] = share * (by.momentum[a] + 2 * by.energy * p.v[a]);
+      result.u[a] = grad_radial * p.u[a] + weight * grad_residual.value[a];
+      result.v[a] = weight * (grad.momentum[a] + 2 * grad.v_squared * p.v[a]);
     }
     return result;
   }
 };
 
 // A float32 or float64 array to write to, or none.
-struct Gradient {
+struct GradientArray {
   void* data;
   bool is_double;
 
-  TORCHFOF_HD void set(int64_t place, double value) const {
+  TORCHFOF_HD void set(int64_t entry, double value) const {
     if (data != nullptr && is_double) {
-      static_cast<double*>(data)[place] = value;
+      static_cast<double*>(data)[entry] = value;
     } else if (data != nullptr) {
-      static_cast<float*>(data)[place] = static_cast<float>(value);
+      static_cast<float*>(data)[entry] = static_cast<float>(value);
     }
   }
 };
 
-struct MatterGradients {
-  Gradient positions;
-  Gradient masses;
-  Gradient velocities;
+struct ParticleGradients {
+  GradientArray positions;
+  GradientArray masses;
+  GradientArray velocities;
 };
 
 // Writes the gradients of the particles that are in a list, and leaves the others alone.
 template <class Backend>
-void pull_gradients(Backend& backend, const SoftSpheres& at, const Balance* balance, double spare,
-                    const Ball* by_sphere, const Contents* by_contents, const MatterGradients& out,
-                    double* by_log_due) {
+void spheres_backward(Backend& backend, const SoftSpheres& halos, const ResidualSums* residuals,
+                      double regularizing_mass, const Sphere* grad_sphere,
+                      const WindowMoments* grad_moments, const ParticleGradients& out,
+                      double* grad_log_unit_mass) {
   const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
-    Step by_step{};
-    for (int64_t place = first; place < last; ++place) {
-      const Member p = at.member(h, at.lists.members[place]);
-      const MemberGradient by = MemberGradient::of(p, by_contents[h], Step{});
+    Vector4 grad_step{};
+    for (int64_t entry = first; entry < last; ++entry) {
+      const WindowMember p = halos.member(h, halos.lists.members[entry]);
+      const MemberGradient grad = MemberGradient::from_sphere(p, grad_moments[h], Vector4{});
       for (int a = 0; a < 3; ++a) {
-        by_step.of[a] -= by.u[a];
-        by_step.of[3] -= by.u[a] * p.u[a];
+        grad_step.value[a] -= grad.u[a];
+        grad_step.value[3] -= grad.u[a] * p.u[a];
       }
     }
-    return by_step;
+    return grad_step;
   };
-  const auto upsets = backend.template allocate<Step>(at.lists.count);
-  Step* by_upset = upsets.data();
-  const auto solve = [=] TORCHFOF_HD(int64_t h, Step by) {
+  const auto buffer = backend.template allocate<Vector4>(halos.lists.count);
+  Vector4* grad_residual = buffer.data();
+  const auto solve = [=] TORCHFOF_HD(int64_t h, Vector4 grad) {
     for (int a = 0; a < 4; ++a) {
-      by.of[a] += at.sphere[h].radius * (a < 3 ? by_sphere[h].center[a] : by_sphere[h].radius);
+      grad.value[a] +=
+          halos.sphere[h].radius * (a < 3 ? grad_sphere[h].center[a] : grad_sphere[h].radius);
     }
-    Stiffness(balance[h], spare).solve(by.of, true);
-    by.of[3] /= 3;
-    by_log_due[h] = -by.of[3];
+    Jacobian(residuals[h], regularizing_mass).solve(grad.value, true);
+    grad.value[3] /= 3;
+    grad_log_unit_mass[h] = -grad.value[3];
     for (int a = 0; a < 4; ++a) {
-      by_upset[h].of[a] = by.of[a] / (balance[h].mass + (a < 3 ? 0 : spare));
+      grad_residual[h].value[a] =
+          grad.value[a] / (residuals[h].mass + (a < 3 ? 0 : regularizing_mass));
     }
   };
-  sum_over_lists<Step>(backend, at.lists, Every{}, sum, solve);
+  sum_over_lists<Vector4>(backend, halos.lists, AllLists{}, sum, solve);
 
   // Sorted by particle, so that one thread adds up what the few spheres around it hand over.
-  const int64_t count = at.lists.member_count;
+  const int64_t count = halos.lists.member_count;
   auto ids = backend.template allocate<Index>(count);
-  auto owners = backend.template allocate<Index>(count);
+  auto list_ids = backend.template allocate<Index>(count);
   Index* unsorted_id = ids.data();
-  Index* unsorted_owner = owners.data();
+  Index* unsorted_list = list_ids.data();
   backend.for_ranges(count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    at.lists.visit(begin, end, [&](int64_t h, int64_t place) {
-      unsorted_id[place] = static_cast<Index>(at.lists.members[place]);
-      unsorted_owner[place] = static_cast<Index>(h);
+    halos.lists.visit(begin, end, [&](int64_t h, int64_t entry) {
+      unsorted_id[entry] = static_cast<Index>(halos.lists.members[entry]);
+      unsorted_list[entry] = static_cast<Index>(h);
     });
   });
-  backend.sort_pairs(ids, owners, bit_width(at.matter.positions.count));
+  backend.sort_pairs(ids, list_ids, bit_width(halos.fields.positions.count));
   const Index* particle = ids.data();
-  const Index* owner = owners.data();
+  const Index* list_id = list_ids.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t k) {
     const int64_t id = particle[k];
     if (k > 0 && particle[k - 1] == id) {
@@ -248,12 +254,13 @@ void pull_gradients(Backend& backend, const SoftSpheres& at, const Balance* bala
     }
     MemberGradient total{};
     for (; k < count && particle[k] == id; ++k) {
-      const int64_t h = owner[k];
-      MemberGradient by = MemberGradient::of(at.member(h, id), by_contents[h], by_upset[h]);
-      for (double& part : by.u) {
-        part *= 1 / at.sphere[h].radius;
+      const int64_t h = list_id[k];
+      MemberGradient grad =
+          MemberGradient::from_sphere(halos.member(h, id), grad_moments[h], grad_residual[h]);
+      for (double& part : grad.u) {
+        part *= 1 / halos.sphere[h].radius;
       }
-      add_to(total, by);
+      add_to(total, grad);
     }
     out.masses.set(id, total.mass);
     for (int a = 0; a < 3; ++a) {

@@ -11,44 +11,44 @@
 namespace torchfof {
 
 // Sums over the particles in a window, with l = 1 - u^2.
-struct Balance {
-  double pull[3];  // m w u
-  double mass;     // m w
-  double tilt[3];  // m l u
-  double bend[6];  // m l u u, as xx, yy, zz, xy, yz, zx
-  double count;    // w
+struct ResidualSums {
+  double dipole[3];   // m w u
+  double mass;        // m w
+  double moment1[3];  // m l u
+  double moment2[6];  // m l u u, as xx, yy, zz, xy, yz, zx
+  double count;       // w
 
   TORCHFOF_HD TORCHFOF_INLINE void add(const double* u, double particle_mass) {
     const double signed_l = 1 - u[0] * u[0] - u[1] * u[1] - u[2] * u[2];
     const double l = 0.5 * (signed_l + std::fabs(signed_l));  // a comparison would become a branch
-    const double once = particle_mass * l;
+    const double mass_l = particle_mass * l;
     for (int a = 0; a < 3; ++a) {
-      const double along = once * u[a];
-      pull[a] += along * l;
-      tilt[a] += along;
-      bend[a] += along * u[a];
-      bend[3 + a] += along * u[(a + 1) % 3];
+      const double mass_l_u = mass_l * u[a];
+      dipole[a] += mass_l_u * l;
+      moment1[a] += mass_l_u;
+      moment2[a] += mass_l_u * u[a];
+      moment2[3 + a] += mass_l_u * u[(a + 1) % 3];
     }
-    mass += once * l;
+    mass += mass_l * l;
     count += l * l;
   }
 };
 
 // With the equations as (pull / mass, ln((mass + spare) / its due) / 3) = 0: minus their derivative
 // by (center / radius, ln radius) at a root. It is the unit matrix for a lone point mass.
-struct Stiffness {
+struct Jacobian {
   double entry[4][4];
 
-  TORCHFOF_HD Stiffness(const Balance& sums, double spare, double damping = 0) {
+  TORCHFOF_HD Jacobian(const ResidualSums& sums, double regularizing_mass, double damping = 0) {
     const double scale = -4 / sums.mass;
-    const double radial = -4 / (3 * (sums.mass + spare));
+    const double radial = -4 / (3 * (sums.mass + regularizing_mass));
     for (int a = 0; a < 3; ++a) {
-      entry[a][a] = 1 + damping + scale * sums.bend[a];
-      entry[a][(a + 1) % 3] = entry[(a + 1) % 3][a] = scale * sums.bend[3 + a];
-      entry[a][3] = scale * sums.tilt[a];
-      entry[3][a] = radial * sums.tilt[a];
+      entry[a][a] = 1 + damping + scale * sums.moment2[a];
+      entry[a][(a + 1) % 3] = entry[(a + 1) % 3][a] = scale * sums.moment2[3 + a];
+      entry[a][3] = scale * sums.moment1[a];
+      entry[3][a] = radial * sums.moment1[a];
     }
-    entry[3][3] = 1 + damping + radial * (sums.bend[0] + sums.bend[1] + sums.bend[2]);
+    entry[3][3] = 1 + damping + radial * (sums.moment2[0] + sums.moment2[1] + sums.moment2[2]);
   }
 
   // In place, without exchanging rows. Tells whether all pivots are positive, as at a stable root.

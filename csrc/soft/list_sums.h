@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#include "catalog/moments.h"
+#include "catalog/ragged_lists.h"
 
 namespace torchfof {
 
@@ -20,30 +20,30 @@ TORCHFOF_HD void add_to(Sums& total, const Sums& part) {
   memcpy(&total, terms[0], sizeof total);
 }
 
-struct Every {
+struct AllLists {
   TORCHFOF_HD bool operator()(int64_t /*h*/) const { return true; }
 };
 
 // finish(h, sums) for each list that is wanted(h), where sum(h, first, last) gives the Sums of the
 // places from `first` to `last`.
 template <class Sums, class Backend, class Wanted, class Sum, class Finish>
-void sum_over_lists(Backend& backend, const MemberLists& lists, Wanted wanted, Sum sum,
+void sum_over_lists(Backend& backend, const RaggedLists& lists, Wanted wanted, Sum sum,
                     Finish finish) {
-  const Pieces pieces{lists};
-  const auto buffer = backend.template allocate<Sums>(pieces.slots());
+  const ListChunks chunks{lists};
+  const auto buffer = backend.template allocate<Sums>(chunks.slots());
   Sums* partial = buffer.data();
-  const auto sum_pieces = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    pieces.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
+  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
       if (wanted(h)) {
         partial[slot] = sum(h, first, last);
       }
     });
   };
-  backend.for_ranges(pieces.slots(), sum_pieces, 128);
+  backend.for_ranges(chunks.slots(), sum_chunks, 128);
   const auto sum_list = [=] TORCHFOF_HD(int64_t h) {
     if (wanted(h)) {
-      Sums total = partial[pieces.first_slot(h)];
-      for (int64_t slot = pieces.first_slot(h) + 1; slot < pieces.first_slot(h + 1); ++slot) {
+      Sums total = partial[chunks.first_slot(h)];
+      for (int64_t slot = chunks.first_slot(h) + 1; slot < chunks.first_slot(h + 1); ++slot) {
         add_to(total, partial[slot]);
       }
       finish(h, total);

@@ -3,62 +3,62 @@
 // The work is cut up by rows of cells and then into pieces, so no thread has a whole large ball.
 #pragma once
 
-#include "catalog/grouping.h"
+#include "catalog/ragged_lists.h"
 #include "core/metric.h"
 #include "core/particles.h"
 
 namespace torchfof {
 
-struct Ball {
-  double center[3];
+struct Sphere {
+  double center[3];  // like the radius, in the units of the positions
   double radius;
 };
 
 // Where each of `count` runs begins, if they lie one after another.
-struct Runs {
+struct ListOffsets {
   Buffer<int64_t> offsets;
   int64_t total = 0;
 
-  MemberLists view(const int64_t* members = nullptr) const {
+  RaggedLists view(const int64_t* members = nullptr) const {
     return {members, offsets.data(), total, offsets.size() - 1};
   }
 };
 
 // `sizes` holds a zero and then the size of each run.
 template <class Backend>
-Runs runs_of(Backend& backend, const Buffer<int64_t>& sizes) {
+ListOffsets offsets_from_sizes(Backend& backend, const Buffer<int64_t>& sizes) {
   backend.inclusive_scan(sizes.data(), sizes.size());
   return {sizes, backend.read(sizes.data() + sizes.size() - 1)};
 }
 
-struct BallLists {
+struct SphereLists {
   Buffer<int64_t> members;
-  Runs runs;
+  ListOffsets layout;
 
-  MemberLists view() const { return runs.view(members.data()); }
+  RaggedLists view() const { return layout.view(members.data()); }
 };
 
 // Cells that repeat along every axis, open or not, so that their number follows the points' and
 // not the volume. Points that share a cell from afar are told apart by their distance.
-struct Cells {
+struct PeriodicCells {
   int64_t count[3];
-  double per_length[3];
+  double inv_size[3];
 
-  Cells(const Box& box, double side, int64_t points) {
-    const double most = std::ceil(std::cbrt(static_cast<double>(points) + 1));
+  PeriodicCells(const Box& box, double cell_size, int64_t points) {
+    const double max_cells = std::ceil(std::cbrt(static_cast<double>(points) + 1));
     for (int axis = 0; axis < 3; ++axis) {
       const double period = box.length[axis];
-      const double along = period > 0 ? greater(std::rint(period / side), 1.0) : most;
-      const double repeats = std::ceil(along / most);
+      const double along = period > 0 ? max_of(std::rint(period / cell_size), 1.0) : max_cells;
+      const double repeats = std::ceil(along / max_cells);
       const double cells = std::ceil(along / repeats);
       count[axis] = static_cast<int64_t>(cells);
-      per_length[axis] = period > 0 ? repeats * cells / period : 1 / side;
+      inv_size[axis] = period > 0 ? repeats * cells / period : 1 / cell_size;
     }
   }
 
-  TORCHFOF_HD int64_t place(double x, int axis) const {
+  TORCHFOF_HD int64_t cell_of(double x, int axis) const {
     const auto period = static_cast<double>(count[axis]);
-    double cell = x * per_length[axis];
+    double cell = x * inv_size[axis];
     if (!(cell >= 0 && cell < period)) {
       cell = std::floor(cell);
       cell -= period * std::floor(cell / period);
@@ -76,42 +76,42 @@ struct Cells {
     int64_t size;
   };
 
-  TORCHFOF_HD Span span(const Ball& ball, int axis) const {
-    const double low = ball.center[axis] - ball.radius;
-    const double high = ball.center[axis] + ball.radius;
-    const double size = std::floor(high * per_length[axis]) - std::floor(low * per_length[axis]);
+  TORCHFOF_HD Span span(const Sphere& sphere, int axis) const {
+    const double low = sphere.center[axis] - sphere.radius;
+    const double high = sphere.center[axis] + sphere.radius;
+    const double size = std::floor(high * inv_size[axis]) - std::floor(low * inv_size[axis]);
     const bool all = !(size < static_cast<double>(count[axis]));
-    return {place(low, axis), all ? count[axis] : static_cast<int64_t>(size) + 1};
+    return {cell_of(low, axis), all ? count[axis] : static_cast<int64_t>(size) + 1};
   }
 };
 
-struct SortedBody {
+struct SortedParticle {
   double x[3];
   double mass;
 };
 
 // Sets the offset from the ball's center to x, and returns its square.
-TORCHFOF_HD inline double offset_from(const Ball& ball, const double* x, const Box& box,
+TORCHFOF_HD inline double offset_from(const Sphere& sphere, const double* x, const Box& box,
                                       double* offset) {
   for (int axis = 0; axis < 3; ++axis) {
-    offset[axis] = minimum_image(x[axis] - ball.center[axis], box.length[axis]);
+    offset[axis] = minimum_image(x[axis] - sphere.center[axis], box.length[axis]);
   }
   return offset[0] * offset[0] + offset[1] * offset[1] + offset[2] * offset[2];
 }
 
 struct SortedPoints {
   Box box;
-  Cells cells;
-  Buffer<SortedBody> bodies;
+  PeriodicCells cells;
+  Buffer<SortedParticle> particles;
   Buffer<Index> ids;     // the input row of each body
   Buffer<Index> starts;  // of each cell among the bodies, and then their end
 };
 
-// Into cells of about `side`. Only three columns of the points count, and masses need no data.
+// Into cells of about `cell_size`. Only three columns of the points count, and masses need no data.
 template <class Backend>
 SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Particles& masses,
-                             const Box& box, double side) {
-  const Cells cells(box, side, points.count);
+                             const Box& box, double cell_size) {
+  const PeriodicCells cells(box, cell_size, points.count);
   const int64_t total = cells.count[0] * cells.count[1] * cells.count[2];
   auto keys = backend.template allocate<Index>(points.count);
   auto order = backend.template allocate<Index>(points.count);
@@ -120,7 +120,7 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Pa
   backend.for_each(points.count, [=] TORCHFOF_HD(int64_t i) {
     int64_t cell = 0;
     for (int axis = 0; axis < 3; ++axis) {
-      cell = cell * cells.count[axis] + cells.place(points.coordinate(i, axis), axis);
+      cell = cell * cells.count[axis] + cells.cell_of(points.coordinate(i, axis), axis);
     }
     key[i] = static_cast<Index>(cell);
     id[i] = static_cast<Index>(i);
@@ -130,118 +130,120 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Pa
   backend.inclusive_scan(starts.data(), starts.size());
   backend.sort_pairs(keys, order, bit_width(total));
   keys.release();
-  const auto bodies = backend.template allocate<SortedBody>(points.count);
-  SortedBody* body = bodies.data();
+  const auto particles = backend.template allocate<SortedParticle>(points.count);
+  SortedParticle* particle = particles.data();
   const Index* row = order.data();
   backend.for_each(points.count, [=] TORCHFOF_HD(int64_t k) {
     const int64_t i = row[k];
-    body[k] = {{points.coordinate(i, 0), points.coordinate(i, 1), points.coordinate(i, 2)},
-               masses.data != nullptr ? masses.coordinate(i, 0) : 0.0};
+    particle[k] = {{points.coordinate(i, 0), points.coordinate(i, 1), points.coordinate(i, 2)},
+                   masses.data != nullptr ? masses.coordinate(i, 0) : 0.0};
   });
-  return {box, cells, bodies, order, starts};
+  return {box, cells, particles, order, starts};
 }
 
 // The stretches of sorted points that a ball may touch: two for each row of cells along z, of
 // which the second is what wraps around.
-struct Stretches {
-  Cells cells;
+struct CellRanges {
+  PeriodicCells cells;
   const Index* starts;
-  Cells::Span* spans;
+  PeriodicCells::Span* spans;
 
-  struct Stretch {
+  struct Range {
     Index begin;
     Index end;
-    Index ball;
+    Index sphere;
   };
 
   // Notes the ball's spans for `at`.
-  TORCHFOF_HD int64_t count(const Ball* balls, int64_t ball) const {
-    Cells::Span* span = spans + 3 * ball;
+  TORCHFOF_HD int64_t count(const Sphere* spheres, int64_t h) const {
+    PeriodicCells::Span* span = spans + 3 * h;
     for (int axis = 0; axis < 3; ++axis) {
-      span[axis] = cells.span(balls[ball], axis);
+      span[axis] = cells.span(spheres[h], axis);
     }
     return span[0].size * span[1].size * (span[2].first + span[2].size > cells.count[2] ? 2 : 1);
   }
 
-  TORCHFOF_HD Stretch at(int64_t ball, int64_t number) const {
-    const Cells::Span x = spans[3 * ball];
-    const Cells::Span y = spans[3 * ball + 1];
-    const Cells::Span z = spans[3 * ball + 2];
-    const bool wraps = number >= x.size * y.size;
-    const auto across = static_cast<Index>(wraps ? number - x.size * y.size : number);
+  TORCHFOF_HD Range at(int64_t h, int64_t index) const {
+    const PeriodicCells::Span x = spans[3 * h];
+    const PeriodicCells::Span y = spans[3 * h + 1];
+    const PeriodicCells::Span z = spans[3 * h + 2];
+    const bool wraps = index >= x.size * y.size;
+    const auto across = static_cast<Index>(wraps ? index - x.size * y.size : index);
     const int64_t i = cells.after(x.first, across / static_cast<Index>(y.size), 0);
     const int64_t j = cells.after(y.first, across % static_cast<Index>(y.size), 1);
     const Index* row = starts + (i * cells.count[1] + j) * cells.count[2];
     const int64_t end = z.first + z.size;
-    const auto owner = static_cast<Index>(ball);
-    return wraps ? Stretch{row[0], row[end - cells.count[2]], owner}
-                 : Stretch{row[z.first], row[lesser(end, cells.count[2])], owner};
+    const auto owner = static_cast<Index>(h);
+    return wraps ? Range{row[0], row[end - cells.count[2]], owner}
+                 : Range{row[z.first], row[min_of(end, cells.count[2])], owner};
   }
 };
 
 // Up to 64 sorted points, with a bit for each that lies in the ball.
-struct TestedPiece {
+struct TestedChunk {
   uint64_t inside;
   int64_t begin;
 };
 
 // A list of places among the bodies for each ball, in an order that depends on the input alone.
 template <class Backend>
-BallLists points_within(Backend& backend, const SortedPoints& sorted, const Ball* balls,
-                        int64_t count) {
-  const auto spans = backend.template allocate<Cells::Span>(3 * count);
-  const Stretches layout{sorted.cells, sorted.starts.data(), spans.data()};
-  const auto by_ball = backend.template allocate<int64_t>(count + 1);
-  int64_t* first = by_ball.data();
-  backend.for_each(
-      count + 1, [=] TORCHFOF_HD(int64_t h) { first[h] = h > 0 ? layout.count(balls, h - 1) : 0; });
-  const MemberLists of_balls = runs_of(backend, by_ball).view();
+SphereLists points_within(Backend& backend, const SortedPoints& sorted, const Sphere* spheres,
+                          int64_t count) {
+  const auto spans = backend.template allocate<PeriodicCells::Span>(3 * count);
+  const CellRanges cell_ranges{sorted.cells, sorted.starts.data(), spans.data()};
+  const auto sphere_offsets = backend.template allocate<int64_t>(count + 1);
+  int64_t* first = sphere_offsets.data();
+  backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t h) {
+    first[h] = h > 0 ? cell_ranges.count(spheres, h - 1) : 0;
+  });
+  const RaggedLists sphere_ranges = offsets_from_sizes(backend, sphere_offsets).view();
 
-  const auto stretches = backend.template allocate<Stretches::Stretch>(of_balls.member_count);
-  const auto by_stretch = filled(backend, stretches.size() + 1, int64_t{0});
-  Stretches::Stretch* stretch = stretches.data();
-  int64_t* pieces = by_stretch.data();
-  backend.for_ranges(stretches.size(), [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    of_balls.visit(begin, end, [&](int64_t h, int64_t k) {
-      stretch[k] = layout.at(h, k - first[h]);
-      pieces[k + 1] = divide_up(stretch[k].end - stretch[k].begin, 64);
+  const auto ranges = backend.template allocate<CellRanges::Range>(sphere_ranges.member_count);
+  const auto range_offsets = full(backend, ranges.size() + 1, int64_t{0});
+  CellRanges::Range* range = ranges.data();
+  int64_t* first_chunk = range_offsets.data();
+  backend.for_ranges(ranges.size(), [=] TORCHFOF_HD(int64_t begin, int64_t end) {
+    sphere_ranges.visit(begin, end, [&](int64_t h, int64_t k) {
+      range[k] = cell_ranges.at(h, k - first[h]);
+      first_chunk[k + 1] = ceil_div(range[k].end - range[k].begin, 64);
     });
   });
-  const MemberLists of_stretches = runs_of(backend, by_stretch).view();
+  const RaggedLists range_chunks = offsets_from_sizes(backend, range_offsets).view();
 
-  const auto tested = backend.template allocate<TestedPiece>(of_stretches.member_count);
-  const auto by_piece = filled(backend, tested.size() + 1, int64_t{0});
-  TestedPiece* piece = tested.data();
-  int64_t* found = by_piece.data();
-  const SortedBody* body = sorted.bodies.data();
+  const auto tested = backend.template allocate<TestedChunk>(range_chunks.member_count);
+  const auto chunk_offsets = full(backend, tested.size() + 1, int64_t{0});
+  TestedChunk* chunk = tested.data();
+  int64_t* found = chunk_offsets.data();
+  const SortedParticle* particle = sorted.particles.data();
   const Box box = sorted.box;
   const auto test = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    of_stretches.visit(begin, end, [&](int64_t k, int64_t p) {
-      const Ball ball = balls[stretch[k].ball];
-      const int64_t from = stretch[k].begin + 64 * (p - pieces[k]);
+    range_chunks.visit(begin, end, [&](int64_t k, int64_t p) {
+      const Sphere sphere = spheres[range[k].sphere];
+      const int64_t from = range[k].begin + 64 * (p - first_chunk[k]);
       uint64_t inside = 0;
-      for (int64_t i = lesser<int64_t>(from + 64, stretch[k].end) - 1; i >= from; --i) {
+      for (int64_t i = min_of<int64_t>(from + 64, range[k].end) - 1; i >= from; --i) {
         double offset[3];
-        const double squared = offset_from(ball, body[i].x, box, offset);
-        inside = 2 * inside + static_cast<uint64_t>(squared <= ball.radius * ball.radius);
+        const double squared = offset_from(sphere, particle[i].x, box, offset);
+        inside = 2 * inside + static_cast<uint64_t>(squared <= sphere.radius * sphere.radius);
       }
-      piece[p] = {inside, from};
-      found[p + 1] = count_bits(inside);
+      chunk[p] = {inside, from};
+      found[p + 1] = popcount(inside);
     });
   };
   backend.for_ranges(tested.size(), test, 1024);
 
-  const int64_t total = runs_of(backend, by_piece).total;
+  const int64_t total = offsets_from_sizes(backend, chunk_offsets).total;
   const auto members = backend.template allocate<int64_t>(total);
   int64_t* member = members.data();
   backend.for_each(tested.size(), [=] TORCHFOF_HD(int64_t p) {
     int64_t* next = member + found[p];
-    for (uint64_t inside = piece[p].inside; inside != 0; inside &= inside - 1) {
-      *next++ = piece[p].begin + lowest_bit(inside);
+    for (uint64_t inside = chunk[p].inside; inside != 0; inside &= inside - 1) {
+      *next++ = chunk[p].begin + lowest_bit(inside);
     }
   });
-  backend.for_each(count + 1, [=] TORCHFOF_HD(int64_t h) { first[h] = found[pieces[first[h]]]; });
-  return {members, {by_ball, total}};
+  backend.for_each(count + 1,
+                   [=] TORCHFOF_HD(int64_t h) { first[h] = found[first_chunk[first[h]]]; });
+  return {members, {sphere_offsets, total}};
 }
 
 }  // namespace torchfof

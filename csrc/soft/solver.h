@@ -11,77 +11,87 @@
 
 namespace torchfof {
 
-struct SoftSearch {
-  double due;     // the mass of a sphere of unit radius
-  double spare;   // see equations.h
-  double fewest;  // a sphere whose shares add up to no more is not wanted
-  double hidden;  // nor one this near to a much larger one, in units of the sum of their radii
-  double side;    // of the cells; about the mean spacing of the particles
+struct SolverSettings {
+  double unit_mass;          // the mass of a sphere of unit radius
+  double regularizing_mass;  // see equations.h
+  double min_count;          // a sphere whose shares add up to no more is not wanted
+  double hiding_distance;    // nor one this near to a much larger one, in units of the sum of their
+                             // radii
+  double cell_size;          // of the cells; about the mean spacing of the particles
 };
 
-struct Seeker {
-  enum State : uint8_t { kMoving, kOutgrown, kSettled, kLost };
-  static constexpr double kLongestStep = 0.15;  // in radii
-  static constexpr double kLastStep = 1e-6;     // Newton's method then leaves about its square
-  static constexpr double kMuchLarger = 1.5;
+struct NewtonIterate {
+  enum State : uint8_t { kActive, kOutgrown, kConverged, kDropped };
+  static constexpr double kMaxStep = 0.15;    // in radii
+  static constexpr double kTolerance = 1e-6;  // Newton's method then leaves about its square
+  static constexpr double kMuchLarger = 1.5;  // the ratio of radii beyond which one hides another
+  // Spheres this close, in radii, are the same: if both have converged, and otherwise.
+  static constexpr double kSameRoot = 1e-4;
+  static constexpr double kSameBasin = 0.02;
 
-  Ball sphere;
-  double last[4];
-  double trust;
+  Sphere sphere;
+  double last_step[4];
+  double trust_radius;
   State state;
 
-  // The particles are known inside `listed`.
-  TORCHFOF_HD void advance(const Balance& sums, const SoftSearch& search, const Ball& listed) {
+  // The particles are known inside `searched`.
+  TORCHFOF_HD void advance(const ResidualSums& sums, const SolverSettings& settings,
+                           const Sphere& searched) {
     const double radius = sphere.radius;
-    const double excess =
-        std::log((sums.mass + search.spare) / (search.due * radius * radius * radius)) / 3;
+    const double log_residual = std::log((sums.mass + settings.regularizing_mass) /
+                                         (settings.unit_mass * radius * radius * radius)) /
+                                3;
     // Damping turns the step towards the plain iteration, which leads away from saddles.
     double step[4];
     double damping = 0;
-    for (;; damping = greater(2.5 * damping, 0.05)) {
+    for (;; damping = max_of(2.5 * damping, 0.05)) {
       for (int a = 0; a < 4; ++a) {
-        step[a] = a < 3 ? sums.pull[a] / sums.mass : excess;
+        step[a] = a < 3 ? sums.dipole[a] / sums.mass : log_residual;
       }
-      if (Stiffness(sums, search.spare, damping).solve(step) && dot(step, step) <= trust * trust) {
+      if (Jacobian(sums, settings.regularizing_mass, damping).solve(step) &&
+          dot(step, step) <= trust_radius * trust_radius) {
         break;
       }
       if (damping > 1e12) {  // as for an empty window, whose sums give no numbers
-        state = kLost;
+        state = kDropped;
         return;
       }
     }
-    trust = dot(step, last) < 0 ? trust / 2 : lesser(1.5 * trust, kLongestStep);
+    trust_radius =
+        dot(step, last_step) < 0 ? trust_radius / 2 : min_of(1.5 * trust_radius, kMaxStep);
     for (int a = 0; a < 4; ++a) {
-      (a < 3 ? sphere.center[a] : sphere.radius) += radius * step[a];
-      last[a] = step[a];
+      double& unknown = a < 3 ? sphere.center[a] : sphere.radius;
+      unknown += radius * step[a];
+      last_step[a] = step[a];
     }
-    const double left = damping == 0 ? std::sqrt(dot(step, step)) : 1;
-    if (left < 0.03 && sums.count * (1 + 6 * left) <= search.fewest) {
-      state = kLost;
-    } else if (left < kLastStep) {
-      state = kSettled;
-    } else if (distance(listed, Box{}) + sphere.radius > listed.radius) {
+    const double error = damping == 0 ? std::sqrt(dot(step, step)) : 1;
+    if (error < 0.03 && sums.count * (1 + 6 * error) <= settings.min_count) {
+      state = kDropped;
+    } else if (error < kTolerance) {
+      state = kConverged;
+    } else if (distance(searched, Box{}) + sphere.radius > searched.radius) {
       state = kOutgrown;
     }
   }
 
   // Whether this one makes `other` needless. Of two that have met, `first` says if this one stays.
-  TORCHFOF_HD bool replaces(const Seeker& other, const SoftSearch& search, const Box& box,
-                            bool first) const {
-    const double apart = distance(other.sphere, box);
-    const bool settled = state == kSettled;
+  TORCHFOF_HD bool replaces(const NewtonIterate& other, const SolverSettings& settings,
+                            const Box& box, bool first) const {
+    const double separation = distance(other.sphere, box);
+    const bool converged = state == kConverged;
     if (sphere.radius > kMuchLarger * other.sphere.radius) {
-      return settled && apart < search.hidden * (sphere.radius + other.sphere.radius);
+      return converged &&
+             separation < settings.hiding_distance * (sphere.radius + other.sphere.radius);
     }
-    const bool alike = settled == (other.state == kSettled);
-    const double near = (settled && alike ? 1e-4 : 0.02) * sphere.radius;
-    return (alike ? first : settled) &&
-           apart + std::fabs(sphere.radius - other.sphere.radius) < near;
+    const bool same_state = converged == (other.state == kConverged);
+    const double near = (converged && same_state ? kSameRoot : kSameBasin) * sphere.radius;
+    return (same_state ? first : converged) &&
+           separation + std::fabs(sphere.radius - other.sphere.radius) < near;
   }
 
-  TORCHFOF_HD double distance(const Ball& ball, const Box& box) const {
+  TORCHFOF_HD double distance(const Sphere& other, const Box& box) const {
     double offset[3];
-    return std::sqrt(offset_from(ball, sphere.center, box, offset));
+    return std::sqrt(offset_from(other, sphere.center, box, offset));
   }
 
   TORCHFOF_HD static double dot(const double* a, const double* b) {
@@ -90,115 +100,121 @@ struct Seeker {
 };
 
 // Some of the seekers, and their spheres with the radii scaled.
-struct Chosen {
+struct Selection {
   Buffer<Index> ids;
-  Buffer<Ball> balls;
+  Buffer<Sphere> spheres;
 };
 
 // Those whose state is from `low` to `high`.
 template <class Backend>
-Chosen choose(Backend& backend, const Buffer<Seeker>& seekers, Seeker::State low,
-              Seeker::State high, double scale) {
-  const Seeker* seeker = seekers.data();
-  const auto ids = backend.select(seekers.size(), [=] TORCHFOF_HD(int64_t i) {
-    return seeker[i].state >= low && seeker[i].state <= high;
+Selection select_iterates(Backend& backend, const Buffer<NewtonIterate>& iterates,
+                          NewtonIterate::State low, NewtonIterate::State high, double scale) {
+  const NewtonIterate* iterate = iterates.data();
+  const auto ids = backend.select(iterates.size(), [=] TORCHFOF_HD(int64_t i) {
+    return iterate[i].state >= low && iterate[i].state <= high;
   });
-  const auto balls = backend.template allocate<Ball>(ids.size());
-  Ball* ball = balls.data();
+  const auto spheres = backend.template allocate<Sphere>(ids.size());
+  Sphere* sphere = spheres.data();
   const Index* id = ids.data();
   backend.for_each(ids.size(), [=] TORCHFOF_HD(int64_t k) {
-    ball[k] = seeker[id[k]].sphere;
-    ball[k].radius *= scale;
+    sphere[k] = iterate[id[k]].sphere;
+    sphere[k].radius *= scale;
   });
-  return {ids, balls};
+  return {ids, spheres};
 }
 
 template <class Backend>
-void move_seekers(Backend& backend, const SortedPoints& sorted, const SoftSearch& search,
-                  Seeker* seeker, const Chosen& moving) {
+void iterate_spheres(Backend& backend, const SortedPoints& sorted, const SolverSettings& settings,
+                     NewtonIterate* iterate, const Selection& active) {
   constexpr int kSteps = 12;
-  const Ball* listed = moving.balls.data();
-  const BallLists near = points_within(backend, sorted, listed, moving.ids.size());
-  const MemberLists lists = near.view();
-  const Index* id = moving.ids.data();
+  const Sphere* searched = active.spheres.data();
+  const SphereLists near = points_within(backend, sorted, searched, active.ids.size());
+  const RaggedLists lists = near.view();
+  const Index* id = active.ids.data();
   backend.for_each(lists.count,
-                   [=] TORCHFOF_HD(int64_t h) { seeker[id[h]].state = Seeker::kMoving; });
+                   [=] TORCHFOF_HD(int64_t h) { iterate[id[h]].state = NewtonIterate::kActive; });
 
-  const SortedBody* body = sorted.bodies.data();
+  const SortedParticle* particle = sorted.particles.data();
   const Box box = sorted.box;
-  const auto wanted = [=] TORCHFOF_HD(int64_t h) { return seeker[id[h]].state == Seeker::kMoving; };
+  const auto is_active = [=] TORCHFOF_HD(int64_t h) {
+    return iterate[id[h]].state == NewtonIterate::kActive;
+  };
   const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
-    const Ball sphere = seeker[id[h]].sphere;
-    const double per_radius = 1 / sphere.radius;
-    Balance sums{};
-    for (int64_t place = first; place < last; ++place) {
-      const SortedBody& one = body[lists.members[place]];
+    const Sphere sphere = iterate[id[h]].sphere;
+    const double inv_radius = 1 / sphere.radius;
+    ResidualSums sums{};
+    for (int64_t entry = first; entry < last; ++entry) {
+      const SortedParticle& p = particle[lists.members[entry]];
       double u[3];
-      offset_from(sphere, one.x, box, u);
+      offset_from(sphere, p.x, box, u);
       for (double& part : u) {
-        part *= per_radius;
+        part *= inv_radius;
       }
-      sums.add(u, one.mass);
+      sums.add(u, p.mass);
     }
     return sums;
   };
-  const auto advance = [=] TORCHFOF_HD(int64_t h, const Balance& sums) {
-    seeker[id[h]].advance(sums, search, listed[h]);
+  const auto advance = [=] TORCHFOF_HD(int64_t h, const ResidualSums& sums) {
+    iterate[id[h]].advance(sums, settings, searched[h]);
   };
   for (int step = 0; step < kSteps; ++step) {
-    sum_over_lists<Balance>(backend, lists, wanted, sum, advance);
+    sum_over_lists<ResidualSums>(backend, lists, is_active, sum, advance);
   }
 }
 
 template <class Backend>
-void drop_needless(Backend& backend, const Buffer<Seeker>& seekers, const SoftSearch& search,
-                   const Box& box) {
-  const double reach = greater(search.hidden * (1 + 1 / Seeker::kMuchLarger), 0.02);
-  const Chosen alive = choose(backend, seekers, Seeker::kMoving, Seeker::kSettled, reach);
-  const Particles centers{alive.balls.data(), true, 4, alive.ids.size()};
-  const SortedPoints sorted = sort_into_cells(backend, centers, {}, box, 4 * search.side);
-  const BallLists near = points_within(backend, sorted, alive.balls.data(), centers.count);
-  const MemberLists lists = near.view();
-  const auto flags = filled(backend, centers.count, uint8_t{0});
-  uint8_t* needless = flags.data();
-  Seeker* seeker = seekers.data();
+void drop_redundant(Backend& backend, const Buffer<NewtonIterate>& iterates,
+                    const SolverSettings& settings, const Box& box) {
+  const double reach = max_of(settings.hiding_distance * (1 + 1 / NewtonIterate::kMuchLarger),
+                              NewtonIterate::kSameBasin);
+  const Selection alive =
+      select_iterates(backend, iterates, NewtonIterate::kActive, NewtonIterate::kConverged, reach);
+  const Particles centers{alive.spheres.data(), true, 4, alive.ids.size()};
+  const SortedPoints sorted = sort_into_cells(backend, centers, {}, box, 4 * settings.cell_size);
+  const SphereLists near = points_within(backend, sorted, alive.spheres.data(), centers.count);
+  const RaggedLists lists = near.view();
+  const auto flags = full(backend, centers.count, uint8_t{0});
+  uint8_t* redundant = flags.data();
+  NewtonIterate* iterate = iterates.data();
   const Index* id = alive.ids.data();
-  const Index* row = sorted.ids.data();
+  const Index* original = sorted.ids.data();
   backend.for_ranges(lists.member_count, [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    lists.visit(begin, end, [&](int64_t h, int64_t place) {
-      const int64_t other = row[lists.members[place]];
-      if (other != h && seeker[id[h]].replaces(seeker[id[other]], search, box, h < other)) {
-        raise_flag(needless[other]);
+    lists.visit(begin, end, [&](int64_t h, int64_t entry) {
+      const int64_t other = original[lists.members[entry]];
+      if (other != h && iterate[id[h]].replaces(iterate[id[other]], settings, box, h < other)) {
+        set_flag(redundant[other]);
       }
     });
   });
   backend.for_each(centers.count, [=] TORCHFOF_HD(int64_t h) {
-    if (needless[h] != 0) {
-      seeker[id[h]].state = Seeker::kLost;
+    if (redundant[h] != 0) {
+      iterate[id[h]].state = NewtonIterate::kDropped;
     }
   });
 }
 
 template <class Backend>
-Buffer<Ball> settle(Backend& backend, const SortedPoints& sorted, const SoftSearch& search,
-                    const Ball* seeds, int64_t count) {
-  constexpr double kMargin = 1.3;
+Buffer<Sphere> solve_spheres(Backend& backend, const SortedPoints& sorted,
+                             const SolverSettings& settings, const Sphere* seeds, int64_t count) {
+  constexpr double kMargin = 1.3;  // particles are listed out to this many radii
   // Enough to grow by a factor of 10^7. A seeker that still moves then circles, and is no halo.
   constexpr int kRounds = 64;
-  const auto seekers = backend.template allocate<Seeker>(count);
-  Seeker* seeker = seekers.data();
+  const auto iterates = backend.template allocate<NewtonIterate>(count);
+  NewtonIterate* iterate = iterates.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
-    seeker[i] = {seeds[i], {}, Seeker::kLongestStep, Seeker::kMoving};
+    iterate[i] = {seeds[i], {}, NewtonIterate::kMaxStep, NewtonIterate::kActive};
   });
   for (int round = 0; round < kRounds; ++round) {
-    const Chosen moving = choose(backend, seekers, Seeker::kMoving, Seeker::kOutgrown, kMargin);
-    if (moving.ids.size() == 0) {
+    const Selection active = select_iterates(backend, iterates, NewtonIterate::kActive,
+                                             NewtonIterate::kOutgrown, kMargin);
+    if (active.ids.size() == 0) {
       break;
     }
-    move_seekers(backend, sorted, search, seeker, moving);
-    drop_needless(backend, seekers, search, sorted.box);
+    iterate_spheres(backend, sorted, settings, iterate, active);
+    drop_redundant(backend, iterates, settings, sorted.box);
   }
-  return choose(backend, seekers, Seeker::kSettled, Seeker::kSettled, 1).balls;
+  return select_iterates(backend, iterates, NewtonIterate::kConverged, NewtonIterate::kConverged, 1)
+      .spheres;
 }
 
 }  // namespace torchfof

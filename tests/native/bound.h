@@ -32,32 +32,32 @@ void check_bound() {
 
   Backend backend;
   const std::vector<double> centers(3 * lists);
-  const MemberLists groups{members.data(), offsets.data(), count, lists};
-  const ListFrames frames{
+  const RaggedLists groups{members.data(), offsets.data(), count, lists};
+  const BodySource frames{
       {positions.data(), false, 3, count}, {}, groups, centers.data(), {}, 1, 1};
   std::vector<Body> bodies(count);
-  std::vector<int64_t> places(count);
-  bool right = order_along_curves(backend, frames, bodies.data(), places.data());
+  std::vector<int64_t> entries(count);
+  bool right = sort_lists_by_hilbert_key(backend, frames, bodies.data(), entries.data());
   const auto memory = build_list_trees(backend, bodies.data(), nullptr, offsets.data(), lists);
   std::vector<int32_t> integers(10 * count);
   const auto row = [&](int64_t k) { return integers.data() + k * count; };
-  find_ascents(backend, memory.trees, count, row(0), row(1));
-  const Regions regions{row(0), row(1), 20, row(3), row(4), row(5), row(6), row(7)};
+  find_denser_neighbors(backend, memory.trees, count, row(0), row(1));
+  const RegionGrowth regions{row(0), row(1), 20, row(3), row(4), row(5), row(6), row(7)};
   for (int64_t h = 0; h < lists; ++h) {
     right &= regions.grow(static_cast<int32_t>(offsets[h]), static_cast<int32_t>(offsets[h + 1]));
   }
 
-  std::vector<Velocity> velocities(count);
+  std::vector<ScaledVelocity> velocities(count);
   for (int64_t k = 0; k < count; ++k) {
-    velocities[k].u[0] = places[k] < 500 ? 0 : 1e3F * normal(random);
+    velocities[k].u[0] = entries[k] < 500 ? 0 : 1e3F * normal(random);
   }
   std::vector<float> energies(count);
-  std::vector<float> depths(count);
-  const Candidates all{bodies.data(), velocities.data(), row(4),       row(5), count, 20,
-                       row(3),        energies.data(),   depths.data()};
+  std::vector<float> well_depths(count);
+  const Candidates all{bodies.data(),   velocities.data(), row(4), row(5), count, 20, row(3),
+                       energies.data(), well_depths.data()};
   unbind(backend, all);
   std::vector<int64_t> labels(count);
-  describe_halos(backend, all, places.data(), count, {labels.data(), row(8), row(9)});
+  write_bound_halos(backend, all, entries.data(), count, {labels.data(), row(8), row(9)});
   int64_t found = 0;
   for (int64_t i = 0; i < 500; ++i) {
     found += static_cast<int64_t>(labels[i] >= 0);

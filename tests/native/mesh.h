@@ -21,14 +21,14 @@ void check_transposes(const Mesh& mesh) {
     return values;
   };
   const auto positions = draw(mesh.dims * kCount);
-  const auto weights = draw(mesh.rows() * kCount);
+  const auto weights = draw(mesh.channels() * kCount);
   const auto field = draw(mesh.nodes());
   std::vector<double> painted(field.size());
   std::vector<double> read(weights.size());
   Backend backend;
-  const Points<double> points{positions.data(), weights.data(), kCount};
+  const MeshParticles<double> points{positions.data(), weights.data(), kCount};
   paint_mesh(backend, mesh, points, painted.data());
-  read_mesh(backend, mesh, points, field.data(), read.data());
+  interpolate_mesh(backend, mesh, points, field.data(), read.data());
   const double on_mesh = std::inner_product(field.begin(), field.end(), painted.begin(), 0.0);
   const double at_points = std::inner_product(read.begin(), read.end(), weights.begin(), 0.0);
   if (!(std::fabs(on_mesh - at_points) < 1e-9 * std::fabs(on_mesh))) {
@@ -38,7 +38,7 @@ void check_transposes(const Mesh& mesh) {
 
 template <class Backend>
 void check_mesh() {
-  check_transposes<Backend>({.dims = 3, .size = {9, 1, 4}, .slopes = true});
+  check_transposes<Backend>({.dims = 3, .size = {9, 1, 4}, .gradient = true});
   check_transposes<Backend>({.dims = 3, .size = {2, 7, 3}, .order = 1, .partials = 3});
   check_transposes<Backend>({.dims = 2, .size = {11, 2}, .width = 3});
 }

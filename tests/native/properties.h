@@ -25,7 +25,7 @@ inline void check_properties() {
   std::vector<int64_t> places(kCount);
   std::iota(places.begin(), places.end(), 0);
   const Particles particles{positions.data(), true, 3, kCount};
-  const MemberLists lists{places.data(), offsets.data(), kCount, 3};
+  const RaggedLists lists{places.data(), offsets.data(), kCount, 3};
 
   HostBackend backend;
   std::vector<int64_t> members(kCount);
@@ -34,11 +34,11 @@ inline void check_properties() {
   std::vector<double> distances(kCount);
   std::vector<double> masses(kCount);
   const std::vector<double> centers(9);
-  sort_outwards(backend, {particles, {}, Box{{20, 20, 20}}}, lists, centers.data(),
-                {members.data(), rows.data(), points.data(), distances.data(), masses.data()});
-  OrbitSums sums[3];
-  sum_orbits(backend, points.data(), masses.data(), particles,
-             {members.data(), offsets.data(), kCount, 3}, last.data(), sums);
+  sort_by_radius(backend, {particles, {}, Box{{20, 20, 20}}}, lists, centers.data(),
+                 {members.data(), rows.data(), points.data(), distances.data(), masses.data()});
+  KinematicSums sums[3];
+  sum_kinematics(backend, points.data(), masses.data(), particles,
+                 {members.data(), offsets.data(), kCount, 3}, last.data(), sums);
   Ellipsoid shapes[3];
   const double radii[3] = {3, 3, 3};
   fit_ellipsoids(backend, points.data(), masses.data(), lists, radii, 10, shapes);

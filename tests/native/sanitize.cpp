@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "bound.h"
+#include "catalog/grouping.h"
 #include "catalog/moments.h"
 #include "cpu/host_backend.h"
 #include "cpu/instruction_set.h"
@@ -31,7 +32,7 @@ namespace {
 
 // Takes the paths that a GPU does, on the host's threads.
 struct DeviceShaped : HostBackend {
-  static constexpr bool kDevice = true;
+  static constexpr bool kIsGpu = true;
 };
 
 void expect(bool condition, const std::string& what) {
@@ -58,7 +59,7 @@ std::vector<int64_t> find_groups(const Particles& particles, const Box& box, dou
                                  const std::string& algorithm) {
   Backend backend;
   std::vector<int64_t> labels(particles.count);
-  write_labels(backend, link_friends(backend, particles, box, length, algorithm, labels.data()),
+  write_labels(backend, build_fof_forest(backend, particles, box, length, algorithm, labels.data()),
                labels.data());
   return labels;
 }
@@ -72,8 +73,8 @@ void check_catalog(const Particles& particles, const Box& box, const std::vector
                                      groups.members.data() + groups.members.size());
   std::vector<int64_t> offsets{0};
   offsets.insert(offsets.end(), groups.ends.data(), groups.ends.data() + count);
-  const MemberLists lists{members.data(), offsets.data(), std::ssize(members), count};
-  const Field field{particles, {}, box};
+  const RaggedLists lists{members.data(), offsets.data(), std::ssize(members), count};
+  const WeightedValues field{particles, {}, box};
   std::vector<double> mass(count);
   std::vector<double> variance(count);
   std::vector<double> anchor(count * particles.dims);
@@ -84,10 +85,10 @@ void check_catalog(const Particles& particles, const Box& box, const std::vector
          "the masses do not add up");
   const MomentArrays<const double> moments{mass.data(), anchor.data(), shift.data(),
                                            variance.data()};
-  std::vector<double> by_values(members.size() * particles.dims);
-  std::vector<double> by_mass(members.size());
-  compute_member_gradients(backend, field, lists, moments, moments, by_values.data(),
-                           by_mass.data());
+  std::vector<double> grad_values(members.size() * particles.dims);
+  std::vector<double> grad_mass(members.size());
+  compute_member_gradients(backend, field, lists, moments, moments, grad_values.data(),
+                           grad_mass.data());
 }
 
 template <class T>
@@ -132,7 +133,7 @@ void check_links(const Particles& particles, const Box& box) {
                  result.data());
   score_gradient(backend, model, groups.data(), ones.data(), result.data());
 
-  const PairIndex index(backend, model.pairs);
+  const OwnedPairSearch index(backend, model.pairs);
   std::vector<int64_t> offsets(particles.count + 1);
   std::vector<int32_t> partners(count_pairs(backend, index.search, offsets.data()));
   list_pairs(backend, index.search, offsets.data(), partners.data());
@@ -149,11 +150,11 @@ void check_neighbors(const Particles& particles, const Box& box) {
   std::vector<int64_t> nearest(particles.count);
   find_nearest(backend, particles, particles, box, HUGE_VAL, nearest.data());
   expect(std::is_sorted(nearest.begin(), nearest.end()), "a particle is not its own nearest");
-  std::vector<float> sums(particles.count * kSums);
+  std::vector<float> sums(particles.count * kDensitySums);
   for (const std::string& name : instruction_sets()) {
     use_instruction_set(name);
     for (const int64_t blocks : {1, 30}) {
-      sum_surroundings(backend, particles, particles, {blocks, 1.0}, sums.data());
+      compute_density_sums(backend, particles, particles, {blocks, 1.0}, sums.data());
       expect(sums[kU3] > 0, "a particle has no surroundings");
     }
   }
@@ -165,7 +166,7 @@ void check_all() {
   check_bound<HostBackend>();
   check_bound<DeviceShaped>();
   check_soft();
-  check_places();
+  check_key_lookup();
   check_properties();
   const std::vector<float> positions = make_positions<float>(9000, 3);
   check_links({positions.data(), false, 3, 9000}, Box{{1, 1, 0}});

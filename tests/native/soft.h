@@ -20,7 +20,7 @@ inline void check_soft() {
   std::normal_distribution<double> normal(0, 0.1);
   std::vector<double> positions(3 * kCount);
   std::vector<double> along_x(3 * kCount);
-  std::vector<Ball> seeds;
+  std::vector<Sphere> seeds;
   for (int64_t i = 0; i < kCount; ++i) {
     const int64_t cloud = std::min(i / 30, kClouds - 1);  // the last takes many pieces
     const int64_t site[3] = {cloud % 10, cloud / 10 % 10, cloud / 100};
@@ -34,33 +34,36 @@ inline void check_soft() {
   }
   const std::vector<double> ones(kCount, 1);
   const std::vector<double> zeros(kCount);
-  const Matter matter{{positions.data(), true, 3, kCount}, {ones.data(), true, 1, kCount}, {}};
+  const ParticleFields fields{
+      {positions.data(), true, 3, kCount}, {ones.data(), true, 1, kCount}, {}};
   const Box box{{200, 200, 0}};
 
   HostBackend backend;
-  const SortedPoints sorted = sort_into_cells(backend, matter.positions, matter.masses, box, 2);
-  const auto spheres = settle(backend, sorted, {50, 6, 5, 0.4, 2}, seeds.data(), std::ssize(seeds));
+  const SortedPoints sorted = sort_into_cells(backend, fields.positions, fields.masses, box, 2);
+  const auto spheres =
+      solve_spheres(backend, sorted, {50, 6, 5, 0.4, 2}, seeds.data(), std::ssize(seeds));
   if (spheres.size() != kClouds) {
     throw std::runtime_error("soft spheres: not one for each cloud");
   }
-  const BallLists near = points_within(backend, sorted, spheres.data(), kClouds);
+  const SphereLists near = points_within(backend, sorted, spheres.data(), kClouds);
   for (int64_t k = 0; k < near.members.size(); ++k) {
     near.members.data()[k] = sorted.ids.data()[near.members.data()[k]];
   }
-  const SoftSpheres at{matter, box, near.view(), spheres.data()};
-  std::vector<Contents> contents(kClouds);
-  std::vector<Balance> balance(kClouds);
-  measure_spheres(backend, at, contents.data(), balance.data());
+  const SoftSpheres halos{fields, box, near.view(), spheres.data()};
+  std::vector<WindowMoments> moments(kClouds);
+  std::vector<ResidualSums> residuals(kClouds);
+  measure_spheres(backend, halos, moments.data(), residuals.data());
 
-  std::vector<Ball> motion(kClouds);
-  const Matter tangent{{along_x.data(), true, 3, kCount}, {zeros.data(), true, 1, kCount}, {}};
-  push_tangents(backend, at, balance.data(), 6, tangent, zeros.data(), motion.data(),
-                contents.data());
-  const std::vector<Contents> unused(kClouds);
+  std::vector<Sphere> d_spheres(kClouds);
+  const ParticleFields tangent{
+      {along_x.data(), true, 3, kCount}, {zeros.data(), true, 1, kCount}, {}};
+  spheres_jvp(backend, halos, residuals.data(), 6, tangent, zeros.data(), d_spheres.data(),
+              moments.data());
+  const std::vector<WindowMoments> unused(kClouds);
   std::vector<double> gradient(3 * kCount);
-  std::vector<double> by_log_due(kClouds);
-  pull_gradients(backend, at, balance.data(), 6, motion.data(), unused.data(),
-                 {{gradient.data(), true}, {}, {}}, by_log_due.data());
+  std::vector<double> grad_log_unit_mass(kClouds);
+  spheres_backward(backend, halos, residuals.data(), 6, d_spheres.data(), unused.data(),
+                   {{gradient.data(), true}, {}, {}}, grad_log_unit_mass.data());
   const double total = std::inner_product(gradient.begin(), gradient.end(), along_x.begin(), 0.0);
   if (!(std::fabs(total - kClouds) < 1e-6)) {
     throw std::runtime_error("soft spheres: the derivatives of a shift");

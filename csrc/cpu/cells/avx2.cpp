@@ -6,13 +6,9 @@
 // Shared inline code must come before the target is raised, or the linker could pick a copy of it
 // that older CPUs cannot run.
 #include "cpu/cells/layout.h"
+#include "cpu/instruction_set.h"
 
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,fma,bmi,bmi2"))), apply_to = function)
-#else
-#pragma GCC push_options
-#pragma GCC target("avx2,fma,bmi,bmi2")
-#endif
+TORCHFOF_BEGIN_TARGET("avx2,fma,bmi,bmi2")
 
 #include "cpu/cells/simd.h"
 
@@ -22,7 +18,7 @@ namespace {
 using Floats8 = float __attribute__((vector_size(32)));
 using Ints8 = int32_t __attribute__((vector_size(32)));
 
-struct Avx2 : VectorBase<Floats8, Ints8> {
+struct Avx2 : SimdBase<Floats8, Ints8> {
   static __m256i raw(Ints values) { return reinterpret_cast<__m256i>(values); }
 
   static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
@@ -46,11 +42,7 @@ constexpr CellKernels kKernels = kernels_for<Avx2>("avx2");
 }  // namespace
 }  // namespace torchfof
 
-#ifdef __clang__
-#pragma clang attribute pop
-#else
-#pragma GCC pop_options
-#endif
+TORCHFOF_END_TARGET
 
 const torchfof::CellKernels& torchfof::avx2_kernels() { return kKernels; }
 

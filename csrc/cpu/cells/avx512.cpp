@@ -6,15 +6,9 @@
 // Shared inline code must come before the target is raised, or the linker could pick a copy of it
 // that older CPUs cannot run.
 #include "cpu/cells/layout.h"
+#include "cpu/instruction_set.h"
 
-#ifdef __clang__
-#pragma clang attribute push(                                                   \
-    __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2"))), \
-    apply_to = function)
-#else
-#pragma GCC push_options
-#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
-#endif
+TORCHFOF_BEGIN_TARGET("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 
 #include "cpu/cells/simd.h"
 
@@ -24,7 +18,7 @@ namespace {
 using Floats16 = float __attribute__((vector_size(64)));
 using Ints16 = int32_t __attribute__((vector_size(64)));
 
-struct Avx512 : VectorBase<Floats16, Ints16> {
+struct Avx512 : SimdBase<Floats16, Ints16> {
   static __m512i raw(Ints values) { return reinterpret_cast<__m512i>(values); }
 
   static Floats fma(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
@@ -51,11 +45,7 @@ constexpr CellKernels kKernels = kernels_for<Avx512>("avx512");
 }  // namespace
 }  // namespace torchfof
 
-#ifdef __clang__
-#pragma clang attribute pop
-#else
-#pragma GCC pop_options
-#endif
+TORCHFOF_END_TARGET
 
 const torchfof::CellKernels& torchfof::avx512_kernels() { return kKernels; }
 

@@ -9,7 +9,7 @@ namespace torchfof {
 template <class Vector>
 struct Bucketing {
   // Rows are read as a flat array, in which the axes repeat with a period that divides this.
-  static constexpr int kPattern = 48;
+  static constexpr int kCommonPeriod = 48;
   static constexpr int kBatch = 256;
   static constexpr int kStep = 32;
 
@@ -22,7 +22,7 @@ struct Bucketing {
     if (size >= Width) {
       T low[Width];
       T high[Width];
-      T poison[Width] = {};  // NaN once a value was not finite
+      T nan_check[Width] = {};  // NaN once a value was not finite
       std::copy_n(values, Width, low);
       std::copy_n(values, Width, high);
       for (; done + Width <= size; done += Width) {
@@ -31,11 +31,11 @@ struct Bucketing {
           const T value = values[done + k];
           low[k] = value < low[k] ? value : low[k];
           high[k] = value > high[k] ? value : high[k];
-          poison[k] += value * 0;
+          nan_check[k] += value * 0;
         }
       }
       for (int k = 0; k < Width; ++k) {
-        bounds.include(k % particles.dims, low[k] + poison[k]);
+        bounds.include(k % particles.dims, low[k] + nan_check[k]);
         bounds.include(k % particles.dims, high[k]);
       }
     }
@@ -50,13 +50,13 @@ struct Bucketing {
       return particles.is_double ? bounds_as<double, 40>(particles, begin, end)
                                  : bounds_as<float, 40>(particles, begin, end);
     }
-    return particles.is_double ? bounds_as<double, kPattern>(particles, begin, end)
-                               : bounds_as<float, kPattern>(particles, begin, end);
+    return particles.is_double ? bounds_as<double, kCommonPeriod>(particles, begin, end)
+                               : bounds_as<float, kCommonPeriod>(particles, begin, end);
   }
 
   struct alignas(64) Batch {
     int32_t columns[4 * kBatch] = {};  // the bits of the records, field by field
-    Record records[kBatch];
+    TileRecord records[kBatch];
     int32_t buckets[kBatch];
     // Bit `axis`: the tile before needs a ghost. Bit `axis + 3`: that tile is across the face.
     int32_t margins[kBatch] = {};
@@ -64,8 +64,8 @@ struct Bucketing {
 
   // Of `size` rows of three coordinates, whose ids begin at `first`.
   template <class T>
-  TORCHFOF_COLD static void place(const CellLayout& layout, const T* __restrict rows, Index first,
-                                  int size, Batch* __restrict batch) {
+  TORCHFOF_NOINLINE static void assign_tiles(const CellLayout& layout, const T* __restrict rows,
+                                             Index first, int size, Batch* __restrict batch) {
     const TileAxis axes[3] = {layout.axes[0], layout.axes[1], layout.axes[2]};
     const float reach = layout.reach();
     const int layer_axis = layout.layer_axis;
@@ -81,9 +81,9 @@ struct Bucketing {
       for (int axis = 0; axis < 3; ++axis) {
         const TileAxis& along = axes[axis];
         // Added to this, the turns leave their fraction in the low word.
-        constexpr double kRounder = 3 * TileAxis::kMostTurns;
-        const double turns = (rows[axis] - along.origin) * along.inverse_extent;
-        const auto fraction = static_cast<uint32_t>(std::bit_cast<uint64_t>(turns + kRounder));
+        constexpr double kRounder = 3 * TileAxis::kMaxPeriods;
+        const double periods = (rows[axis] - along.origin) * along.inverse_extent;
+        const auto fraction = static_cast<uint32_t>(std::bit_cast<uint64_t>(periods + kRounder));
         const auto tile = static_cast<int32_t>((uint64_t{fraction} * along.tiles) >> 32);
         const auto within = static_cast<int32_t>(fraction * along.tiles / 2);
         const float x = static_cast<float>(within) * (along.width * 0x1p-31F);
@@ -92,10 +92,10 @@ struct Bucketing {
         near |= x < reach ? 1 << axis : 0;
         at_face |= tile == 0 ? 1 << axis : 0;
       }
-      const int32_t seen = near & ~(1 << layer_axis) & (periodic | ~at_face);
+      const int32_t ghost_axes = near & ~(1 << layer_axis) & (periodic | ~at_face);
       batch->columns[3 * kBatch + i] = static_cast<int32_t>(2 * (first + i));
       batch->buckets[i] = bucket + ((near >> layer_axis) & 1);
-      batch->margins[i] = seen | ((seen & at_face) << 3);
+      batch->margins[i] = ghost_axes | ((ghost_axes & at_face) << 3);
     }
     for (int i = 0; i < size; i += Vector::kLanes) {
       Vector::interleave(batch->columns + i, kBatch, batch->records + i);
@@ -105,12 +105,12 @@ struct Bucketing {
   static void add_ghosts(const CellLayout& layout, const Batch& batch, int i,
                          PagedBuckets& buckets) {
     const int32_t margins = batch.margins[i];
-    for (int32_t shifted = margins & 7; shifted != 0; shifted = (shifted - 1) & margins) {
-      Record ghost = batch.records[i];
+    for (int32_t subset = margins & 7; subset != 0; subset = (subset - 1) & margins) {
+      TileRecord ghost = batch.records[i];
       ghost.tag |= kGhost;
       int32_t bucket = batch.buckets[i];
-      for (int32_t left = shifted; left != 0; left &= left - 1) {
-        const int axis = lowest_bit(left);
+      for (int32_t remaining = subset; remaining != 0; remaining &= remaining - 1) {
+        const int axis = lowest_bit(remaining);
         const TileAxis& along = layout.axes[axis];
         ghost.x[axis] += along.width;
         bucket +=
@@ -121,7 +121,8 @@ struct Bucketing {
   }
 
   template <class T>
-  static void deal_as(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets) {
+  static void distribute_as(const CellLayout& layout, int64_t begin, int64_t end,
+                            PagedBuckets& buckets) {
     const int64_t dims = layout.particles.dims;
     Batch batch;
     T padded[3 * kBatch] = {};
@@ -133,7 +134,7 @@ struct Bucketing {
         padded[3 * i] = rows[dims * i];
         padded[3 * i + 1] = dims == 2 ? rows[2 * i + 1] : 0;
       }
-      place(layout, dims < 3 ? padded : rows, static_cast<Index>(first), size, &batch);
+      assign_tiles(layout, dims < 3 ? padded : rows, static_cast<Index>(first), size, &batch);
       // The next batch comes from memory meanwhile, a little at a time.
       for (int i = 0; i < size; i += kStep) {
         const int64_t ahead = std::min(first + kBatch + i, end - kStep);
@@ -150,8 +151,10 @@ struct Bucketing {
     }
   }
 
-  static void deal(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets) {
-    (layout.particles.is_double ? deal_as<double> : deal_as<float>)(layout, begin, end, buckets);
+  static void distribute(const CellLayout& layout, int64_t begin, int64_t end,
+                         PagedBuckets& buckets) {
+    (layout.particles.is_double ? distribute_as<double> : distribute_as<float>)(layout, begin, end,
+                                                                                buckets);
   }
 };
 

@@ -9,25 +9,26 @@ namespace {
 
 // In linking lengths. Thicker tiles visit fewer particles twice; thinner ones test fewer pairs.
 constexpr double kThickness = 7;
-constexpr double kLeastWidth = 32;
+constexpr double kMinWidth = 32;
 constexpr int64_t kTileParticles = 3072;
-constexpr int64_t kMostLayers = 512;
-constexpr int64_t kMostTiles = 1 << 15;
-constexpr int64_t kLargestTile = kMaxParticles - 1024;
+constexpr int64_t kMaxLayers = 512;
+constexpr int64_t kMaxTiles = 1 << 15;
+constexpr int64_t kMaxTileSize = kMaxParticles - 1024;
 
 // The records of every tile, in the buckets of each thread.
 class Tiles {
  public:
-  Tiles(HostBackend& backend, const CellLayout& layout, const CellKernels& kernels, int64_t* spare)
+  Tiles(HostBackend& backend, const CellLayout& layout, const CellKernels& kernels,
+        int64_t* scratch)
       : layout_(layout), parts_(backend.parts(layout.particles.count)) {
     // Every thread may leave a page of every bucket half empty.
     const auto page =
         static_cast<int64_t>(std::bit_floor(std::clamp<size_t>(512 / parts_.size(), 16, 128)));
     backend.for_parts(layout.particles.count, [&](int64_t part, int64_t begin, int64_t end) {
-      const auto lent =
-          spare != nullptr ? std::span(spare + begin, spare + end) : std::span<int64_t>();
-      PagedBuckets buckets(layout.buckets, page, lent, (end - begin) * 3 / 4);
-      kernels.deal(layout, begin, end, buckets);
+      const auto own_scratch =
+          scratch != nullptr ? std::span(scratch + begin, scratch + end) : std::span<int64_t>();
+      PagedBuckets buckets(layout.buckets, page, own_scratch, (end - begin) * 3 / 4);
+      kernels.distribute(layout, begin, end, buckets);
       parts_[part] = std::move(buckets);
     });
   }
@@ -47,10 +48,10 @@ class Tiles {
   void load(int64_t tile, TileWorkspace& workspace) const {
     workspace.resize(static_cast<int32_t>(size(tile)));
     const auto [inner, margin, next] = buckets_of(tile);
-    Record* ghost = copy(margin, copy(inner, workspace.column<Record>(0)));
+    TileRecord* ghost = copy(margin, copy(inner, workspace.column<TileRecord>(0)));
     const int axis = layout_.layer_axis;
     const float width = layout_.axes[axis].width;
-    for (const Record* end = next < 0 ? ghost : copy(next, ghost); ghost != end; ++ghost) {
+    for (const TileRecord* end = next < 0 ? ghost : copy(next, ghost); ghost != end; ++ghost) {
       ghost->x[axis] += width;
       ghost->tag |= kGhost;
     }
@@ -66,7 +67,7 @@ class Tiles {
     return {own, own + 1, next < 0 ? -1 : static_cast<int32_t>(own + 2 * (next - layer) + 1)};
   }
 
-  Record* copy(int32_t bucket, Record* target) const {
+  TileRecord* copy(int32_t bucket, TileRecord* target) const {
     for (const PagedBuckets& part : parts_) {
       target = part.copy(bucket, target);
     }
@@ -77,20 +78,20 @@ class Tiles {
   std::vector<PagedBuckets> parts_;
 };
 
-bool lies_far_outside(const Problem& problem) {
+bool lies_far_outside(const FofProblem& problem) {
   bool is_far = false;
   for (int axis = 0; axis < problem.particles.dims; ++axis) {
     const double farthest = std::max(-problem.bounds.low[axis], problem.bounds.high[axis]);
     is_far |=
-        problem.periodic(axis) && farthest > (TileAxis::kMostTurns - 1) * problem.extent(axis);
+        problem.periodic(axis) && farthest > (TileAxis::kMaxPeriods - 1) * problem.extent(axis);
   }
   return is_far;
 }
 
-void link_ghosts(HostBackend& backend, const std::vector<Link>& links, Forest forest) {
+void link_ghosts(HostBackend& backend, const std::vector<DeferredLink>& links, UnionFind forest) {
   const int64_t count = std::ssize(links);
   backend.for_each(count, [=, link = links.data()](int64_t i) {
-    const Link ahead = link[std::min(i + 16, count - 1)];
+    const DeferredLink ahead = link[std::min(i + 16, count - 1)];
     prefetch(forest.parent + ahead.a);
     prefetch(forest.parent + ahead.b);
     forest.unite(link[i].a, link[i].b);
@@ -103,18 +104,18 @@ Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<TileWork
   if (std::ranges::all_of(workspaces, [](const auto& one) { return one.crowded.empty(); })) {
     return {};
   }
-  auto marks = filled(backend, count, uint8_t{0});
+  auto marks = full(backend, count, uint8_t{0});
   uint8_t* marked = marks.data();
   for (const TileWorkspace& workspace : workspaces) {
     backend.for_each(std::ssize(workspace.crowded),
-                     [=, id = workspace.crowded.data()](int64_t i) { raise_flag(marked[id[i]]); });
+                     [=, id = workspace.crowded.data()](int64_t i) { set_flag(marked[id[i]]); });
   }
   return backend.select(count, [=](int64_t i) { return marked[i] != 0; });
 }
 
 }  // namespace
 
-CellLayout::CellLayout(const Problem& problem)
+CellLayout::CellLayout(const FofProblem& problem)
     : particles(problem.particles), metric(problem.box, problem.length) {
   double widths[3];
   for (int axis = 0; axis < 3; ++axis) {
@@ -138,52 +139,52 @@ CellLayout::CellLayout(const Problem& problem)
   if (2 * widths[sweep_axis] < widths[row_axis]) {
     std::swap(sweep_axis, row_axis);
   }
-  const auto divide = [&](int number, double least_width, int64_t most) {
-    TileAxis& axis = axes[number];
+  const auto divide = [&](int index, double min_width, int64_t max_tiles) {
+    TileAxis& axis = axes[index];
     axis.tiles = static_cast<uint32_t>(
-        std::max(1.0, std::min(widths[number] / least_width, static_cast<double>(most))));
-    axis.width = static_cast<float>(widths[number] / axis.tiles);
+        std::max(1.0, std::min(widths[index] / min_width, static_cast<double>(max_tiles))));
+    axis.width = static_cast<float>(widths[index] / axis.tiles);
     axis.stride = buckets;
     buckets *= static_cast<int32_t>(axis.tiles);
   };
-  const int64_t wanted = std::min(particles.count / kTileParticles, kMostTiles);
-  divide(layer_axis, kThickness, std::min(particles.count / 1024, kMostLayers));
-  divide(sweep_axis, kLeastWidth, 2 * wanted / buckets);
-  divide(row_axis, kLeastWidth, 2 * wanted / buckets);
+  const int64_t target_tiles = std::min(particles.count / kTileParticles, kMaxTiles);
+  divide(layer_axis, kThickness, std::min(particles.count / 1024, kMaxLayers));
+  divide(sweep_axis, kMinWidth, 2 * target_tiles / buckets);
+  divide(row_axis, kMinWidth, 2 * target_tiles / buckets);
 
   // Each axis of a difference is off by 2^-32 of the extent, and by eight roundings to float32 of
   // a tile's width: three in each record, and two more in a ghost. The rest covers the distance's.
   const double norm = std::hypot(axes[0].width, axes[1].width, axes[2].width);
   const double longest = *std::max_element(widths, widths + 3);
   band = static_cast<float>(0x1.4p-21 * (norm + 4) + 0x1p-31 * longest +
-                            problem.slack() / problem.length);
+                            problem.rounding_error() / problem.length);
 }
 
 Bounds bounds_of(HostBackend& backend, const Particles& particles) {
-  constexpr int64_t kRows = 1 << 15;
-  const auto of_rows = [&, bounds = cell_kernels().bounds](int64_t k) {
-    return bounds(particles, k * kRows, std::min(particles.count, (k + 1) * kRows));
+  constexpr int64_t kChunk = 1 << 15;
+  const auto of_chunk = [&, bounds = cell_kernels().bounds](int64_t k) {
+    return bounds(particles, k * kChunk, std::min(particles.count, (k + 1) * kChunk));
   };
-  return backend.reduce(divide_up(particles.count, kRows), Bounds::empty(), of_rows, MergeBounds{},
+  return backend.reduce(ceil_div(particles.count, kChunk), Bounds::empty(), of_chunk, MergeBounds{},
                         1);
 }
 
-RunSummation run_summation(HostBackend& /*backend*/) { return cell_kernels().sum_runs; }
+DensitySummation density_summation(HostBackend& /*backend*/) { return cell_kernels().sum_density; }
 
-Buffer<Index> link_sparse_cells(HostBackend& backend, const Problem& problem, Forest forest,
-                                int64_t* spare) {
+Buffer<Index> link_sparse_cells(HostBackend& backend, const FofProblem& problem, UnionFind forest,
+                                int64_t* scratch) {
   const int64_t count = problem.particles.count;
   const CellLayout layout(problem);
   if (layout.band > 0.125F || lies_far_outside(problem)) {
-    return sequence(backend, count);  // 32 bits cannot resolve cells over this range
+    return arange(backend, count);  // 32 bits cannot resolve cells over this range
   }
   const CellKernels& kernels = cell_kernels();
   std::vector<TileWorkspace> workspaces(backend.threads());
   {
-    const Tiles tiles(backend, layout, kernels, spare);
-    const auto is_too_large = [&](int64_t tile) { return tiles.size(tile) > kLargestTile; };
-    if (8 * count > kLargestTile && any_of(backend, tiles.count(), is_too_large)) {
-      return sequence(backend, count);
+    const Tiles tiles(backend, layout, kernels, scratch);
+    const auto is_too_large = [&](int64_t tile) { return tiles.size(tile) > kMaxTileSize; };
+    if (8 * count > kMaxTileSize && any_of(backend, tiles.count(), is_too_large)) {
+      return arange(backend, count);
     }
     for (TileWorkspace& workspace : workspaces) {
       workspace.links.reserve(count / 6 / backend.threads());

@@ -18,20 +18,20 @@ class ChunkLinker {
         outer_((1 + layout.band) * (1 + layout.band)) {}
 
   // The chunk begins at `first`, and ends its own window. Its labels are its own entries so far.
-  void link(int32_t first, Window own, Window before) {
+  void link(int32_t first, IndexRange own, IndexRange previous) {
     first_ = first;
     windows_[0] = own;
-    windows_[1] = before;
-    const Points chunk = points_from(first);
-    const bool dense = own.size() + before.size() > kDense;
+    windows_[1] = previous;
+    const Coordinates chunk = load_coordinates(first);
+    const bool dense = own.size() + previous.size() > kDense;
     if (dense) {  // the nearest entries are enough to tie most lanes to that group
       own.begin = std::max(own.begin, first - kNearest);
-      before.begin = std::max(before.begin, (before.begin + before.end - kNearest) / 2);
-      before.end = std::min(before.end, before.begin + kNearest);
-    } else if (own.begin - before.end < kUnroll) {
-      own.begin = std::exchange(before.begin, before.end);
+      previous.begin = std::max(previous.begin, (previous.begin + previous.end - kNearest) / 2);
+      previous.end = std::min(previous.end, previous.begin + kNearest);
+    } else if (own.begin - previous.end < kUnroll) {
+      own.begin = std::exchange(previous.begin, previous.end);
     }
-    link_every_pair(chunk, own.begin, before);
+    link_every_pair(chunk, own.begin, previous);
     if (dense) {
       link_around_largest_group(chunk);
     }
@@ -48,25 +48,25 @@ class ChunkLinker {
   static constexpr int kNearest = 12;
   static_assert(2 * kNearest + kLanes <= kDense);
 
-  struct Points {
+  struct Coordinates {
     Floats x;
     Floats y;
     Floats z;
   };
 
-  Points points_from(int32_t entry) const {
+  Coordinates load_coordinates(int32_t entry) const {
     return {Vector::load(tile_.x[0] + entry), Vector::load(tile_.x[1] + entry),
             Vector::load(tile_.x[2] + entry)};
   }
 
-  static Floats squared_distances(const Points& points, const Record& record) {
+  static Floats squared_distances(const Coordinates& points, const TileRecord& record) {
     const Floats dx = points.x - record.x[0];
     const Floats dy = points.y - record.x[1];
     const Floats dz = points.z - record.x[2];
     return Vector::fma(dz, dz, Vector::fma(dy, dy, dx * dx));
   }
 
-  uint32_t possible_friends(const Points& points, int32_t entry) const {
+  uint32_t candidate_lanes(const Coordinates& points, int32_t entry) const {
     const Floats sum = squared_distances(points, tile_.records[entry]);
     return Vector::bits(Vector::less(sum, Vector::splat(outer_)));
   }
@@ -85,28 +85,29 @@ class ChunkLinker {
   // Gives each lane the least label among its certain friends in the window, and notes for each
   // entry the lanes that may be its friends. A few entries beyond the end do no harm. The
   // notes are volatile, or the compiler would merge their stores, at twice the cost.
-  void test_window(const Points& chunk, Ints& least, Window window,
-                   volatile uint16_t* possible) const {
+  void test_window(const Coordinates& chunk, Ints& min_labels, IndexRange window,
+                   volatile uint16_t* candidates) const {
     const Floats inner = Vector::splat(inner_);
     const Floats outer = Vector::splat(outer_);
-    const Record* record = tile_.records + window.begin;
+    const TileRecord* record = tile_.records + window.begin;
     const int32_t* label = labels_ + window.begin;
     for (const int32_t* end = labels_ + window.end; label < end;) {
 #pragma GCC unroll 4
       for (int k = 0; k < kUnroll; ++k) {
         const Floats sum = squared_distances(chunk, *record++);
-        *possible++ = Vector::bits(Vector::less(sum, outer));
-        least = Vector::min_where(Vector::less(sum, inner), least, Vector::splat(*label++));
+        *candidates++ = Vector::bits(Vector::less(sum, outer));
+        min_labels =
+            Vector::min_where(Vector::less(sum, inner), min_labels, Vector::splat(*label++));
       }
     }
   }
 
-  void link_every_pair(const Points& chunk, int32_t own_begin, Window before) {
+  void link_every_pair(const Coordinates& chunk, int32_t own_begin, IndexRange previous) {
     const int32_t first = first_;
-    const Window windows[2] = {before, {own_begin / kUnroll * kUnroll, first + kLanes}};
+    const IndexRange windows[2] = {previous, {own_begin / kUnroll * kUnroll, first + kLanes}};
     Ints labels = Vector::lane_numbers() + first;
-    test_window(chunk, labels, windows[0], possible_[0]);
-    test_window(chunk, labels, windows[1], possible_[1]);
+    test_window(chunk, labels, windows[0], candidates_[0]);
+    test_window(chunk, labels, windows[1], candidates_[1]);
 
     // A label inside the chunk names a lane: jump along those until each reaches its end.
     for (int length = 1; length < kLanes; length *= 2) {
@@ -117,26 +118,27 @@ class ChunkLinker {
 
     // That made one link per lane. Friends that still differ in label are few: an entry has none if
     // its last friend has its label, and the rest have that friend's.
-    Ints strangers{};
+    Ints other_groups{};
 #pragma GCC unroll 16
     for (int lane = 0; lane < kLanes; ++lane) {
-      strangers = labels != labels_[first + lane] ? strangers | (1 << lane) : strangers;
+      other_groups = labels != labels_[first + lane] ? other_groups | (1 << lane) : other_groups;
     }
     for (int side = 0; side < 2; ++side) {
-      const Window window = windows[side];
+      const IndexRange window = windows[side];
       for (int32_t k = 0; k < window.size(); k += kLanes) {
-        const Ints friends = Vector::load(possible_[side] + k);
+        const Ints friends = Vector::load(candidates_[side] + k);
         // The highest bit, from a float's exponent.
         const Ints last =
             (reinterpret_cast<Ints>(__builtin_convertvector(friends, Floats)) >> 23) - 127;
-        const Ints apart = Vector::permute(labels, last) == Vector::load(labels_ + window.begin + k)
-                               ? friends & Vector::permute(strangers, last)
-                               : friends;
-        uint32_t left =
-            Vector::bits(Vector::differ(apart, Ints{})) & lanes_below(window.size() - k);
-        for (; left != 0; left &= left - 1) {
-          const int32_t at = k + lowest_bit(left);
-          resolve(window.begin + at, possible_[side][at]);
+        const Ints unresolved =
+            Vector::permute(labels, last) == Vector::load(labels_ + window.begin + k)
+                ? friends & Vector::permute(other_groups, last)
+                : friends;
+        uint32_t remaining =
+            Vector::bits(Vector::differ(unresolved, Ints{})) & lanes_below(window.size() - k);
+        for (; remaining != 0; remaining &= remaining - 1) {
+          const int32_t at = k + lowest_bit(remaining);
+          link_lanes(window.begin + at, candidates_[side][at]);
         }
       }
     }
@@ -145,13 +147,13 @@ class ChunkLinker {
   // Two entries of one group need no test. So only the entries outside the anchor's group meet the
   // chunk, and only the lanes outside it meet the windows. Where no label has a majority,
   // the oldest is likely the largest.
-  void link_around_largest_group(const Points& chunk) {
+  void link_around_largest_group(const Coordinates& chunk) {
     const int32_t end = windows_[0].end;
     int32_t anchor = first_ + kLanes / 2;
     if (anchor >= end || std::popcount(differing(first_, end, anchor)) >= kLanes / 2) {
       anchor = static_cast<int32_t>(std::min_element(labels_ + first_, labels_ + end) - labels_);
     }
-    for (const Window window : {Window{windows_[0].begin, first_}, windows_[1]}) {
+    for (const IndexRange window : {IndexRange{windows_[0].begin, first_}, windows_[1]}) {
       for (int32_t k = window.begin; k < window.end; k += 64) {
         uint64_t outside = 0;
         for (int part = 0; part < 64; part += kLanes) {
@@ -160,8 +162,8 @@ class ChunkLinker {
         outside &= ~uint64_t{0} >> std::max(k + 64 - window.end, 0);
         for (; outside != 0; outside &= outside - 1) {
           const int32_t entry = k + lowest_bit(outside);
-          if (const uint32_t lanes = possible_friends(chunk, entry); lanes != 0) {
-            resolve(entry, lanes);
+          if (const uint32_t lanes = candidate_lanes(chunk, entry); lanes != 0) {
+            link_lanes(entry, lanes);
           }
         }
       }
@@ -173,13 +175,13 @@ class ChunkLinker {
 
   void link_until_joined(int lane, int32_t anchor) {
     const int32_t entry = first_ + lane;
-    for (const Window window : windows_) {
+    for (const IndexRange window : windows_) {
       // From the end, which in the own window is nearest.
       for (int32_t k = (window.end - 1) & -kLanes; k + kLanes > window.begin; k -= kLanes) {
-        uint32_t found =
-            possible_friends(points_from(k), entry) & differing(Vector::load(labels_ + k), entry);
+        uint32_t found = candidate_lanes(load_coordinates(k), entry) &
+                         differing(Vector::load(labels_ + k), entry);
         for (; found != 0; found &= found - 1) {
-          resolve(k + lowest_bit(found), 1U << lane);
+          link_lanes(k + lowest_bit(found), 1U << lane);
           if (labels_[entry] == labels_[anchor]) {
             return;
           }
@@ -189,7 +191,7 @@ class ChunkLinker {
   }
 
   // Joins an entry to those of the lanes that are its friends.
-  void resolve(int32_t entry, uint32_t lanes) {
+  void link_lanes(int32_t entry, uint32_t lanes) {
     while ((lanes &= differing(Vector::load(labels_ + first_), entry)) != 0) {
       const int32_t other = first_ + lowest_bit(lanes);
       lanes &= lanes - 1;
@@ -199,7 +201,7 @@ class ChunkLinker {
     }
   }
 
-  bool linked(const Record& a, const Record& b) const {
+  bool linked(const TileRecord& a, const TileRecord& b) const {
     const float dx = a.x[0] - b.x[0];
     const float dy = a.x[1] - b.x[1];
     const float dz = a.x[2] - b.x[2];
@@ -216,9 +218,9 @@ class ChunkLinker {
     return entry;
   }
 
-  void rename(int32_t entry, int32_t a, int32_t b, int32_t name) {
+  void relabel(int32_t entry, int32_t a, int32_t b, int32_t label) {
     const Ints labels = Vector::load(labels_ + entry);
-    Vector::store(labels_ + entry, ((labels == a) | (labels == b)) ? Vector::splat(name) : labels);
+    Vector::store(labels_ + entry, ((labels == a) | (labels == b)) ? Vector::splat(label) : labels);
   }
 
   // Joins a label of the chunk to that of an entry. Both get the root's name nearby; if they turn
@@ -226,7 +228,7 @@ class ChunkLinker {
   void merge(int32_t a, int32_t entry) {
     const int32_t b = labels_[entry];
     if (std::max(a, b) >= first_) {  // a root, which no entry before the chunk refers to
-      rename(first_, a, b, std::min(a, b));
+      relabel(first_, a, b, std::min(a, b));
       return;
     }
     const int32_t root_a = root_of(a);
@@ -235,14 +237,14 @@ class ChunkLinker {
     if (root_a == root_b) {
       // No entry is before its label. Whole vectors pass the ends, where renaming is just as right.
       const int32_t oldest = std::min(a, b) == root ? std::max(a, b) : std::min(a, b);
-      for (const Window window : windows_) {
+      for (const IndexRange window : windows_) {
         for (int32_t k = std::max(window.begin, oldest) & -kLanes; k < window.end; k += kLanes) {
-          rename(k, a, b, root);
+          relabel(k, a, b, root);
         }
       }
     }
-    rename(entry & -kLanes, a, b, root);
-    rename(first_, a, b, root);
+    relabel(entry & -kLanes, a, b, root);
+    relabel(first_, a, b, root);
     labels_[std::max(root_a, root_b)] = root;
   }
 
@@ -251,9 +253,9 @@ class ChunkLinker {
   int32_t* const labels_;
   const float inner_;
   const float outer_;
-  Window windows_[2];  // the chunk's own, and the one in the row before
-  int32_t first_ = 0;  // the chunk's first entry
-  uint16_t possible_[2][kDense + 2 * (kUnroll + kLanes)] = {};
+  IndexRange windows_[2];  // the chunk's own, and the one in the row before
+  int32_t first_ = 0;      // the chunk's first entry
+  uint16_t candidates_[2][kDense + 2 * (kUnroll + kLanes)] = {};
 };
 
 }  // namespace torchfof

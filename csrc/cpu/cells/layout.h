@@ -19,8 +19,8 @@ namespace torchfof {
 // A coordinate becomes a 32-bit fraction of the axis's extent. Times the number of tiles, its high
 // word is the tile, and its low word the place in that tile.
 struct TileAxis {
-  static constexpr double kMostTurns =
-      0x1p19;  // of a periodic axis, between a particle and the box
+  // How many periods a particle may lie outside the box before its fraction loses bits.
+  static constexpr double kMaxPeriods = 0x1p19;
 
   double origin = 0;
   double inverse_extent = 0;
@@ -42,13 +42,13 @@ struct CellLayout {
   int32_t buckets = 2;
   float band = 0;  // bounds the error of a distance between records
 
-  explicit CellLayout(const Problem& problem);
+  explicit CellLayout(const FofProblem& problem);
 
   // Records further apart than this along an axis are no friends, even after one more rounding.
   float reach() const { return 1 + 2 * band; }
 };
 
-struct Link {
+struct DeferredLink {
   Index a;
   Index b;
 };
@@ -62,10 +62,10 @@ struct alignas(64) TileWorkspace {
   int32_t size = 0;  // of the tile, whose records fill the first four columns
   std::vector<int32_t> digit_starts;
 
-  std::vector<Link> links;  // of ghosts, to be made once no tile writes parents any more
+  std::vector<DeferredLink> links;  // of ghosts, to be made once no tile writes parents any more
   std::vector<Index> crowded;
 
-  int64_t stride() const { return divide_up(size, 16) * 16 + kPadding; }
+  int64_t stride() const { return ceil_div(size, 16) * 16 + kPadding; }
 
   void resize(int32_t entries) {
     size = entries;
@@ -83,7 +83,7 @@ struct alignas(64) TileWorkspace {
 
 // A tile's entries in order of their cells, row after row. Beyond the last, coordinates are NaN.
 struct SortedTile {
-  const Record* records;
+  const TileRecord* records;
   const float* x[3];
   const int32_t* cells;
   int32_t row_cells;
@@ -91,7 +91,7 @@ struct SortedTile {
 };
 
 // A stretch of those entries.
-struct Window {
+struct IndexRange {
   int32_t begin = 0;
   int32_t end = 0;
 
@@ -101,9 +101,9 @@ struct Window {
 struct CellKernels {
   const char* name;
   Bounds (*bounds)(const Particles& particles, int64_t begin, int64_t end);
-  void (*deal)(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets);
+  void (*distribute)(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets);
   void (*link)(const CellLayout& layout, TileWorkspace& workspace, Index* parent);
-  RunSummation sum_runs;
+  DensitySummation sum_density;
 };
 
 const CellKernels& portable_kernels();

@@ -7,7 +7,7 @@ namespace {
 using Floats4 = float __attribute__((vector_size(16)));
 using Ints4 = int32_t __attribute__((vector_size(16)));
 
-struct Portable : VectorBase<Floats4, Ints4> {
+struct Portable : SimdBase<Floats4, Ints4> {
   static Floats fma(Floats a, Floats b, Floats c) { return a * b + c; }
   static Ints less(Floats a, Floats b) { return a < b; }
   static Ints less(Ints a, Ints b) { return a < b; }

@@ -8,7 +8,7 @@
 namespace torchfof {
 
 template <class FloatVector, class IntVector>
-struct VectorBase {
+struct SimdBase {
   using Floats = FloatVector;
   using Ints = IntVector;
   static constexpr int kLanes = sizeof(Floats) / sizeof(float);
@@ -63,11 +63,11 @@ struct VectorBase {
   }
 
   // Writes a record from each lane of the columns, which are four arrays `stride` words apart.
-  static void interleave(const int32_t* columns, int64_t stride, Record* records) {
-    const Pair even = zip(load(columns), load(columns + 2 * stride));
-    const Pair odd = zip(load(columns + stride), load(columns + 3 * stride));
-    const Pair first = zip(even.low, odd.low);
-    const Pair second = zip(even.high, odd.high);
+  static void interleave(const int32_t* columns, int64_t stride, TileRecord* records) {
+    const Zipped even = zip(load(columns), load(columns + 2 * stride));
+    const Zipped odd = zip(load(columns + stride), load(columns + 3 * stride));
+    const Zipped first = zip(even.low, odd.low);
+    const Zipped second = zip(even.high, odd.high);
     auto* const words = reinterpret_cast<int32_t*>(records);
     store(words, first.low);
     store(words + kLanes, first.high);
@@ -76,18 +76,18 @@ struct VectorBase {
   }
 
  private:
-  struct Pair {
+  struct Zipped {
     Ints low;
     Ints high;
   };
 
   template <size_t... Lane>
-  static Pair zip(Ints a, Ints b, std::index_sequence<Lane...> /*lanes*/) {
+  static Zipped zip(Ints a, Ints b, std::index_sequence<Lane...> /*lanes*/) {
     return {Ints{(Lane % 2 == 0 ? a : b)[Lane / 2]...},
             Ints{(Lane % 2 == 0 ? a : b)[(kLanes + Lane) / 2]...}};
   }
 
-  static Pair zip(Ints a, Ints b) { return zip(a, b, std::make_index_sequence<kLanes>()); }
+  static Zipped zip(Ints a, Ints b) { return zip(a, b, std::make_index_sequence<kLanes>()); }
 
   template <class Result>
   static Result load_as(const void* source) {
@@ -99,8 +99,8 @@ struct VectorBase {
 
 template <class Vector>
 constexpr CellKernels kernels_for(const char* name) {
-  return {name, Bucketing<Vector>::bounds, Bucketing<Vector>::deal, TileSweep<Vector>::link,
-          sum_runs<Vector>};
+  return {name, Bucketing<Vector>::bounds, Bucketing<Vector>::distribute, TileLinker<Vector>::link,
+          sum_density<Vector>};
 }
 
 }  // namespace torchfof

@@ -7,7 +7,7 @@
 namespace torchfof {
 
 template <class Vector>
-class TileSweep {
+class TileLinker {
  public:
   static void link(const CellLayout& layout, TileWorkspace& workspace, Index* parent) {
     if (workspace.size > 1) {
@@ -44,29 +44,29 @@ class TileSweep {
                           TileWorkspace& workspace) {
     ChunkLinker<Vector> linker(layout, tile, labels);
     const int32_t size = workspace.size;
-    Window own;
-    Window before;  // in the row before
-    int32_t handed_over[2] = {};
+    IndexRange own;
+    IndexRange previous;  // in the row before
+    int32_t marked_until[2] = {};
     for (int32_t first = 0; first < size; first += kLanes) {
       own.end = std::min(first + kLanes, size);
       const int32_t low = tile.cells[first] - tile.reach_cells;
       const int32_t high = tile.cells[own.end - 1] + tile.reach_cells + 1;
       own.begin = advance(tile.cells, own.begin, low);
-      before.begin = advance(tile.cells, before.begin, low - tile.row_cells);
-      before.end = advance(tile.cells, before.end, std::min(low, high - tile.row_cells));
+      previous.begin = advance(tile.cells, previous.begin, low - tile.row_cells);
+      previous.end = advance(tile.cells, previous.end, std::min(low, high - tile.row_cells));
       Vector::store(labels + first, Vector::lane_numbers() + first);
-      if (own.size() + before.size() > kCrowded) {
-        hand_over(tile, own, handed_over[0], workspace.crowded);
-        hand_over(tile, before, handed_over[1], workspace.crowded);
+      if (own.size() + previous.size() > kCrowded) {
+        mark_crowded(tile, own, marked_until[0], workspace.crowded);
+        mark_crowded(tile, previous, marked_until[1], workspace.crowded);
       } else {
-        linker.link(first, own, before);
+        linker.link(first, own, previous);
       }
     }
   }
 
   // Entries before `done` are in the list already.
-  static void hand_over(const SortedTile& tile, Window window, int32_t& done,
-                        std::vector<Index>& crowded) {
+  static void mark_crowded(const SortedTile& tile, IndexRange window, int32_t& done,
+                           std::vector<Index>& crowded) {
     for (done = std::max(window.begin, done); done < window.end; ++done) {
       crowded.push_back(tile.records[done].tag / 2);
     }
@@ -75,7 +75,7 @@ class TileSweep {
   // Each entry that is not a root meets the least tag of its group so far, which the root's record
   // holds. The greater of the two is not the least of all, and goes under that in the end.
   static void write_parents(int32_t* __restrict labels, TileWorkspace& workspace, Index* parent) {
-    auto* __restrict records = workspace.column<Record>(4);
+    auto* __restrict records = workspace.column<TileRecord>(4);
     auto* __restrict list = workspace.column<int32_t>(0);
     auto* __restrict roots = workspace.column<Index>(1);
     auto* __restrict highs = workspace.column<Index>(2);
@@ -86,9 +86,9 @@ class TileSweep {
       const int64_t k = list[i];
       const int64_t root = labels[k] = labels[labels[k]];
       const Index own = records[k].tag;
-      const Index held = records[root].tag;
-      const Index low = std::min(own, held);
-      const Index high = own ^ held ^ low;
+      const Index smallest = records[root].tag;
+      const Index low = std::min(own, smallest);
+      const Index high = own ^ smallest ^ low;
       records[root].tag = low;
       roots[i] = static_cast<Index>(root);
       highs[i] = high;
@@ -99,7 +99,7 @@ class TileSweep {
     };
     const int32_t ghosts = Vector::template select<Vector>(joined, list, is_ghost);
     workspace.links.resize(workspace.links.size() + ghosts);
-    Link* deferred = workspace.links.data() + workspace.links.size() - ghosts;
+    DeferredLink* deferred = workspace.links.data() + workspace.links.size() - ghosts;
     for (int32_t i = 0; i < ghosts; ++i) {
       deferred[i] = {highs[list[i]] / 2, records[roots[list[i]]].tag / 2};
     }

@@ -13,21 +13,21 @@ class TileSort {
   static SortedTile sort(const CellLayout& layout, TileWorkspace& workspace) {
     const TileSort sort(layout, workspace.size);
     const int32_t size = workspace.size;
-    const Record* given = workspace.column<Record>(0);
+    const TileRecord* unsorted = workspace.column<TileRecord>(0);
     auto* const cells = workspace.column<int32_t>(4);
     auto* const order = workspace.column<Index>(8);
-    sort.find_cells(given, size, cells);
+    sort.find_cells(unsorted, size, cells);
     sort.radix_sort(cells, size, workspace.digit_starts, workspace.column<Index>(5), order);
 
-    auto* const records = workspace.column<Record>(4);
+    auto* const records = workspace.column<TileRecord>(4);
 #pragma GCC unroll 4
     for (int32_t k = 0; k < size; ++k) {
-      records[k] = given[order[k]];
+      records[k] = unsorted[order[k]];
     }
     float* const x[3] = {workspace.column<float>(0), workspace.column<float>(1),
                          workspace.column<float>(2)};
     auto* const sorted_cells = workspace.column<int32_t>(3);
-    std::fill_n(records + size, Vector::kLanes * 2, Record{{NAN, NAN, NAN}, 0});
+    std::fill_n(records + size, Vector::kLanes * 2, TileRecord{{NAN, NAN, NAN}, 0});
     transpose(records, size + Vector::kLanes * 2, x[0], x[1], x[2]);
     sort.find_cells(records, size, sorted_cells);
     std::fill_n(sorted_cells + size, TileWorkspace::kPadding, INT32_MAX);
@@ -40,17 +40,19 @@ class TileSort {
   TileSort(const CellLayout& layout, int32_t size) : index_bits_(bit_width(size)) {
     // The tables of the two digits stay well below the number of entries, and the high digit shares
     // a word with an index. Where that gives too few cells, they are larger.
-    const int most_low = std::clamp(index_bits_ - 2, 2, 20);
-    const int most_high = std::min({most_low, 32 - index_bits_, 30 - most_low});
-    const auto most = static_cast<float>(1 << (most_low + most_high));
+    const int max_low_bits = std::clamp(index_bits_ - 2, 2, 20);
+    const int max_high_bits = std::min({max_low_bits, 32 - index_bits_, 30 - max_low_bits});
+    const auto max_cells = static_cast<float>(1 << (max_low_bits + max_high_bits));
     const auto in_reaches = [&](int axis) {  // with room to spare for rounding
       return (layout.axes[axis].width / layout.reach() + 1) * 1.00001F;
     };
     const float height = in_reaches(layout.row_axis);
     const float length = in_reaches(layout.sweep_axis);
-    const float per_row = std::min({1.0F, std::sqrt(most / (height * length)), most / 4 / height});
+    const float per_row =
+        std::min({1.0F, std::sqrt(max_cells / (height * length)), max_cells / 4 / height});
     const auto rows = static_cast<int32_t>(height * per_row) + 1;
-    const float per_cell = std::min(kCellsPerReach, (0.999F * most / float(rows) - 1) / length);
+    const float per_cell =
+        std::min(kCellsPerReach, (0.999F * max_cells / float(rows) - 1) / length);
     row_cells_ = static_cast<int32_t>(length * per_cell) + 1;
     reach_cells_ = static_cast<int32_t>(std::ceil(per_cell));
     scales_[layout.row_axis] = per_row / layout.reach();
@@ -59,10 +61,11 @@ class TileSort {
     strides_[layout.sweep_axis] = 1;
     cells_ = rows * row_cells_;
     const int bits = bit_width(cells_ - 1);
-    low_bits_ = bits - std::min(bits / 2, most_high);
+    low_bits_ = bits - std::min(bits / 2, max_high_bits);
   }
 
-  void find_cells(const Record* __restrict records, int32_t size, int32_t* __restrict cells) const {
+  void find_cells(const TileRecord* __restrict records, int32_t size,
+                  int32_t* __restrict cells) const {
     const TileSort grid = *this;
     for (int32_t i = 0; i < size; ++i) {
       int32_t cell = 0;
@@ -73,7 +76,7 @@ class TileSort {
     }
   }
 
-  static void transpose(const Record* __restrict records, int32_t size, float* __restrict x,
+  static void transpose(const TileRecord* __restrict records, int32_t size, float* __restrict x,
                         float* __restrict y, float* __restrict z) {
     for (int32_t k = 0; k < size; ++k) {
       x[k] = records[k].x[0];
@@ -83,7 +86,7 @@ class TileSort {
   }
 
   void radix_sort(const int32_t* __restrict cells, int32_t size, std::vector<int32_t>& starts,
-                  Index* __restrict by_low, Index* __restrict order) const {
+                  Index* __restrict half_sorted, Index* __restrict order) const {
     const int low_bits = low_bits_;
     const int index_bits = index_bits_;
     const Index lows = Index{1} << low_bits;
@@ -104,11 +107,11 @@ class TileSort {
     }
 #pragma GCC unroll 4
     for (int32_t i = 0; i < size; ++i) {
-      by_low[static_cast<Index>(low[cells[i] & (lows - 1)]++)] = order[i];
+      half_sorted[static_cast<Index>(low[cells[i] & (lows - 1)]++)] = order[i];
     }
 #pragma GCC unroll 4
     for (int32_t k = 0; k < size; ++k) {
-      const Index word = by_low[k];
+      const Index word = half_sorted[k];
       order[static_cast<Index>(high[word >> index_bits]++)] = word & ((Index{1} << index_bits) - 1);
     }
   }

@@ -8,36 +8,27 @@
 // Before the target is raised, as in cpu/cells.
 #include "bound/list_trees.h"
 
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,fma,bmi,bmi2"))), apply_to = function)
-#else
-#pragma GCC push_options
-#pragma GCC target("avx2,fma,bmi,bmi2")
-#endif
+TORCHFOF_BEGIN_TARGET("avx2,fma,bmi,bmi2")
 
 #include "bound/tree_walks.h"
 
 namespace torchfof {
 namespace {
 
-struct Lanes {
+struct Avx2Lanes {
   using Floats = float __attribute__((vector_size(32)));
   using Ints = int32_t __attribute__((vector_size(32)));
   static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
   static bool any(Ints holds) { return _mm256_movemask_ps(reinterpret_cast<__m256>(holds)) != 0; }
 };
 
-void run(const Walk& walk, int64_t leaf) { Packet<Lanes>::run_leaf(walk, leaf); }
+void run(const TreeWalk& walk, int64_t leaf) { WalkPacket<Avx2Lanes>::run_leaf(walk, leaf); }
 
 }  // namespace
 }  // namespace torchfof
 
-#ifdef __clang__
-#pragma clang attribute pop
-#else
-#pragma GCC pop_options
-#endif
+TORCHFOF_END_TARGET
 
-void torchfof::walk_leaf_avx2(const Walk& walk, int64_t leaf) { run(walk, leaf); }
+void torchfof::walk_leaf_avx2(const TreeWalk& walk, int64_t leaf) { run(walk, leaf); }
 
 #endif

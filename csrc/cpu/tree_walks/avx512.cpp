@@ -8,21 +8,14 @@
 // Before the target is raised, as in cpu/cells.
 #include "bound/list_trees.h"
 
-#ifdef __clang__
-#pragma clang attribute push(                                                   \
-    __attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2"))), \
-    apply_to = function)
-#else
-#pragma GCC push_options
-#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
-#endif
+TORCHFOF_BEGIN_TARGET("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 
 #include "bound/tree_walks.h"
 
 namespace torchfof {
 namespace {
 
-struct Lanes {
+struct Avx512Lanes {
   using Floats = float __attribute__((vector_size(64)));
   using Ints = int32_t __attribute__((vector_size(64)));
   static Floats fma(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
@@ -31,17 +24,13 @@ struct Lanes {
   }
 };
 
-void run(const Walk& walk, int64_t leaf) { Packet<Lanes>::run_leaf(walk, leaf); }
+void run(const TreeWalk& walk, int64_t leaf) { WalkPacket<Avx512Lanes>::run_leaf(walk, leaf); }
 
 }  // namespace
 }  // namespace torchfof
 
-#ifdef __clang__
-#pragma clang attribute pop
-#else
-#pragma GCC pop_options
-#endif
+TORCHFOF_END_TARGET
 
-void torchfof::walk_leaf_avx512(const Walk& walk, int64_t leaf) { run(walk, leaf); }
+void torchfof::walk_leaf_avx512(const TreeWalk& walk, int64_t leaf) { run(walk, leaf); }
 
 #endif

@@ -5,7 +5,7 @@
 namespace torchfof {
 namespace {
 
-struct Lanes {
+struct PortableLanes {
   using Floats = float __attribute__((vector_size(16)));
   using Ints = int32_t __attribute__((vector_size(16)));
 
@@ -29,7 +29,7 @@ LeafWalk leaf_walk() {
     return name == "avx512" ? walk_leaf_avx512 : walk_leaf_avx2;
   }
 #endif
-  return Packet<Lanes>::run_leaf;
+  return WalkPacket<PortableLanes>::run_leaf;
 }
 
 }  // namespace torchfof
