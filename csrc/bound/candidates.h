@@ -95,7 +95,8 @@ struct RegionGrowth {
             return false;
           }
           const int32_t other = find(link);
-          region = region == entry || region == other ? other : join(region, other);
+          const bool is_saddle = region != entry && region != other;
+          region = is_saddle ? join(region, other) : other;
         }
       }
       if (region == entry) {

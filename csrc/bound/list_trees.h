@@ -4,24 +4,9 @@
 // the list's first. Leaf j is node 2j, and the node whose right child begins at leaf j is 2j - 1.
 #pragma once
 
-#include <cstring>
-
 #include "core/backend.h"
 
 namespace torchfof {
-
-// The bits of floats that are not negative sort as the floats do.
-TORCHFOF_HD inline uint64_t float_to_bits(float positive) {
-  uint32_t bits = 0;
-  memcpy(&bits, &positive, sizeof bits);
-  return bits;
-}
-
-TORCHFOF_HD inline float float_from_bits(uint32_t bits) {
-  float value = 0;
-  memcpy(&value, &bits, sizeof value);
-  return value;
-}
 
 // A particle's offset from its list's center, in units of the radius at which softening ends, and
 // its mass, in the mass unit that the caller chose.

@@ -5,8 +5,6 @@
 // Everything here is a template over the packet, since it is compiled for several targets.
 #pragma once
 
-#include <cstring>
-
 #include "bound/list_trees.h"
 
 namespace torchfof {
@@ -172,9 +170,9 @@ class WalkPacket {
   // The square of the h at which the kernel holds kNeighborWeight: the less, the denser. Newton's
   // method in log h, with steps that are halved whenever they turn back.
   TORCHFOF_HD Floats smoothing_squared() const {
-    constexpr float kMinSquared = 1e-8F;
-    constexpr float kCrowded =
-        8 * kNeighborWeight;  // beyond this sum, h shrinks by the largest step
+    constexpr float kMinSquared = 1e-8F;             // h stays above 1e-4 of the softening radius
+    constexpr float kCrowded = 8 * kNeighborWeight;  // beyond this, the sum is not finished
+    constexpr int kMaxIterations = 32;
     const int count = trees_.ranges[leaf_].count;
     Floats squared{};
     for (int slot = 0; slot < count; ++slot) {
@@ -187,7 +185,7 @@ class WalkPacket {
     Floats reach = 16 * guess < kMinSquared ? Floats{} : squared;
     Floats max_step = splat(0.5F);
     Floats last_step{};
-    for (int iteration = 0; iteration < 32 && Simd::any(reach > 0); ++iteration) {
+    for (int iteration = 0; iteration < kMaxIterations && Simd::any(reach > 0); ++iteration) {
       const Floats scale = 1 / squared;
       Floats sum_t4{};
       Floats sum_t5{};

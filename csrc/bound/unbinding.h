@@ -129,11 +129,12 @@ Buffer<Index> unbind_once(Backend& backend, const Candidates& state, const Buffe
   // At first the host's bodies pull a satellite's mean velocity away, perhaps so far that nothing
   // is bound. Favoring the slow ones leads back to the cold clump among them.
   const int slow_steps = is_first ? 2 : 0;
+  const int bound_steps = is_first ? 2 : 1;
   Buffer<MomentumSums> sums;
-  for (int step = 0; step < (is_first ? slow_steps + 3 : 2); ++step) {
-    const Weighting weighting = step <= slow_steps ? Weighting::kSlow : Weighting::kBound;
+  for (int step = 0; step < 1 + slow_steps + bound_steps; ++step) {
+    const Weighting refined = step <= slow_steps ? Weighting::kSlow : Weighting::kBound;
     sums = update_rest_frame(backend, state, trees, body_ids, well_depths.data(), sums.data(),
-                             step == 0 ? Weighting::kAll : weighting);
+                             step == 0 ? Weighting::kAll : refined);
   }
 
   const auto flags = backend.template allocate<uint8_t>(count);

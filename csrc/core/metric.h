@@ -36,7 +36,7 @@ struct Metric {
 
   Metric(const Box& box, double length) : box(box), length_squared(length * length) {
     // Differences, squares and sums in float32 are off by at most (D + 3) / 2^24 in all.
-    const double band = std::is_same_v<T, float> ? 2e-6 : 0.0;
+    const double band = std::is_same_v<T, float> ? 2e-6 : 0.0;  // relative; a safe bound on that
     inner = static_cast<T>(length_squared * (1 - band));
     outer = static_cast<T>(length_squared * (1 + band));
     for (int axis = 0; axis < D; ++axis) {

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 
 #ifdef __CUDACC__
@@ -81,6 +82,19 @@ TORCHFOF_HD int64_t partition_point(int64_t begin, int64_t end, Before before) {
     }
   }
   return begin;
+}
+
+// The bits of floats that are not negative sort as the floats do.
+TORCHFOF_HD inline uint64_t float_to_bits(float positive) {
+  uint32_t bits = 0;
+  memcpy(&bits, &positive, sizeof bits);
+  return bits;
+}
+
+TORCHFOF_HD inline float float_from_bits(uint32_t bits) {
+  float value = 0;
+  memcpy(&value, &bits, sizeof value);
+  return value;
 }
 
 // The splitmix64 finalizer: a bijection whose every output bit depends on every input bit.

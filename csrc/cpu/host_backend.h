@@ -35,7 +35,7 @@ class FunctionRef {
 class HostBackend {
  public:
   static constexpr bool kIsGpu = false;
-  static constexpr int64_t kGrain = 8192;
+  static constexpr int64_t kGrain = 8192;  // the default number of items in a task
 
   int threads() const { return threads_; }
 

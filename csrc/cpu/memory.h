@@ -14,7 +14,7 @@
 
 namespace torchfof {
 
-inline constexpr size_t kHugePage = size_t{1} << 21;
+inline constexpr size_t kHugePage = size_t{1} << 21;  // 2 MiB, as on x86-64 Linux
 
 // A hint for memory that has not been touched yet; the system is free to ignore it.
 inline void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {

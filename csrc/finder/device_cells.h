@@ -43,7 +43,7 @@ struct ColumnGrid {
 
 template <class T>
 struct CellLinker {
-  static constexpr int64_t kCrowded = 32;
+  static constexpr int64_t kCrowded = 32;  // a cell with more particles is crowded
 
   ColumnGrid grid;
   Metric<T, 3> metric;

@@ -2,8 +2,6 @@
 // device its tree from one sort, where splitting at medians would take one a level.
 #pragma once
 
-#include <cstring>
-
 #include "core/atomics.h"
 #include "core/hilbert.h"
 #include "core/metric.h"
@@ -14,7 +12,7 @@ namespace torchfof {
 // Particles in order of their keys. A long run of one key is a place that the curve has not
 // resolved, and gets a curve of its own through its bounding cube.
 struct HilbertRuns {
-  static constexpr int64_t kLongRun = 64;
+  static constexpr int64_t kLongRun = 64;  // a run of more particles is long
   static constexpr uint64_t kSign = uint64_t{1} << 63;
 
   Particles particles;

@@ -2,8 +2,6 @@
 // 2n + 1. The host splits nodes at medians, as a k-d tree; a device cuts up a Hilbert curve.
 #pragma once
 
-#include <cstring>
-
 #include "finder/hilbert_order.h"
 
 namespace torchfof {
@@ -197,7 +195,8 @@ struct KdTree {
           return;
         }
       }
-      (border <= middle ? from : to) = border;
+      int64_t& moved_end = border <= middle ? from : to;
+      moved_end = border;
     }
   }
 

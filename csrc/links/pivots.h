@@ -77,6 +77,7 @@ struct PivotQuery {
 template <class Backend>
 bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& query,
                     const Index* class_of, KeySet set) {
+  constexpr uint64_t kMaxProbes = 128;  // a longer chain means that the set is nearly full
   const auto flag = full(backend, 1, 0);
   int* overflowed = flag.data();
   constexpr uint64_t kCacheSize = 1 << 14;
@@ -108,7 +109,7 @@ bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& 
               : query.of_particles && high >= 0 &&
                     model.bernoulli(a.id, b.id, model.prob(squared)).draw(s);
       const uint64_t key = pivot_key(both_kept ? low : model.node(own < 0 ? a.id : b.id, s), high);
-      if (is_pivot && atomic_load(*overflowed) == 0 && set.find(key, true, 128) < 0) {
+      if (is_pivot && atomic_load(*overflowed) == 0 && set.find(key, true, kMaxProbes) < 0) {
         atomic_store(*overflowed, 1);
       }
     }
@@ -121,8 +122,9 @@ bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& 
 template <class Backend>
 Buffer<uint64_t> find_pivots(Backend& backend, const LinkModel& model, const PivotQuery& query) {
   const auto classes = find_classes(backend, model, query.groups);
-  for (int bits = min_of(bit_width(model.nodes() / 16 + 64), 30); bits <= 32;
-       bits += 2 - bits % 2) {
+  const int initial_bits = min_of(bit_width(model.nodes() / 16 + 64), 30);
+  for (int bits = initial_bits; bits <= 32; bits += 2 - bits % 2) {  // on to the next even number
+
     const auto slots = full(backend, int64_t{1} << bits, KeySet::kEmpty);
     const KeySet set{slots.data(), (uint64_t{1} << bits) - 1};
     if (collect_pivots(backend, model, query, classes.data(), set)) {

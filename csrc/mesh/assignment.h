@@ -35,7 +35,7 @@ struct StridedView {
   T* data;
   int64_t count;
 
-  TORCHFOF_HD T& operator[](int row) const { return data[row * count]; }
+  TORCHFOF_HD T& operator[](int channel) const { return data[channel * count]; }
 };
 
 // In integers, since a float division may round to either side of a whole number.

@@ -79,8 +79,8 @@ void paint_slabs(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T*
 // keeps its digits beside a heavy one.
 template <class T>
 struct FixedPointSums {
-  static constexpr int kBits = 62;
-  static constexpr int kEmpty = -(1 << 12);
+  static constexpr int kBits = 62;           // of an int64, leaving the sign and one for rounding
+  static constexpr int kEmpty = -(1 << 12);  // both lie beyond any exponent of a double
   static constexpr int kNotFinite = 1 << 12;
 
   int* exponents;  // 2^exponent bounds a node's terms during the survey, and their sum after it

@@ -1,8 +1,6 @@
 // Work along the last axis of a mesh, which is contiguous in memory.
 #pragma once
 
-#include <cstring>
-
 #include "core/portable.h"
 
 namespace torchfof {

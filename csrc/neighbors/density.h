@@ -5,8 +5,6 @@
 // than 729.
 #pragma once
 
-#include <cstring>
-
 #include "core/atomics.h"
 #include "core/particles.h"
 

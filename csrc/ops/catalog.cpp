@@ -1,6 +1,4 @@
 // The operators behind a catalog.
-#include <tuple>
-
 #include "catalog/grouping.h"
 #include "catalog/moments.h"
 #include "ops/tensors.h"
@@ -9,22 +7,20 @@ namespace torchfof {
 namespace {
 
 std::tuple<Tensor, Tensor, Tensor> group_op(const Tensor& labels, int64_t min_members) {
-  Device device(labels);
-  Inputs inputs(labels);
-  const auto* label = inputs.array<int64_t>(labels, "labels", {kAny});
-  const Tensor halo_ids = device.output({labels.numel()}, ScalarType::Long);
-  const Grouping grouping = group_by_label(device.backend(), label, labels.numel(), min_members,
-                                           data_of<int64_t>(halo_ids));
-  return {halo_ids, index_tensor(device, grouping.members), index_tensor(device, grouping.ends, 1)};
+  OpContext ctx(labels);
+  const auto* label = ctx.array<int64_t>(labels, "labels", {kAny});
+  const Tensor halo_ids = ctx.output({labels.numel()}, ScalarType::Long);
+  const Grouping grouping =
+      group_by_label(ctx.backend(), label, labels.numel(), min_members, data_of<int64_t>(halo_ids));
+  return {halo_ids, index_tensor(ctx, grouping.members), index_tensor(ctx, grouping.ends, 1)};
 }
 
-WeightedValues make_weighted_values(Inputs& inputs, const Tensor& values,
-                                    const std::optional<Tensor>& masses,
-                                    const std::vector<double>& box) {
+WeightedValues make_weighted_values(OpContext& ctx, const Tensor& values,
+                                    const std::optional<Tensor>& masses, const Doubles& box) {
   WeightedValues input;
-  input.values = inputs.particles(values, "values", {kAny, kAny});
+  input.values = ctx.particles(values, "values", {kAny, kAny});
   if (masses) {
-    input.masses = inputs.particles(*masses, "masses", {input.values.count});
+    input.masses = ctx.particles(*masses, "masses", {input.values.count});
   }
   input.box = make_box(box, input.values.dims);
   return input;
@@ -33,13 +29,11 @@ WeightedValues make_weighted_values(Inputs& inputs, const Tensor& values,
 std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
                                                       const std::optional<Tensor>& masses,
                                                       const Tensor& members, const Tensor& offsets,
-                                                      const std::vector<double>& box,
-                                                      const std::string& name) {
-  Device device(values);
-  Inputs inputs(values);
-  auto& backend = device.backend();
-  WeightedValues input = make_weighted_values(inputs, values, masses, box);
-  const RaggedLists lists = inputs.lists(members, offsets);
+                                                      const Doubles& box, const std::string& name) {
+  OpContext ctx(values);
+  auto& backend = ctx.backend();
+  WeightedValues input = make_weighted_values(ctx, values, masses, box);
+  const RaggedLists lists = ctx.lists(members, offsets);
   check_lists(backend, lists, input.values.count);
   require_finite(backend, input.values, name);
   if (masses) {
@@ -54,10 +48,10 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
     }
   }
 
-  const Tensor mass = device.output({lists.count}, ScalarType::Double);
-  const Tensor anchor = device.output({lists.count, input.values.dims}, ScalarType::Double);
-  const Tensor shift = device.output({lists.count, input.values.dims}, ScalarType::Double);
-  const Tensor variance = device.output({lists.count}, ScalarType::Double);
+  const Tensor mass = ctx.output({lists.count}, ScalarType::Double);
+  const Tensor anchor = ctx.output({lists.count, input.values.dims}, ScalarType::Double);
+  const Tensor shift = ctx.output({lists.count, input.values.dims}, ScalarType::Double);
+  const Tensor variance = ctx.output({lists.count}, ScalarType::Double);
   const MomentArrays<double> out{data_of<double>(mass), data_of<double>(anchor),
                                  data_of<double>(shift), data_of<double>(variance)};
   compute_moments(backend, input, lists, out);
@@ -69,29 +63,26 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> moments_op(const Tensor& values,
 // Takes the inputs and outputs of moments_op, and returns gradients in the order of `members`.
 std::tuple<Tensor, Tensor> moments_backward_op(
     const Tensor& values, const std::optional<Tensor>& masses, const Tensor& members,
-    const Tensor& offsets, const std::vector<double>& box, const Tensor& mass, const Tensor& anchor,
+    const Tensor& offsets, const Doubles& box, const Tensor& mass, const Tensor& anchor,
     const Tensor& shift, const Tensor& variance, const Tensor& grad_mass, const Tensor& grad_shift,
     const Tensor& grad_variance) {
-  Device device(values);
-  Inputs inputs(values);
-  auto& backend = device.backend();
-  const WeightedValues input = make_weighted_values(inputs, values, masses, box);
-  const RaggedLists lists = inputs.lists(members, offsets);
+  OpContext ctx(values);
+  auto& backend = ctx.backend();
+  const WeightedValues input = make_weighted_values(ctx, values, masses, box);
+  const RaggedLists lists = ctx.lists(members, offsets);
   check_lists(backend, lists, input.values.count);
   const Shape scalars{lists.count};
   const Shape vectors{lists.count, input.values.dims};
-  const MomentArrays<const double> moments{inputs.array<double>(mass, "mass", scalars),
-                                           inputs.array<double>(anchor, "anchor", vectors),
-                                           inputs.array<double>(shift, "shift", vectors),
-                                           inputs.array<double>(variance, "variance", scalars)};
-  const MomentArrays<const double> grad{
-      inputs.array<double>(grad_mass, "grad_mass", scalars), nullptr,
-      inputs.array<double>(grad_shift, "grad_shift", vectors),
-      inputs.array<double>(grad_variance, "grad_variance", scalars)};
+  const MomentArrays<const double> moments{
+      ctx.array<double>(mass, "mass", scalars), ctx.array<double>(anchor, "anchor", vectors),
+      ctx.array<double>(shift, "shift", vectors), ctx.array<double>(variance, "variance", scalars)};
+  const MomentArrays<const double> grad{ctx.array<double>(grad_mass, "grad_mass", scalars), nullptr,
+                                        ctx.array<double>(grad_shift, "grad_shift", vectors),
+                                        ctx.array<double>(grad_variance, "grad_variance", scalars)};
 
   const Tensor grad_values =
-      device.output({lists.member_count, input.values.dims}, values.scalar_type());
-  const Tensor grad_masses = device.output({lists.member_count}, ScalarType::Double);
+      ctx.output({lists.member_count, input.values.dims}, values.scalar_type());
+  const Tensor grad_masses = ctx.output({lists.member_count}, ScalarType::Double);
   if (input.values.is_double) {
     compute_member_gradients(backend, input, lists, moments, grad, data_of<double>(grad_values),
                              data_of<double>(grad_masses));

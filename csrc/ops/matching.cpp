@@ -6,13 +6,11 @@ namespace torchfof {
 namespace {
 
 Tensor find_indices_op(const Tensor& queries, const Tensor& keys) {
-  Device device(queries);
-  Inputs inputs(queries);
-  const auto* query = inputs.array<int64_t>(queries, "queries", {kAny});
-  const auto* key = inputs.array<int64_t>(keys, "keys", {kAny});
-  Tensor indices = device.output({queries.numel()}, ScalarType::Long);
-  find_indices(device.backend(), key, keys.numel(), query, queries.numel(),
-               data_of<int64_t>(indices));
+  OpContext ctx(queries);
+  const auto* query = ctx.array<int64_t>(queries, "queries", {kAny});
+  const auto* key = ctx.array<int64_t>(keys, "keys", {kAny});
+  Tensor indices = ctx.output({queries.numel()}, ScalarType::Long);
+  find_indices(ctx.backend(), key, keys.numel(), query, queries.numel(), data_of<int64_t>(indices));
   return indices;
 }
 

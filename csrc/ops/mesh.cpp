@@ -35,16 +35,15 @@ Tensor dispatch_dtype(const Tensor& tensor, const Work& work) {
 // `weights` has a row for each partial derivative of that `order`, or three with `gradient`.
 Tensor paint_op(const Tensor& cells, const Tensor& weights, const Shape& shape, int64_t width,
                 int64_t order, bool gradient) {
-  Device device(cells);
-  Inputs inputs(cells);
+  OpContext ctx(cells);
   const Mesh mesh = make_mesh(shape, width, order, gradient);
   return dispatch_dtype(cells, [&](auto zero) {
     using T = decltype(zero);
-    const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
+    const T* positions = ctx.array<T>(cells, "cells", {mesh.dims, kAny});
     const int64_t count = cells.size(1);
-    const T* weight_data = inputs.array<T>(weights, "weights", {mesh.channels(), count});
-    Tensor field = device.output(shape, cells.scalar_type());
-    paint_mesh(device.backend(), mesh, MeshParticles<T>{positions, weight_data, count},
+    const T* weight_data = ctx.array<T>(weights, "weights", {mesh.channels(), count});
+    Tensor field = ctx.output(shape, cells.scalar_type());
+    paint_mesh(ctx.backend(), mesh, MeshParticles<T>{positions, weight_data, count},
                data_of<T>(field));
     return field;
   });
@@ -53,33 +52,31 @@ Tensor paint_op(const Tensor& cells, const Tensor& weights, const Shape& shape, 
 // The transpose of paint_op.
 Tensor interpolate_op(const Tensor& cells, const Tensor& field, const Shape& shape, int64_t width,
                       int64_t order, bool gradient) {
-  Device device(cells);
-  Inputs inputs(cells);
+  OpContext ctx(cells);
   const Mesh mesh = make_mesh(shape, width, order, gradient);
   return dispatch_dtype(cells, [&](auto zero) {
     using T = decltype(zero);
-    const T* positions = inputs.array<T>(cells, "cells", {mesh.dims, kAny});
+    const T* positions = ctx.array<T>(cells, "cells", {mesh.dims, kAny});
     const MeshParticles<T> points{positions, nullptr, cells.size(1)};
-    const T* nodes = inputs.array<T>(field, "field", shape);
-    Tensor values = device.output({mesh.channels(), points.count}, cells.scalar_type());
-    interpolate_mesh(device.backend(), mesh, points, nodes, data_of<T>(values));
+    const T* nodes = ctx.array<T>(field, "field", shape);
+    Tensor values = ctx.output({mesh.channels(), points.count}, cells.scalar_type());
+    interpolate_mesh(ctx.backend(), mesh, points, nodes, data_of<T>(values));
     return values;
   });
 }
 
 Tensor packed_poisson_op(const Tensor& modes, const Tensor& tables, double scale) {
-  Device device(modes);
-  Inputs inputs(modes);
+  OpContext ctx(modes);
   const int64_t size = tables.numel() / 4;
   require(size % 2 == 0, "only a mesh of even size can be packed");
   const Shape shape{size, size, size / 2, 2};
   return dispatch_dtype(modes, [&](auto zero) {
     using T = decltype(zero);
-    const T* packed = inputs.array<T>(modes, "modes", shape);
-    const T* factors = inputs.array<T>(tables, "tables", {4, size});
-    Tensor result = device.output(shape, modes.scalar_type());
+    const T* packed = ctx.array<T>(modes, "modes", shape);
+    const T* factors = ctx.array<T>(tables, "tables", {4, size});
+    Tensor result = ctx.output(shape, modes.scalar_type());
     const PackedPoisson<T> solve{packed, factors, data_of<T>(result), size, static_cast<T>(scale)};
-    device.backend().for_ranges(result.numel(), solve);
+    ctx.backend().for_ranges(result.numel(), solve);
     return result;
   });
 }

@@ -1,6 +1,4 @@
 // The operators behind soft haloes. A sphere or ball is a float64 row of x, y, z and radius.
-#include <tuple>
-
 #include "ops/tensors.h"
 #include "soft/derivatives.h"
 #include "soft/solver.h"
@@ -8,57 +6,53 @@
 namespace torchfof {
 namespace {
 
-using Doubles = std::vector<double>;
-
 // A Row is a struct of doubles, and a float64 tensor holds one in each row.
 template <class Row>
-const Row* read_rows(Inputs& inputs, const Tensor& rows, const std::string& name, int64_t count) {
-  const void* data = inputs.array<double>(rows, name, {count, sizeof(Row) / sizeof(double)});
+const Row* read_rows(OpContext& ctx, const Tensor& rows, const std::string& name, int64_t count) {
+  const void* data = ctx.array<double>(rows, name, {count, sizeof(Row) / sizeof(double)});
   return static_cast<const Row*>(data);
 }
 
 template <class Row>
-Tensor new_rows(Device& device, int64_t count) {
-  return device.output({count, sizeof(Row) / sizeof(double)}, ScalarType::Double);
+Tensor new_rows(OpContext& ctx, int64_t count) {
+  return ctx.output({count, sizeof(Row) / sizeof(double)}, ScalarType::Double);
 }
 
-ParticleFields read_particles(Inputs& inputs, const Tensor& positions, const Tensor& masses,
+ParticleFields read_particles(OpContext& ctx, const Tensor& positions, const Tensor& masses,
                               const std::optional<Tensor>& velocities, int64_t count) {
   ParticleFields fields;
-  fields.positions = inputs.particles(positions, "positions", {count, 3});
-  fields.masses = inputs.particles(masses, "masses", {fields.positions.count});
+  fields.positions = ctx.particles(positions, "positions", {count, 3});
+  fields.masses = ctx.particles(masses, "masses", {fields.positions.count});
   if (velocities) {
-    fields.velocities = inputs.particles(*velocities, "velocities", {fields.positions.count, 3});
+    fields.velocities = ctx.particles(*velocities, "velocities", {fields.positions.count, 3});
   }
   return fields;
 }
 
-SoftSpheres read_spheres(Device& device, Inputs& inputs, const Tensor& positions,
-                         const Tensor& masses, const std::optional<Tensor>& velocities,
-                         const Tensor& spheres, const Tensor& members, const Tensor& offsets,
-                         const Doubles& box) {
-  const ParticleFields fields = read_particles(inputs, positions, masses, velocities, kAny);
-  const RaggedLists lists = inputs.lists(members, offsets);
-  check_lists(device.backend(), lists, fields.positions.count);
-  return {fields, make_box(box, 3), lists,
-          read_rows<Sphere>(inputs, spheres, "spheres", lists.count)};
+SoftSpheres read_spheres(OpContext& ctx, const Tensor& positions, const Tensor& masses,
+                         const std::optional<Tensor>& velocities, const Tensor& spheres,
+                         const Tensor& members, const Tensor& offsets, const Doubles& box) {
+  const ParticleFields fields = read_particles(ctx, positions, masses, velocities, kAny);
+  const RaggedLists lists = ctx.lists(members, offsets);
+  check_lists(ctx.backend(), lists, fields.positions.count);
+  return {fields, make_box(box, 3), lists, read_rows<Sphere>(ctx, spheres, "spheres", lists.count)};
 }
 
-SortedPoints sort_points(Device& device, const Particles& points, const Particles& masses,
+SortedPoints sort_points(OpContext& ctx, const Particles& points, const Particles& masses,
                          const Doubles& box, double cell_size) {
   require(cell_size > 1e-100 && cell_size < 1e100, "cell_size must be positive and finite");
-  return sort_into_cells(device.backend(), points, masses, make_box(box, 3), cell_size);
+  return sort_into_cells(ctx.backend(), points, masses, make_box(box, 3), cell_size);
 }
 
 // The members and offsets of the points in each ball, and each one's distance over its radius.
-std::tuple<Tensor, Tensor, Tensor> lists_within(Device& device, const SortedPoints& sorted,
+std::tuple<Tensor, Tensor, Tensor> lists_within(OpContext& ctx, const SortedPoints& sorted,
                                                 const Sphere* sphere, int64_t count) {
-  auto& backend = device.backend();
+  auto& backend = ctx.backend();
   const SphereLists near = points_within(backend, sorted, sphere, count);
   const RaggedLists lists = near.view();
-  const Tensor members = device.output({lists.member_count}, ScalarType::Long);
-  const Tensor offsets = device.output({count + 1}, ScalarType::Long);
-  const Tensor scaled_radii = device.output({lists.member_count}, ScalarType::Double);
+  const Tensor members = ctx.output({lists.member_count}, ScalarType::Long);
+  const Tensor offsets = ctx.output({count + 1}, ScalarType::Long);
+  const Tensor scaled_radii = ctx.output({lists.member_count}, ScalarType::Double);
   auto* member = data_of<int64_t>(members);
   auto* start = data_of<int64_t>(offsets);
   auto* scaled_radius = data_of<double>(scaled_radii);
@@ -80,11 +74,10 @@ std::tuple<Tensor, Tensor, Tensor> lists_within(Device& device, const SortedPoin
 
 std::tuple<Tensor, Tensor, Tensor> within_op(const Tensor& points, const Tensor& spheres,
                                              const Doubles& box, double cell_size) {
-  Device device(points);
-  Inputs inputs(points);
-  const Particles particles = inputs.particles(points, "points", {kAny, 3});
-  const Sphere* sphere = read_rows<Sphere>(inputs, spheres, "spheres", kAny);
-  return lists_within(device, sort_points(device, particles, {}, box, cell_size), sphere,
+  OpContext ctx(points);
+  const Particles particles = ctx.particles(points, "points", {kAny, 3});
+  const Sphere* sphere = read_rows<Sphere>(ctx, spheres, "spheres", kAny);
+  return lists_within(ctx, sort_points(ctx, particles, {}, box, cell_size), sphere,
                       spheres.size(0));
 }
 
@@ -93,20 +86,19 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_spheres_op(
     const Tensor& positions, const Tensor& masses, const Tensor& seeds, const Doubles& box,
     double unit_mass, double regularizing_mass, double min_count, double hiding_distance,
     double cell_size) {
-  Device device(positions);
-  Inputs inputs(positions);
-  auto& backend = device.backend();
-  const ParticleFields fields = read_particles(inputs, positions, masses, std::nullopt, kAny);
-  const Sphere* seed = read_rows<Sphere>(inputs, seeds, "seeds", kAny);
-  const SortedPoints sorted = sort_points(device, fields.positions, fields.masses, box, cell_size);
+  OpContext ctx(positions);
+  auto& backend = ctx.backend();
+  const ParticleFields fields = read_particles(ctx, positions, masses, std::nullopt, kAny);
+  const Sphere* seed = read_rows<Sphere>(ctx, seeds, "seeds", kAny);
+  const SortedPoints sorted = sort_points(ctx, fields.positions, fields.masses, box, cell_size);
   const auto found = solve_spheres(
       backend, sorted, {unit_mass, regularizing_mass, min_count, hiding_distance, cell_size}, seed,
       seeds.size(0));
-  const Tensor spheres = new_rows<Sphere>(device, found.size());
+  const Tensor spheres = new_rows<Sphere>(ctx, found.size());
   const Sphere* source = found.data();
   Sphere* target = data_of<Sphere>(spheres);
   backend.for_each(found.size(), [=] TORCHFOF_HD(int64_t h) { target[h] = source[h]; });
-  const auto [members, offsets, scaled_radii] = lists_within(device, sorted, source, found.size());
+  const auto [members, offsets, scaled_radii] = lists_within(ctx, sorted, source, found.size());
   return {spheres, members, offsets, scaled_radii};
 }
 
@@ -115,16 +107,15 @@ std::tuple<Tensor, Tensor> soft_sums_op(const Tensor& positions, const Tensor& m
                                         const std::optional<Tensor>& velocities,
                                         const Tensor& spheres, const Tensor& members,
                                         const Tensor& offsets, const Doubles& box) {
-  Device device(positions);
-  Inputs inputs(positions);
+  OpContext ctx(positions);
   const SoftSpheres halos =
-      read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
+      read_spheres(ctx, positions, masses, velocities, spheres, members, offsets, box);
   if (velocities) {
-    require_finite(device.backend(), halos.fields.velocities, "velocities");
+    require_finite(ctx.backend(), halos.fields.velocities, "velocities");
   }
-  const Tensor moments = new_rows<WindowMoments>(device, halos.lists.count);
-  const Tensor residuals = new_rows<ResidualSums>(device, halos.lists.count);
-  measure_spheres(device.backend(), halos, data_of<WindowMoments>(moments),
+  const Tensor moments = new_rows<WindowMoments>(ctx, halos.lists.count);
+  const Tensor residuals = new_rows<ResidualSums>(ctx, halos.lists.count);
+  measure_spheres(ctx.backend(), halos, data_of<WindowMoments>(moments),
                   data_of<ResidualSums>(residuals));
   return {moments, residuals};
 }
@@ -138,18 +129,17 @@ std::tuple<Tensor, Tensor> soft_tangent_op(const Tensor& positions, const Tensor
                                            const Tensor& d_positions, const Tensor& d_masses,
                                            const std::optional<Tensor>& d_velocities,
                                            const Tensor& d_log_unit_mass) {
-  Device device(positions);
-  Inputs inputs(positions);
+  OpContext ctx(positions);
   const SoftSpheres halos =
-      read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
+      read_spheres(ctx, positions, masses, velocities, spheres, members, offsets, box);
   const int64_t count = halos.lists.count;
   const ParticleFields tangent =
-      read_particles(inputs, d_positions, d_masses, d_velocities, positions.size(0));
-  const Tensor d_spheres = new_rows<Sphere>(device, count);
-  const Tensor d_moments = new_rows<WindowMoments>(device, count);
-  spheres_jvp(device.backend(), halos,
-              read_rows<ResidualSums>(inputs, residuals, "residuals", count), regularizing_mass,
-              tangent, inputs.array<double>(d_log_unit_mass, "d_log_unit_mass", {count}),
+      read_particles(ctx, d_positions, d_masses, d_velocities, positions.size(0));
+  const Tensor d_spheres = new_rows<Sphere>(ctx, count);
+  const Tensor d_moments = new_rows<WindowMoments>(ctx, count);
+  spheres_jvp(ctx.backend(), halos, read_rows<ResidualSums>(ctx, residuals, "residuals", count),
+              regularizing_mass, tangent,
+              ctx.array<double>(d_log_unit_mass, "d_log_unit_mass", {count}),
               data_of<Sphere>(d_spheres), data_of<WindowMoments>(d_moments));
   return {d_spheres, d_moments};
 }
@@ -161,13 +151,12 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
     const Tensor& spheres, const Tensor& members, const Tensor& offsets, const Doubles& box,
     const Tensor& residuals, double regularizing_mass, const Tensor& grad_spheres,
     const Tensor& grad_moments) {
-  Device device(positions);
-  Inputs inputs(positions);
+  OpContext ctx(positions);
   const SoftSpheres halos =
-      read_spheres(device, inputs, positions, masses, velocities, spheres, members, offsets, box);
+      read_spheres(ctx, positions, masses, velocities, spheres, members, offsets, box);
   const int64_t count = halos.lists.count;
   const auto zeros = [&](const Particles& like, const Shape& shape, GradientArray& out) {
-    Tensor tensor = device.output(shape, like.is_double ? ScalarType::Double : ScalarType::Float);
+    Tensor tensor = ctx.output(shape, like.is_double ? ScalarType::Double : ScalarType::Float);
     out = {tensor.numel() > 0 ? tensor.mutable_data_ptr() : nullptr, like.is_double};
     return torch::stable::zero_(tensor);
   };
@@ -177,12 +166,12 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
   const Tensor grad_masses = zeros(fields.masses, {fields.masses.count}, out.masses);
   const Tensor grad_velocities =
       zeros(fields.velocities, {fields.velocities.count, 3}, out.velocities);
-  const Tensor grad_log_unit_mass = device.output({count}, ScalarType::Double);
-  spheres_backward(
-      device.backend(), halos, read_rows<ResidualSums>(inputs, residuals, "residuals", count),
-      regularizing_mass, read_rows<Sphere>(inputs, grad_spheres, "grad_spheres", count),
-      read_rows<WindowMoments>(inputs, grad_moments, "grad_moments", count), out,
-      data_of<double>(grad_log_unit_mass));
+  const Tensor grad_log_unit_mass = ctx.output({count}, ScalarType::Double);
+  spheres_backward(ctx.backend(), halos,
+                   read_rows<ResidualSums>(ctx, residuals, "residuals", count), regularizing_mass,
+                   read_rows<Sphere>(ctx, grad_spheres, "grad_spheres", count),
+                   read_rows<WindowMoments>(ctx, grad_moments, "grad_moments", count), out,
+                   data_of<double>(grad_log_unit_mass));
   return {grad_positions, grad_masses, grad_velocities, grad_log_unit_mass};
 }
 
@@ -193,8 +182,8 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
   "Tensor offsets, float[] box"
 
 TORCHFOF_OPERATORS(
-    {"_within(Tensor points, Tensor spheres, float[] box, float cell_size) -> (Tensor, Tensor, "
-     "Tensor)",
+    {"_within(Tensor points, Tensor spheres, float[] box, float cell_size) "
+     "-> (Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(within_op)},
     {"_soft_spheres(Tensor positions, Tensor masses, Tensor seeds, float[] box, float unit_mass, "
      "float regularizing_mass, float min_count, float hiding_distance, float cell_size) "

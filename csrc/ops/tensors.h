@@ -7,6 +7,7 @@
 #include <stdexcept>
 #include <string>
 #include <string_view>
+#include <tuple>
 #include <vector>
 
 #include "catalog/ragged_lists.h"
@@ -15,6 +16,8 @@
 #include "ops/device.h"
 
 namespace torchfof {
+
+using Doubles = std::vector<double>;  // a float[] of a schema
 
 TORCHFOF_NOINLINE inline void require(bool condition, std::string_view message) {
   if (!condition) {
@@ -32,10 +35,10 @@ void require_finite(Backend& backend, const Particles& particles, const std::str
 inline constexpr int64_t kAny = -1;
 
 // Checks an operator's tensors, and keeps contiguous copies alive while kernels read them.
-class Inputs {
+class OpContext : public Device {
  public:
-  explicit Inputs(const Tensor& first)
-      : is_cuda_(first.is_cuda()), device_(first.get_device_index()) {}
+  explicit OpContext(const Tensor& first)
+      : Device(first), is_cuda_(first.is_cuda()), device_(first.get_device_index()) {}
 
   template <class T>
   const T* array(const Tensor& tensor, const std::string& name, const Shape& shape) {
@@ -86,7 +89,7 @@ class Inputs {
   std::vector<Tensor> keep_alive_;
 };
 
-inline Box make_box(const std::vector<double>& lengths, int dims) {
+inline Box make_box(const Doubles& lengths, int dims) {
   require(std::ssize(lengths) == dims, "box needs one length per axis, 0 for an open one");
   Box box;
   for (int axis = 0; axis < dims; ++axis) {

@@ -1,8 +1,6 @@
 // Member lists from their centers outwards, and sums over their inner and outer parts.
 #pragma once
 
-#include <cstring>
-
 #include "catalog/moments.h"
 
 namespace torchfof {
@@ -32,10 +30,7 @@ void sort_by_radius(Backend& backend, const WeightedValues& input, const RaggedL
     lists.visit(begin, end, [&](int64_t h, int64_t k) {
       double x[3];
       const auto distance = static_cast<float>(offset_and_radius(h, lists.members[k], x));
-      // The bits of a float that is not negative sort as the float does.
-      uint32_t bits = 0;
-      memcpy(&bits, &distance, sizeof(bits));
-      key[k] = (static_cast<uint64_t>(h) << 31) | (bits & 0x7fffffffU);
+      key[k] = (static_cast<uint64_t>(h) << 31) | (float_to_bits(distance) & 0x7fffffffU);
     });
   });
   auto order = arange(backend, lists.member_count);

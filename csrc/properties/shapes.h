@@ -18,6 +18,7 @@ inline constexpr int kShapeRounds = 200;
 // A plain iteration removes about 3/5 of the error, so near the solution its step is lengthened.
 inline constexpr double kOverRelaxation = 2.0 / 3;
 inline constexpr double kOverRelaxBelow = 0.15;
+inline constexpr double kFlat = 1e-8;  // an ellipsoid is flat below this squared axis ratio
 
 struct Matrix3 {
   double at[3][3] = {};
@@ -161,7 +162,7 @@ struct EllipsoidFit {
     const Matrix3 vectors = diagonalize(tensor, out.axes);
     const double major = max_of(a[0][0], max_of(a[1][1], a[2][2]));
     const double minor = min_of(a[0][0], min_of(a[1][1], a[2][2]));
-    if (sum.count < min_members || !(minor > 1e-8 * major) ||
+    if (sum.count < min_members || !(minor > kFlat * major) ||
         (!done && round + 1 == kShapeRounds)) {
       out.ratios[0] = out.ratios[1] = out.ratios[2] = NAN;
       done = true;

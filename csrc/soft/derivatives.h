@@ -32,8 +32,8 @@ struct ParticleFields {
 // A particle as a sphere sees it.
 struct WindowMember {
   double u[3];
-  double u2;  // u^2
-  double l;   // 1 - s, or 0 outside
+  double u2;
+  double l;  // 1 - s, or 0 outside
   double mass;
   double v[3];
 };
@@ -116,17 +116,17 @@ void spheres_jvp(Backend& backend, const SoftSpheres& halos, const ResidualSums*
         const int64_t id = halos.lists.members[entry];
         const WindowMember p = halos.member(h, id);
         double du[3];
-        double ds = 0;
+        double du2 = 0;
         for (int a = 0; a < 3; ++a) {
           const double dx = tangent.positions.coordinate(id, a) - shift.center[a];
           du[a] = (dx - p.u[a] * shift.radius) * inv_radius;
-          ds += 2 * p.u[a] * du[a];
+          du2 += 2 * p.u[a] * du[a];
         }
         const double weight = p.mass * p.l * p.l;
-        const double dw = -2 * p.l * ds;
+        const double dw = -2 * p.l * du2;
         const double d_weight = tangent.masses.coordinate(id, 0) * p.l * p.l + p.mass * dw;
         d.moments.mass += d_weight;
-        d.moments.u_squared += d_weight * p.u2 + weight * ds;
+        d.moments.u_squared += d_weight * p.u2 + weight * du2;
         d.moments.count += dw;
         for (int a = 0; a < 3; ++a) {
           const double weighted_dv = weight * tangent.velocity(id, a);

@@ -1,8 +1,6 @@
 // Sums over lists, in an order that is the same on every backend.
 #pragma once
 
-#include <cstring>
-
 #include "catalog/ragged_lists.h"
 
 namespace torchfof {

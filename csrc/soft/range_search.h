@@ -132,9 +132,9 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Pa
   keys.release();
   const auto particles = backend.template allocate<SortedParticle>(points.count);
   SortedParticle* particle = particles.data();
-  const Index* row = order.data();
+  const Index* sorted_id = order.data();
   backend.for_each(points.count, [=] TORCHFOF_HD(int64_t k) {
-    const int64_t i = row[k];
+    const int64_t i = sorted_id[k];
     particle[k] = {{points.coordinate(i, 0), points.coordinate(i, 1), points.coordinate(i, 2)},
                    masses.data != nullptr ? masses.coordinate(i, 0) : 0.0};
   });

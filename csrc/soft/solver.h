@@ -38,9 +38,9 @@ struct NewtonIterate {
   TORCHFOF_HD void advance(const ResidualSums& sums, const SolverSettings& settings,
                            const Sphere& searched) {
     const double radius = sphere.radius;
-    const double log_residual = std::log((sums.mass + settings.regularizing_mass) /
-                                         (settings.unit_mass * radius * radius * radius)) /
-                                3;
+    const double target_mass = settings.unit_mass * radius * radius * radius;
+    const double log_residual =
+        std::log((sums.mass + settings.regularizing_mass) / target_mass) / 3;
     // Damping turns the step towards the plain iteration, which leads away from saddles.
     double step[4];
     double damping = 0;
@@ -126,7 +126,7 @@ Selection select_iterates(Backend& backend, const Buffer<NewtonIterate>& iterate
 template <class Backend>
 void iterate_spheres(Backend& backend, const SortedPoints& sorted, const SolverSettings& settings,
                      NewtonIterate* iterate, const Selection& active) {
-  constexpr int kSteps = 12;
+  constexpr int kSteps = 12;  // Newton steps per round
   const Sphere* searched = active.spheres.data();
   const SphereLists near = points_within(backend, sorted, searched, active.ids.size());
   const RaggedLists lists = near.view();
@@ -213,8 +213,8 @@ Buffer<Sphere> solve_spheres(Backend& backend, const SortedPoints& sorted,
     iterate_spheres(backend, sorted, settings, iterate, active);
     drop_redundant(backend, iterates, settings, sorted.box);
   }
-  return select_iterates(backend, iterates, NewtonIterate::kConverged, NewtonIterate::kConverged, 1)
-      .spheres;
+  constexpr auto kWanted = NewtonIterate::kConverged;
+  return select_iterates(backend, iterates, kWanted, kWanted, 1).spheres;
 }
 
 }  // namespace torchfof

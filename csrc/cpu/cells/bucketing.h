@@ -113,8 +113,8 @@ struct Bucketing {
         const int axis = lowest_bit(remaining);
         const TileAxis& along = layout.axes[axis];
         ghost.x[axis] += along.width;
-        bucket +=
-            (((margins >> (axis + 3)) & 1) * static_cast<int32_t>(along.tiles) - 1) * along.stride;
+        const int32_t wraps = (margins >> (axis + 3)) & 1;
+        bucket += (wraps * static_cast<int32_t>(along.tiles) - 1) * along.stride;
       }
       buckets.add(&ghost, &bucket, 1);
     }
@@ -153,8 +153,8 @@ struct Bucketing {
 
   static void distribute(const CellLayout& layout, int64_t begin, int64_t end,
                          PagedBuckets& buckets) {
-    (layout.particles.is_double ? distribute_as<double> : distribute_as<float>)(layout, begin, end,
-                                                                                buckets);
+    const auto typed = layout.particles.is_double ? distribute_as<double> : distribute_as<float>;
+    typed(layout, begin, end, buckets);
   }
 };
 

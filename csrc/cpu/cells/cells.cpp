@@ -10,10 +10,10 @@ namespace {
 // In linking lengths. Thicker tiles visit fewer particles twice; thinner ones test fewer pairs.
 constexpr double kThickness = 7;
 constexpr double kMinWidth = 32;
-constexpr int64_t kTileParticles = 3072;
+constexpr int64_t kTileParticles = 3072;  // the target, so that a tile fits in cache
 constexpr int64_t kMaxLayers = 512;
 constexpr int64_t kMaxTiles = 1 << 15;
-constexpr int64_t kMaxTileSize = kMaxParticles - 1024;
+constexpr int64_t kMaxTileSize = kMaxParticles - 1024;  // leaves room for padding in an int32
 
 // The records of every tile, in the buckets of each thread.
 class Tiles {

@@ -55,7 +55,8 @@ struct DeferredLink {
 
 // One thread's memory, reused from tile to tile, and what its tiles leave for later.
 struct alignas(64) TileWorkspace {
-  static constexpr int kColumns = 9;
+  static constexpr int kColumns =
+      9;  // twice a record's four words, and one for an order or a label
   static constexpr int kPadding = 64;
 
   Buffer<int32_t> memory;

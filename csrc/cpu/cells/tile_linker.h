@@ -84,11 +84,11 @@ class TileLinker {
     });
     for (int32_t i = 0; i < joined; ++i) {
       const int64_t k = list[i];
-      const int64_t root = labels[k] = labels[labels[k]];
+      const int64_t root = labels[k] = labels[labels[k]];  // earlier labels are roots already
       const Index own = records[k].tag;
       const Index smallest = records[root].tag;
       const Index low = std::min(own, smallest);
-      const Index high = own ^ smallest ^ low;
+      const Index high = own ^ smallest ^ low;  // the other of the two tags
       records[root].tag = low;
       roots[i] = static_cast<Index>(root);
       highs[i] = high;
