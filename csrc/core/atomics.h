@@ -12,7 +12,7 @@
 
 namespace torchfof {
 
-// The type of that size which CUDA's atomic functions take.
+// The unsigned type of the same size as T, which CUDA's atomic functions take.
 template <class T>
 using DeviceWord = std::conditional_t<sizeof(T) == 4, unsigned, unsigned long long>;
 

@@ -45,7 +45,7 @@ Buffer<T> full(Backend& backend, int64_t size, T value) {
   return buffer;
 }
 
-// 0, 1, 2, ...
+// Returns the indices 0, 1, ..., size - 1.
 template <class Backend>
 Buffer<Index> arange(Backend& backend, int64_t size) {
   auto buffer = backend.template allocate<Index>(size);

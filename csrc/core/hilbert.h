@@ -1,16 +1,16 @@
-// The Hilbert curve, on which any stretch of cells is compact.
+// The Hilbert space-filling curve. Cells that are consecutive on it are also close in space.
 #pragma once
 
 #include "core/portable.h"
 
 namespace torchfof {
 
-// The place of a cell on the curve, by the reflections and exchanges of Skilling 2004, which use
-// `cell` up. They take no branch, since its bits are as good as random.
+// Returns a cell's index on the curve (Skilling 2004) and overwrites `cell`. The steps use masks
+// instead of branches, because the bits of a cell cannot be predicted.
 TORCHFOF_HD TORCHFOF_INLINE uint64_t hilbert_index(uint32_t (&cell)[kMaxDims], int dims, int bits) {
   uint64_t index = 0;
   for (int level = bits - 1; level >= 0; --level) {
-    // A level's bits are read first, so that the steps may spoil them and all above.
+    // The bits of this level are read first, because the steps below overwrite them.
     uint32_t set[kMaxDims] = {};
     for (int axis = 0; axis < kMaxDims; ++axis) {
       set[axis] = -((cell[axis] >> level) & 1);
@@ -24,7 +24,7 @@ TORCHFOF_HD TORCHFOF_INLINE uint64_t hilbert_index(uint32_t (&cell)[kMaxDims], i
       }
     }
   }
-  for (int shift = 1; shift < 64; shift *= 2) {  // from a Gray code
+  for (int shift = 1; shift < 64; shift *= 2) {  // decodes the Gray code
     index ^= index >> shift;
   }
   return index;

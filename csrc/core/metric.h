@@ -1,4 +1,5 @@
-// The one link test. It is built without fused multiply-add, which the definition forbids.
+// Periodic distances, and the friends-of-friends link test that all algorithms share. It must be
+// compiled without fused multiply-add, which would change its rounding.
 #pragma once
 
 #include <cfloat>
@@ -8,7 +9,7 @@
 
 namespace torchfof {
 
-// Box lengths per axis; zero marks an open axis.
+// The period along each axis, in the units of the positions. Zero marks an open axis.
 struct Box {
   double length[kMaxDims] = {};
 };
@@ -22,15 +23,16 @@ TORCHFOF_HD inline double minimum_image(double difference, double period) {
 // Whether squares near this length are normal float32 numbers.
 inline bool is_float32_safe(double length) { return length > 1e-15 && length < 1e15; }
 
-// T is float only for float32 input with a length that is_float32_safe.
+// Tests distances in precision T, and in float64 where that is too close to call. T is float only
+// for float32 input with a length that is_float32_safe.
 template <class T, int D>
 struct Metric {
   Box box;
   double length_squared;      // the linking length squared
   T inner;                    // a squared distance in T at or below this is a link
-  T outer;                    // and above this is none
+  T outer;                    // a squared distance in T above this is no link
   T no_wrap[D]{};             // a difference in T up to this needs no minimum image
-  T period_lower_bound[D]{};  // below the period by more than a difference in T can be off
+  T period_lower_bound[D]{};  // the period, less the rounding error of T
   // A squared distance below this needs no minimum image.
   T no_wrap_squared = std::numeric_limits<T>::infinity();
 
@@ -61,7 +63,7 @@ struct Metric {
     return sum;
   }
 
-  // The squared distance in T, or zero where it may be shorter across a face.
+  // Returns the squared distance in T, or zero if a periodic image may be nearer.
   TORCHFOF_HD T squared_lower_bound(const T* a, const T* b) const {
     T sum = 0;
     for (int axis = 0; axis < D; ++axis) {
@@ -76,7 +78,7 @@ struct Metric {
       const T difference = a[axis] - b[axis];
       sum += difference * difference;
     }
-    // Counted, not branched on: whether a pair links is as good as random.
+    // These comparisons are combined as integers, because a branch on them cannot be predicted.
     const int above_inner = static_cast<int>(sum > inner);
     if ((static_cast<int>(sum > outer) != above_inner) | (sum >= no_wrap_squared)) [[unlikely]] {
       return linked_exactly(a, b, sum);

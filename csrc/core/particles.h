@@ -1,4 +1,4 @@
-// A view of per-particle vectors, and their bounding box.
+// A view of per-particle vectors such as positions or masses, and their bounding box.
 #pragma once
 
 #include "core/backend.h"
@@ -12,7 +12,7 @@ struct alignas((D * sizeof(T) + sizeof(T)) % 16 == 0 ? 16 : sizeof(T)) Point {
   Index id;
 };
 
-// Rows of a contiguous float32 or float64 array: all of them, or those that `subset` lists.
+// A contiguous float32 or float64 array [count, dims], or only the particles listed in `subset`.
 struct Particles {
   const void* data = nullptr;
   bool is_double = false;
@@ -91,7 +91,7 @@ struct MergeBounds {
   }
 };
 
-// Of all rows. The host backend has a vectorized overload.
+// Returns the bounds of all particles, ignoring `subset`. The CPU has a vectorized overload.
 template <class Backend>
 Bounds bounds_of(Backend& backend, const Particles& particles) {
   const auto of_one = [=] TORCHFOF_HD(int64_t i) {

@@ -1,4 +1,4 @@
-// What lets one source serve the host compiler and nvcc.
+// Macros and small helpers that let the same source compile for the CPU and, with nvcc, for CUDA.
 #pragma once
 
 #include <cmath>
@@ -17,13 +17,13 @@
 
 namespace torchfof {
 
-// A particle's place in the input. Counts and loop variables are int64_t; only stored indices are
-// this narrow, and their top bit is kept free for a flag.
+// The index of a particle in the input. Counts and loop variables are int64_t. Only stored indices
+// are this narrow, and their top bit is kept free for a flag.
 using Index = uint32_t;
 inline constexpr int64_t kMaxParticles = std::numeric_limits<int32_t>::max();
 inline constexpr int kMaxDims = 6;
 
-// By value, unlike std::min, so that device code can pass a constexpr variable.
+// Unlike std::min and std::max, these take values, so that device code can pass a constexpr.
 template <class T>
 TORCHFOF_HD constexpr T min_of(T a, T b) {
   return b < a ? b : a;
@@ -46,7 +46,7 @@ TORCHFOF_HD inline int popcount(uint64_t word) {
 #endif
 }
 
-// The place of the lowest set bit of a word that is not zero.
+// The position of the lowest set bit. The word must not be zero.
 TORCHFOF_HD inline int lowest_bit(uint64_t word) {
 #ifdef __CUDA_ARCH__
   return __ffsll(static_cast<long long>(word)) - 1;
@@ -55,7 +55,7 @@ TORCHFOF_HD inline int lowest_bit(uint64_t word) {
 #endif
 }
 
-// Bits needed to hold `value`.
+// The number of bits needed to hold `value`.
 TORCHFOF_HD inline int bit_width(uint64_t value) {
 #ifdef __CUDA_ARCH__
   return 64 - __clzll(static_cast<long long>(value));
@@ -70,7 +70,7 @@ TORCHFOF_HD inline void prefetch([[maybe_unused]] const void* address) {
 #endif
 }
 
-// The first place in [begin, end) where `before` is false; it must be true on a prefix only.
+// Binary search for the first index in [begin, end) at which `before` turns from true to false.
 template <class Before>
 TORCHFOF_HD int64_t partition_point(int64_t begin, int64_t end, Before before) {
   while (begin < end) {

@@ -31,7 +31,7 @@ CudaBackend::CudaBackend(int device, cudaStream_t stream, Allocator allocator)
 
 void CudaBackend::check(cudaError_t status) {
   if (status != cudaSuccess) {
-    cudaGetLastError();  // or the next launch would report it again
+    cudaGetLastError();  // clears the error, which the next launch would report again
     const bool wrong_gpu = status == cudaErrorNoKernelImageForDevice ||
                            status == cudaErrorUnsupportedPtxVersion ||
                            status == cudaErrorJitCompilerNotFound;

@@ -52,7 +52,7 @@ __global__ void __launch_bounds__(kBlock)
   }
 }
 
-// A bit for each index, and the number of bits in each word.
+// Writes keep(i) as one bit of `marks` for each index, and counts the set bits of each word.
 template <class Keep>
 __global__ void __launch_bounds__(kBlock)
     mark_kernel(int64_t count, const TORCHFOF_IN_PLACE Keep keep, uint32_t* marks, Index* counts) {
@@ -82,7 +82,7 @@ struct CountInto {
   }
 };
 
-// What is no template here is in backend.cu, so that CUB is compiled once.
+// The members that call CUB are defined in backend.cu, so that CUB is compiled only once.
 class CudaBackend {
  public:
   static constexpr bool kIsGpu = true;
@@ -92,7 +92,7 @@ class CudaBackend {
 
   template <class T>
   Buffer<T> allocate(int64_t size) const {
-    // Never null, which CUB would take for a question about the size of its scratch.
+    // The pointer is never null, because CUB treats a null scratch pointer as a query for its size.
     return {allocator_(max_of<int64_t>(size * sizeof(T), 1)), size};
   }
 
@@ -168,7 +168,7 @@ class CudaBackend {
   void copy_out(void* to, const void* from, size_t bytes) const;
   Buffer<Index> marked_indices(const Buffer<uint32_t>& marks, const Buffer<Index>& counts) const;
 
-  // call(scratch, bytes), first to ask for the size and then to work, as CUB wants.
+  // Runs call(scratch, bytes) twice, as CUB requires: to get the scratch size, and to do the work.
   template <class Call>
   void with_scratch(const Call& call) const;
 
