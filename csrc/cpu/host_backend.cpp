@@ -1,3 +1,4 @@
+// The CPU backend's task scheduler, stream compaction and radix sort.
 #include "cpu/host_backend.h"
 
 #include <atomic>
@@ -7,7 +8,7 @@
 namespace torchfof {
 namespace {
 
-// One bit from each of 64 bytes that are 0 or 1.
+// Packs 64 bytes, each 0 or 1, into the bits of a word. The product gathers eight at a time.
 uint64_t pack_flags(const uint8_t* flags) {
   uint64_t word = 0;
   for (int byte = 0; byte < 8; ++byte) {

@@ -15,7 +15,7 @@
 
 namespace torchfof {
 
-// A call through a pointer, so that a kernel is compiled once and the code around it not at all.
+// A non-owning reference to a callable. It lets the scheduler be compiled once for all kernels.
 template <class... Arguments>
 class FunctionRef {
  public:
@@ -49,21 +49,21 @@ class HostBackend {
     return *value;
   }
 
-  // work(task, worker) for every task, with worker < threads(). Each worker goes through its own
-  // stretch of the tasks in order, which keeps threads out of each other's cache lines, and then
-  // helps with the others' stretches.
+  // Calls work(task, worker) for every task, with worker < threads(). Each worker first does its
+  // own range of tasks in order, which keeps threads out of each other's cache lines, and then
+  // steals from the other ranges.
   void for_tasks(int64_t tasks, FunctionRef<int64_t, int> work) const;
 
-  // How many equal parts of `count` items are worth a thread each.
+  // Returns into how many equal parts, one per thread, `count` items are worth splitting.
   int64_t parts(int64_t count) const { return std::clamp<int64_t>(count / kGrain, 1, threads_); }
 
-  // work(part, begin, end) for each of those parts.
+  // Calls work(part, begin, end) for each of the parts(count) parts.
   void for_parts(int64_t count, FunctionRef<int64_t, int64_t, int64_t> work) const;
 
   template <class F>
   void for_ranges(int64_t count, const F& f, int64_t grain = kGrain) const {
     for_tasks(ceil_div(count, grain), [&](int64_t task, int /*worker*/) {
-      // A copy, so that the compiler knows that the kernel's stores leave its captures alone.
+      // With a local copy, the compiler knows that the kernel's stores do not alias its captures.
       const F local = f;
       local(task * grain, std::min(count, (task + 1) * grain));
     });
@@ -137,21 +137,21 @@ class HostBackend {
   void sort_pairs(Buffer<Key>& keys, Buffer<Index>& values, int bits) const;
 
  private:
-  // write(first, size, flags) gives a 0 or 1 for each index of a stretch.
+  // write(first, size, flags) must store a 0 or 1 for each index in [first, first + size).
   Buffer<Index> select_by_flags(int64_t count, FunctionRef<int64_t, int64_t, uint8_t*> write) const;
 
   int threads_ = thread_count();
 };
 
-// The vectorized stages, in cells/.
+// These vectorized functions are defined in cpu/cells.
 Bounds bounds_of(HostBackend& backend, const Particles& particles);
 
 using DensitySummation = void (*)(const Sources& sources, const SourceRange* runs, int count,
                                   float* sums);
 DensitySummation density_summation(HostBackend& backend);
 
-// Links all pairs but those among the particles it returns. Every particle must be its own root.
-// `scratch` is null, or a word for each particle that may be overwritten.
+// Links all pairs except those among the crowded particles, which it returns. Every particle must
+// be its own root on entry. `scratch` is null, or one word per particle that may be overwritten.
 Buffer<Index> link_sparse_cells(HostBackend& backend, const FofProblem& problem, UnionFind forest,
                                 int64_t* scratch);
 

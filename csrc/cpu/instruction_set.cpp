@@ -1,3 +1,4 @@
+// Detects which instruction sets this CPU supports, and remembers the one in use.
 #include "cpu/instruction_set.h"
 
 #include <stdexcept>

@@ -1,4 +1,4 @@
-// Which version of the vector kernels runs.
+// Selects the instruction set (AVX-512, AVX2 or portable) of the vectorized kernels at run time.
 #pragma once
 
 #include <string>
@@ -19,10 +19,10 @@
 
 namespace torchfof {
 
-// Those that this CPU can run, the fastest first.
+// Returns the instruction sets that this CPU supports, the fastest first.
 std::vector<std::string> instruction_sets();
 
-// The fastest, unless a test or a benchmark chose another.
+// The instruction set in use is the fastest, unless a test or a benchmark chose another.
 std::string instruction_set();
 void use_instruction_set(const std::string& name);
 

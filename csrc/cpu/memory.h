@@ -1,4 +1,4 @@
-// Host scratch memory. At these sizes, faults on small pages would cost as much as the search.
+// Scratch memory on the CPU. It uses huge pages, as small-page faults cost as much as a search.
 #pragma once
 
 #include <cstdint>

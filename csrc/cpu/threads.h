@@ -1,4 +1,4 @@
-// The thread pool under the host backend. The extension defines these on PyTorch's threads.
+// The thread pool under the CPU backend. The extension implements it with PyTorch's threads.
 #pragma once
 
 #include <functional>

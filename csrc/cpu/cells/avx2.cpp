@@ -3,8 +3,6 @@
 
 #include <immintrin.h>
 
-// Shared inline code must come before the target is raised, or the linker could pick a copy of it
-// that older CPUs cannot run.
 #include "cpu/cells/layout.h"
 #include "cpu/instruction_set.h"
 
@@ -27,7 +25,7 @@ struct Avx2 : SimdBase<Floats8, Ints8> {
   static Ints differ(Ints a, Ints b) { return a != b; }
   static uint32_t bits(Ints mask) { return _mm256_movemask_ps(reinterpret_cast<__m256>(mask)); }
 
-  // For labels, which are not negative: a lane outside the mask becomes the largest unsigned value.
+  // Labels are not negative, so a lane outside the mask can become the largest unsigned value.
   static Ints min_where(Ints mask, Ints a, Ints b) {
     return reinterpret_cast<Ints>(_mm256_min_epu32(raw(a), raw(b | ~mask)));
   }

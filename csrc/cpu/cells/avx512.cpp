@@ -3,8 +3,6 @@
 
 #include <immintrin.h>
 
-// Shared inline code must come before the target is raised, or the linker could pick a copy of it
-// that older CPUs cannot run.
 #include "cpu/cells/layout.h"
 #include "cpu/instruction_set.h"
 

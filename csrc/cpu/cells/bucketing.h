@@ -1,5 +1,5 @@
-// The passes over the input: bounds, and dealing into buckets. The compiler vectorizes these
-// loops; the vector type only gives each instruction set its own copy.
+// The two passes over the input: finding its bounds, and distributing it into buckets. The compiler
+// vectorizes these loops; the Vector parameter gives each instruction set its own copy.
 #pragma once
 
 #include "cpu/cells/layout.h"
@@ -8,7 +8,7 @@ namespace torchfof {
 
 template <class Vector>
 struct Bucketing {
-  // Rows are read as a flat array, in which the axes repeat with a period that divides this.
+  // Positions are read as a flat array. Every number of dimensions but 5 divides this width.
   static constexpr int kCommonPeriod = 48;
   static constexpr int kBatch = 256;
   static constexpr int kStep = 32;
@@ -62,7 +62,7 @@ struct Bucketing {
     int32_t margins[kBatch] = {};
   };
 
-  // Of `size` rows of three coordinates, whose ids begin at `first`.
+  // Fills the batch from `size` positions [size, 3], whose particle indices begin at `first`.
   template <class T>
   TORCHFOF_NOINLINE static void assign_tiles(const CellLayout& layout, const T* __restrict rows,
                                              Index first, int size, Batch* __restrict batch) {
@@ -80,7 +80,7 @@ struct Bucketing {
 #pragma GCC unroll 3
       for (int axis = 0; axis < 3; ++axis) {
         const TileAxis& along = axes[axis];
-        // Added to this, the turns leave their fraction in the low word.
+        // Adding this leaves the fraction of a period in the low 32 bits of the sum's mantissa.
         constexpr double kRounder = 3 * TileAxis::kMaxPeriods;
         const double periods = (rows[axis] - along.origin) * along.inverse_extent;
         const auto fraction = static_cast<uint32_t>(std::bit_cast<uint64_t>(periods + kRounder));
@@ -104,6 +104,7 @@ struct Bucketing {
 
   static void add_ghosts(const CellLayout& layout, const Batch& batch, int i,
                          PagedBuckets& buckets) {
+    // Adds one ghost for each non-empty subset of the axes on which the particle is in a margin.
     const int32_t margins = batch.margins[i];
     for (int32_t subset = margins & 7; subset != 0; subset = (subset - 1) & margins) {
       TileRecord ghost = batch.records[i];
@@ -135,7 +136,7 @@ struct Bucketing {
         padded[3 * i + 1] = dims == 2 ? rows[2 * i + 1] : 0;
       }
       assign_tiles(layout, dims < 3 ? padded : rows, static_cast<Index>(first), size, &batch);
-      // The next batch comes from memory meanwhile, a little at a time.
+      // The next batch is prefetched meanwhile, a little at a time.
       for (int i = 0; i < size; i += kStep) {
         const int64_t ahead = std::min(first + kBatch + i, end - kStep);
         for (size_t byte = 0; ahead > first && byte < kStep * dims * sizeof(T); byte += 64) {

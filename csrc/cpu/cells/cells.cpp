@@ -1,4 +1,4 @@
-// Linked cells on the CPU (Horowitz & Bayer, section 2.2): the layout, and the threads' work.
+// Linked cells on the CPU (Horowitz & Bayer, section 2.2): chooses the tiles and runs the threads.
 #include <array>
 
 #include "cpu/cells/layout.h"
@@ -58,7 +58,7 @@ class Tiles {
   }
 
  private:
-  // Its own two, and the margin of the next tile, or -1 at an open end.
+  // Returns the tile's own two buckets, and the next tile's margin bucket (-1 at an open end).
   std::array<int32_t, 3> buckets_of(int64_t tile) const {
     const TileAxis& axis = layout_.axes[layout_.layer_axis];
     const int64_t layer = tile % axis.tiles;
@@ -98,7 +98,7 @@ void link_ghosts(HostBackend& backend, const std::vector<DeferredLink>& links, U
   });
 }
 
-// Each once, in order: a particle may have been crowded in several windows and tiles.
+// Returns each crowded particle once, in order, although several tiles may have listed it.
 Buffer<Index> crowded_particles(HostBackend& backend, const std::vector<TileWorkspace>& workspaces,
                                 int64_t count) {
   if (std::ranges::all_of(workspaces, [](const auto& one) { return one.crowded.empty(); })) {
@@ -119,7 +119,7 @@ CellLayout::CellLayout(const FofProblem& problem)
     : particles(problem.particles), metric(problem.box, problem.length) {
   double widths[3];
   for (int axis = 0; axis < 3; ++axis) {
-    // An open axis has room to spare, so that nothing on it wraps.
+    // An open axis is padded by a linking length, so that nothing on it wraps.
     const bool periodic = problem.periodic(axis);
     const double extent =
         problem.extent(axis) + (periodic ? 0 : problem.length + 1e-9 * problem.span(axis));
@@ -152,8 +152,8 @@ CellLayout::CellLayout(const FofProblem& problem)
   divide(sweep_axis, kMinWidth, 2 * target_tiles / buckets);
   divide(row_axis, kMinWidth, 2 * target_tiles / buckets);
 
-  // Each axis of a difference is off by 2^-32 of the extent, and by eight roundings to float32 of
-  // a tile's width: three in each record, and two more in a ghost. The rest covers the distance's.
+  // Each component of a difference is off by 2^-32 of the extent, and by eight float32 roundings of
+  // a tile's width: three per record and two in a ghost. The rest covers rounding the distance.
   const double norm = std::hypot(axes[0].width, axes[1].width, axes[2].width);
   const double longest = *std::max_element(widths, widths + 3);
   band = static_cast<float>(0x1.4p-21 * (norm + 4) + 0x1p-31 * longest +

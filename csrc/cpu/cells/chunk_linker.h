@@ -1,12 +1,12 @@
-// Links a chunk, which is a vector of consecutive entries of a tile, to the entries near it in its
-// own rows and in the row before.
+// Links a chunk (one SIMD vector of consecutive entries of a tile) to the entries in two windows:
+// the nearby part of its own rows, and that of the previous row.
 #pragma once
 
 #include "cpu/cells/layout.h"
 
 namespace torchfof {
 
-// `labels` is a forest over the tile's entries, with labels[k] <= k.
+// `labels` is a union-find forest over the tile's entries, with labels[k] <= k.
 template <class Vector>
 class ChunkLinker {
  public:
@@ -17,14 +17,14 @@ class ChunkLinker {
         inner_((1 - layout.band) * (1 - layout.band)),
         outer_((1 + layout.band) * (1 + layout.band)) {}
 
-  // The chunk begins at `first`, and ends its own window. Its labels are its own entries so far.
+  // The chunk begins at `first` and lies at the end of `own`. Each of its entries is still a root.
   void link(int32_t first, IndexRange own, IndexRange previous) {
     first_ = first;
     windows_[0] = own;
     windows_[1] = previous;
     const Coordinates chunk = load_coordinates(first);
     const bool dense = own.size() + previous.size() > kDense;
-    if (dense) {  // the nearest entries are enough to tie most lanes to that group
+    if (dense) {  // the nearest entries suffice to join most lanes to the dominant group
       own.begin = std::max(own.begin, first - kNearest);
       previous.begin = std::max(previous.begin, (previous.begin + previous.end - kNearest) / 2);
       previous.end = std::min(previous.end, previous.begin + kNearest);
@@ -77,14 +77,14 @@ class ChunkLinker {
 
   static uint32_t lanes_below(int32_t count) { return (1U << std::min(count, kLanes)) - 1; }
 
-  // Of the vector of entries from `begin` on, those before `end` that lack the label of `entry`.
+  // Returns a bit for each entry from `begin` to `end` whose label differs from that of `entry`.
   uint32_t differing(int32_t begin, int32_t end, int32_t entry) const {
     return differing(Vector::load(labels_ + begin), entry) & lanes_below(end - begin);
   }
 
-  // Gives each lane the least label among its certain friends in the window, and notes for each
-  // entry the lanes that may be its friends. A few entries beyond the end do no harm. The
-  // notes are volatile, or the compiler would merge their stores, at twice the cost.
+  // Gives each lane the smallest label among its certain friends in the window, and stores for each
+  // entry the lanes that may be its friends. It may read a few entries past the end. The stores are
+  // volatile, or the compiler would merge them, at twice the cost.
   void test_window(const Coordinates& chunk, Ints& min_labels, IndexRange window,
                    volatile uint16_t* candidates) const {
     const Floats inner = Vector::splat(inner_);
@@ -109,15 +109,15 @@ class ChunkLinker {
     test_window(chunk, labels, windows[0], candidates_[0]);
     test_window(chunk, labels, windows[1], candidates_[1]);
 
-    // A label inside the chunk names a lane: jump along those until each reaches its end.
+    // A label inside the chunk refers to a lane. Pointer jumping follows such chains to the end.
     for (int length = 1; length < kLanes; length *= 2) {
       const Ints lane = labels - first;
       labels = lane >= 0 ? Vector::permute(labels, lane) : labels;
     }
     Vector::store(labels_ + first, labels);
 
-    // That made one link per lane. Friends that still differ in label are few: an entry has none if
-    // its last friend has its label, and the rest have that friend's.
+    // Each lane now has one link. Few friends still differ in label: an entry has no such friend if
+    // its last friend has its label, and its other friends have that label too.
     Ints other_groups{};
 #pragma GCC unroll 16
     for (int lane = 0; lane < kLanes; ++lane) {
@@ -127,7 +127,7 @@ class ChunkLinker {
       const IndexRange window = windows[side];
       for (int32_t k = 0; k < window.size(); k += kLanes) {
         const Ints friends = Vector::load(candidates_[side] + k);
-        // The highest bit, from a float's exponent.
+        // The highest set bit is the exponent of the number as an IEEE 754 float.
         const Ints last =
             (reinterpret_cast<Ints>(__builtin_convertvector(friends, Floats)) >> 23) - 127;
         const Ints unresolved =
@@ -144,9 +144,9 @@ class ChunkLinker {
     }
   }
 
-  // Two entries of one group need no test. So only the entries outside the anchor's group meet the
-  // chunk, and only the lanes outside it meet the windows. Where no label has a majority,
-  // the oldest is likely the largest.
+  // Two entries of one group need no test. So the chunk is tested only against entries outside the
+  // anchor's group, and only lanes outside that group are tested against the windows. If no label
+  // has a majority, the smallest is likely that of the largest group.
   void link_around_largest_group(const Coordinates& chunk) {
     const int32_t end = windows_[0].end;
     int32_t anchor = first_ + kLanes / 2;
@@ -176,7 +176,7 @@ class ChunkLinker {
   void link_until_joined(int lane, int32_t anchor) {
     const int32_t entry = first_ + lane;
     for (const IndexRange window : windows_) {
-      // From the end, which in the own window is nearest.
+      // Search backward, because the end of the chunk's own window is nearest.
       for (int32_t k = (window.end - 1) & -kLanes; k + kLanes > window.begin; k -= kLanes) {
         uint32_t found = candidate_lanes(load_coordinates(k), entry) &
                          differing(Vector::load(labels_ + k), entry);
@@ -223,8 +223,8 @@ class ChunkLinker {
     Vector::store(labels_ + entry, ((labels == a) | (labels == b)) ? Vector::splat(label) : labels);
   }
 
-  // Joins a label of the chunk to that of an entry. Both get the root's name nearby; if they turn
-  // out to be one group already, then in all the windows, so that they do not differ there again.
+  // Merges label `a` of the chunk with that of an entry, and relabels both nearby. If they were one
+  // group already, all the windows are relabeled, so that they are not tested again.
   void merge(int32_t a, int32_t entry) {
     const int32_t b = labels_[entry];
     if (std::max(a, b) >= first_) {  // a root, which no entry before the chunk refers to
@@ -235,7 +235,7 @@ class ChunkLinker {
     const int32_t root_b = root_of(b);
     const int32_t root = std::min(root_a, root_b);
     if (root_a == root_b) {
-      // No entry is before its label. Whole vectors pass the ends, where renaming is just as right.
+      // No entry precedes its label. Whole vectors overrun the ends, where relabeling is valid too.
       const int32_t oldest = std::min(a, b) == root ? std::max(a, b) : std::min(a, b);
       for (const IndexRange window : windows_) {
         for (int32_t k = std::max(window.begin, oldest) & -kLanes; k < window.end; k += kLanes) {

@@ -1,4 +1,4 @@
-// The sums of neighbors/density.h, a vector of sources at a time.
+// The kernel sums of neighbors/density.h, vectorized over the sources.
 #pragma once
 
 #include "cpu/cells/layout.h"

@@ -2,7 +2,7 @@
 //
 // Space is cut into tiles, which fit in cache and are linked one at a time. Along each axis a tile
 // also sees the margin of the next one, across a periodic face too, so every pair of friends meets
-// in some tile, and the kernels see only open space. Tiles are thin along the layer axis.
+// in some tile and the kernels see only open space. Tiles are thin along the layer axis.
 #pragma once
 
 #include <algorithm>
@@ -16,8 +16,8 @@
 
 namespace torchfof {
 
-// A coordinate becomes a 32-bit fraction of the axis's extent. Times the number of tiles, its high
-// word is the tile, and its low word the place in that tile.
+// A coordinate becomes a 32-bit fraction of the axis's extent. In its product with the number of
+// tiles, the high word is the tile, and the low word is the position within that tile.
 struct TileAxis {
   // How many periods a particle may lie outside the box before its fraction loses bits.
   static constexpr double kMaxPeriods = 0x1p19;
@@ -40,11 +40,11 @@ struct CellLayout {
   int sweep_axis = 1;
   int row_axis = 2;
   int32_t buckets = 2;
-  float band = 0;  // bounds the error of a distance between records
+  float band = 0;  // the largest error of a distance between records, in linking lengths
 
   explicit CellLayout(const FofProblem& problem);
 
-  // Records further apart than this along an axis are no friends, even after one more rounding.
+  // Records further apart than this along an axis are not friends, even after another rounding.
   float reach() const { return 1 + 2 * band; }
 };
 
@@ -53,17 +53,17 @@ struct DeferredLink {
   Index b;
 };
 
-// One thread's memory, reused from tile to tile, and what its tiles leave for later.
+// One thread's scratch memory, reused from tile to tile, and the work that its tiles defer.
 struct alignas(64) TileWorkspace {
   static constexpr int kColumns =
       9;  // twice a record's four words, and one for an order or a label
   static constexpr int kPadding = 64;
 
   Buffer<int32_t> memory;
-  int32_t size = 0;  // of the tile, whose records fill the first four columns
+  int32_t size = 0;  // the tile's record count; they fill the first four columns
   std::vector<int32_t> digit_starts;
 
-  std::vector<DeferredLink> links;  // of ghosts, to be made once no tile writes parents any more
+  std::vector<DeferredLink> links;  // links of ghosts, made after all tiles are finished
   std::vector<Index> crowded;
 
   int64_t stride() const { return ceil_div(size, 16) * 16 + kPadding; }
@@ -82,16 +82,16 @@ struct alignas(64) TileWorkspace {
   }
 };
 
-// A tile's entries in order of their cells, row after row. Beyond the last, coordinates are NaN.
+// A tile's entries, sorted by cell, row after row. The padding after them has NaN coordinates.
 struct SortedTile {
   const TileRecord* records;
   const float* x[3];
   const int32_t* cells;
   int32_t row_cells;
-  int32_t reach_cells;  // how far along a row a friend may be
+  int32_t reach_cells;  // how many cells along a row a friend may be
 };
 
-// A stretch of those entries.
+// A range of consecutive entries of a SortedTile.
 struct IndexRange {
   int32_t begin = 0;
   int32_t end = 0;

@@ -1,5 +1,5 @@
-// The records that one thread has dealt into buckets. A bucket is a chain of pages, so that the
-// input is read once, with no count beforehand.
+// The particles that one thread has distributed into buckets. A bucket is a linked list of pages,
+// so the input is read only once, without a counting pass.
 #pragma once
 
 #include <algorithm>
@@ -11,21 +11,21 @@
 
 namespace torchfof {
 
-// A particle in linking lengths from the corner of a tile.
+// A record of one particle, with its position in linking lengths from the corner of its tile.
 struct alignas(16) TileRecord {
   float x[3];
   Index tag;  // twice the particle's id, plus kGhost
 };
 
-// Seen in another tile's margin. Only the particle's own tile writes its parent.
+// A ghost is a copy in another tile's margin. Only a particle's own tile writes its parent.
 inline constexpr Index kGhost = 1;
 
 class PagedBuckets {
  public:
   PagedBuckets() = default;
 
-  // `page` records are a power of two. Pages come from `scratch` first, since fresh memory costs
-  // more than filling it, and then from blocks of `block` records.
+  // `page_size` is a power of two, in records. Pages come from `scratch` first, since faulting in
+  // fresh memory costs more than filling it, and then from new blocks of `block_size` records.
   PagedBuckets(int32_t buckets, int64_t page_size, std::span<int64_t> scratch, int64_t block_size)
       : page_size_(page_size),
         block_bytes_((block_size + 3 * page_size) * sizeof(TileRecord)),
@@ -55,7 +55,7 @@ class PagedBuckets {
     return end == nullptr ? 0 : (pages_[bucket] - 1) * (page_size_ - 1) + (end - start_of(end));
   }
 
-  // Returns the end of the copy.
+  // Copies a bucket to `target`, and returns the end of the copy.
   TileRecord* copy(int32_t bucket, TileRecord* target) const {
     for (const TileRecord* end = ends_[bucket]; end != nullptr;) {
       const TileRecord* const start = start_of(end);
@@ -71,7 +71,7 @@ class PagedBuckets {
   }
 
  private:
-  // In place of its first record, a page holds the end of the page before.
+  // The first slot of a page holds a pointer to the end of the previous page, and no record.
   const TileRecord* start_of(const TileRecord* end) const {
     return end - (reinterpret_cast<uintptr_t>(end - 1) / sizeof(TileRecord) & (page_size_ - 1));
   }

@@ -1,4 +1,4 @@
-// The part of the vector type that the compiler's own vector extension covers on every CPU.
+// The SIMD operations that the compiler's vector extension provides on every CPU.
 #pragma once
 
 #include "cpu/cells/bucketing.h"
@@ -41,7 +41,7 @@ struct SimdBase {
     return parts[0][0] + parts[0][1];
   }
 
-  // Writes the lanes that `bits` names, and perhaps junk up to a whole vector.
+  // Writes the lanes selected by `bits` contiguously. It may overwrite up to a whole vector.
   static void pack(int32_t* target, Ints values, uint32_t bits) {
     for (int lane = 0; lane < kLanes; ++lane) {
       *target = values[lane];
@@ -49,7 +49,7 @@ struct SimdBase {
     }
   }
 
-  // Lists and counts the places below `size` that are not zero in values(first), a vector of them.
+  // Lists and counts the indices below `size` with a nonzero value. values(first) loads a vector.
   template <class Vector, class Values>
   static int32_t select(int32_t size, int32_t* list, Values values) {
     int32_t count = 0;

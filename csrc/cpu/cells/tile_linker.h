@@ -1,4 +1,4 @@
-// Links one tile. Its entries are sorted by cell, and then go chunk by chunk.
+// Links one tile: sorts its entries by cell, and then links them chunk by chunk.
 #pragma once
 
 #include "cpu/cells/chunk_linker.h"
@@ -20,11 +20,11 @@ class TileLinker {
 
  private:
   static constexpr int kLanes = Vector::kLanes;
-  // With more entries than this near a chunk, voxels are faster.
+  // With more entries than this near a chunk, the voxels of finder/hash.h are faster.
   static constexpr int kCrowded = 1024 * kLanes;
 
-  // The first entry from `entry` on whose cell is not below `limit`. A step is long enough that
-  // nearly every search takes just one.
+  // Returns the first entry from `entry` on whose cell is not below `limit`. A step is long enough
+  // that nearly every search takes just one.
   static int32_t advance(const int32_t* cells, int32_t entry, int32_t limit) {
     constexpr int kStep = 3 * kLanes;
     static_assert(kStep <= TileWorkspace::kPadding);
@@ -45,7 +45,7 @@ class TileLinker {
     ChunkLinker<Vector> linker(layout, tile, labels);
     const int32_t size = workspace.size;
     IndexRange own;
-    IndexRange previous;  // in the row before
+    IndexRange previous;  // the window in the previous row
     int32_t marked_until[2] = {};
     for (int32_t first = 0; first < size; first += kLanes) {
       own.end = std::min(first + kLanes, size);
@@ -64,7 +64,7 @@ class TileLinker {
     }
   }
 
-  // Entries before `done` are in the list already.
+  // Appends the window's particles to `crowded`, except those before `done`, which it already has.
   static void mark_crowded(const SortedTile& tile, IndexRange window, int32_t& done,
                            std::vector<Index>& crowded) {
     for (done = std::max(window.begin, done); done < window.end; ++done) {
@@ -72,8 +72,9 @@ class TileLinker {
     }
   }
 
-  // Each entry that is not a root meets the least tag of its group so far, which the root's record
-  // holds. The greater of the two is not the least of all, and goes under that in the end.
+  // Copies the tile's groups into the global forest. A root's record keeps the smallest tag of its
+  // group so far. Each other entry is compared with it, and the larger tag of the two is later
+  // attached to the group's smallest.
   static void write_parents(int32_t* __restrict labels, TileWorkspace& workspace, Index* parent) {
     auto* __restrict records = workspace.column<TileRecord>(4);
     auto* __restrict list = workspace.column<int32_t>(0);

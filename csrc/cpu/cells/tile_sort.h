@@ -1,5 +1,5 @@
 // Sorts a tile's records by cell. Cells are numbered along the sweep axis, row after row, and a row
-// is at least a linking length high. The vector type only gives each instruction set its own copy.
+// is at least a linking length high. The Vector parameter gives each instruction set its own copy.
 #pragma once
 
 #include "cpu/cells/layout.h"
@@ -38,12 +38,12 @@ class TileSort {
   static constexpr float kCellsPerReach = 4;
 
   TileSort(const CellLayout& layout, int32_t size) : index_bits_(bit_width(size)) {
-    // The tables of the two digits stay well below the number of entries, and the high digit shares
-    // a word with an index. Where that gives too few cells, they are larger.
+    // The radix sort has two digits. Their tables stay well below the number of entries, and the
+    // high digit shares a word with an index. If that allows too few cells, the cells are enlarged.
     const int max_low_bits = std::clamp(index_bits_ - 2, 2, 20);
     const int max_high_bits = std::min({max_low_bits, 32 - index_bits_, 30 - max_low_bits});
     const auto max_cells = static_cast<float>(1 << (max_low_bits + max_high_bits));
-    const auto in_reaches = [&](int axis) {  // with room to spare for rounding
+    const auto in_reaches = [&](int axis) {  // with a margin for rounding
       return (layout.axes[axis].width / layout.reach() + 1) * 1.00001F;
     };
     const float height = in_reaches(layout.row_axis);

@@ -3,10 +3,8 @@
 
 #include <immintrin.h>
 
-#include <cstring>
-
-// Before the target is raised, as in cpu/cells.
 #include "bound/list_trees.h"
+#include "cpu/instruction_set.h"
 
 TORCHFOF_BEGIN_TARGET("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 

@@ -11,7 +11,7 @@ struct PortableLanes {
 
   static Floats fma(Floats a, Floats b, Floats c) {
 #ifdef __x86_64__
-    return a * b + c;  // a CPU that needs these kernels has no such instruction
+    return a * b + c;  // an x86 CPU without AVX2 has no fused multiply-add
 #else
     return Floats{fmaf(a[0], b[0], c[0]), fmaf(a[1], b[1], c[1]), fmaf(a[2], b[2], c[2]),
                   fmaf(a[3], b[3], c[3])};
