@@ -1,7 +1,7 @@
-// Linked cells for a device (Horowitz & Bayer, section 2.2): a thread per particle, in cell order.
+// Linked cells on a GPU (Horowitz & Bayer, section 2.2), with a thread per particle in cell order.
 //
-// No thread ever loops over a crowded cell. Its particles look at the sparse cells around them
-// instead, and pairs between crowded cells are left to the voxels.
+// No thread ever loops over a crowded cell. Its particles search the sparse cells around them
+// instead, and pairs between two crowded cells are left to finder/hash.h.
 #pragma once
 
 #include "core/union_find.h"
@@ -49,15 +49,15 @@ struct CellLinker {
   Metric<T, 3> metric;
   UnionFind forest;
   const Point<T, 3>* points;
-  const Index* first_point;  // per occupied cell, and one more
-  const Index* height;       // per occupied cell: its place in its column
-  const Index* first_cell;   // per column, and one more
+  const Index* first_point;  // offsets into `points`, per occupied cell
+  const Index* height;       // per occupied cell: its index along its column
+  const Index* first_cell;   // offsets into the occupied cells, per column
 
   TORCHFOF_HD bool crowded(int64_t cell) const {
     return first_point[cell + 1] - first_point[cell] > kCrowded;
   }
 
-  // The first occupied cell of a column that is not below `lowest`.
+  // Returns the first occupied cell of a column whose height is at least `lowest`.
   TORCHFOF_HD int64_t find(int64_t column, int64_t lowest) const {
     return partition_point(first_cell[column], first_cell[column + 1],
                            [&](int64_t cell) { return height[cell] < lowest; });
@@ -69,7 +69,7 @@ struct CellLinker {
     return crowded(find(column, grid.cell(point.x, 2)));
   }
 
-  // With the points before place `limit` in the sparse cells of a stretch of a column.
+  // Links a point to the points before index `limit` in the sparse cells of part of a column.
   TORCHFOF_HD void link_cell_range(const Point<T, 3>& point, int64_t limit, int64_t column,
                                    int64_t lowest, int64_t highest) const {
     const int64_t last = first_cell[column + 1];
@@ -153,7 +153,7 @@ Buffer<Index> link_cells_as(Backend& backend, const FofProblem& problem, UnionFi
   return ids;
 }
 
-// Links all pairs but those among the particles it returns.
+// Links all pairs except those among the crowded particles, which it returns.
 template <class Backend>
   requires Backend::kIsGpu
 Buffer<Index> link_sparse_cells(Backend& backend, const FofProblem& problem, UnionFind forest,

@@ -33,8 +33,8 @@ inline void check_fof_arguments(int64_t count, int64_t dims, double length,
   throw std::invalid_argument(message.str());
 }
 
-// Returns the parents of a forest whose trees are the groups. `scratch` is null, or a word for each
-// particle that the search may overwrite.
+// Returns the parents of a union-find forest whose trees are the groups. `length` is the linking
+// length. `scratch` is null, or one word per particle that may be overwritten.
 template <class Backend>
 Buffer<Index> build_fof_forest(Backend& backend, const Particles& particles, const Box& box,
                                double length, const std::string& algorithm, int64_t* scratch) {

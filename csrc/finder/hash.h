@@ -12,15 +12,15 @@ struct alignas(16) Block {
   uint64_t occupied;  // a bit per voxel
 };
 
-// A chained hash table from a block's key to its number. The hash keeps the keys' order, so a
+// A chained hash table from a block's key to its index. The hash keeps the order of the keys, so a
 // chain is a run of the sorted blocks, and neighboring blocks look up neighboring memory; with a
-// scrambling hash, every look-up would miss the cache. A long chain is searched by bisection.
+// scrambling hash, every lookup would miss the cache. A long chain is searched by bisection.
 struct BlockTable {
   const Block* blocks;
-  const Index* chains;  // where each begins
+  const Index* chains;  // the first block of each chain
   int shift;
 
-  // The block with this key if there is one, and otherwise some other block.
+  // Returns the block with this key if there is one, and otherwise some other block.
   TORCHFOF_HD Index find(uint64_t key) const {
     Index first = chains[key >> shift];
     Index size = chains[(key >> shift) + 1] - first;
@@ -78,7 +78,7 @@ struct VoxelLinker {
     return partition_point(0, voxel_count, [&](int64_t v) { return first_point[v] <= point; }) - 1;
   }
 
-  // Joins each of these points to the first of its voxel.
+  // Joins each point in [begin, end) to the first point of its voxel.
   TORCHFOF_HD void join_voxels(int64_t begin, int64_t end) const {
     for (int64_t voxel = voxel_of(begin); begin < end; ++voxel) {
       const int64_t last = min_of(end_point(voxel), end);
@@ -90,8 +90,8 @@ struct VoxelLinker {
     }
   }
 
-  // Looks for one link among the first `max_points` points of each voxel. False if that leaves the
-  // question open.
+  // Looks for one link among the first `max_points` points of two voxels. Returns false if it is
+  // still undecided whether they are linked.
   TORCHFOF_HD bool try_link(int64_t a, int64_t b, int64_t max_points) const {
     const int64_t a_begin = first_point[a];
     const int64_t b_begin = first_point[b];
@@ -111,13 +111,13 @@ struct VoxelLinker {
     return a_end == end_point(a) && b_end == end_point(b);
   }
 
-  // Links a voxel to the earlier ones in reach, and marks both sides of any pair left open.
+  // Links a voxel to the earlier ones in reach, and flags both voxels of any undecided pair.
   TORCHFOF_HD void link(int64_t voxel, int64_t max_points, uint8_t* undecided) const {
     const VoxelAddress address = grid.address(points[first_point[voxel]].x);
     const Stencil& stencil = stencils[address.voxel];
     const uint64_t own_key = grid.block_key(address.block);
     const bool on_boundary = grid.on_boundary(address.block);
-    // Most look-ups find nothing in reach, so all are made first, with no branch on their result.
+    // Most lookups find nothing in reach, so all are made first, with no branch on their result.
     Index found[kBlockSteps];
     uint32_t steps_in_reach = 0;
     for (uint32_t steps = stencil.steps; steps != 0; steps &= steps - 1) {
@@ -134,7 +134,7 @@ struct VoxelLinker {
     for (; steps_in_reach != 0; steps_in_reach &= steps_in_reach - 1) {
       const int step = lowest_bit(steps_in_reach);
       const uint64_t occupied = table.blocks[found[step]].occupied;
-      // The last voxels first: they are the nearest, and a link to one often spares the rest.
+      // The last voxels are the nearest, and a link to one often makes the other tests needless.
       for (uint64_t near = occupied & stencil.voxels[step]; near != 0;) {
         const uint64_t below = (uint64_t{1} << (bit_width(near) - 1)) - 1;
         near &= below;
@@ -154,7 +154,7 @@ struct SortedVoxels {
   Buffer<Point<T, 3>> points;
   Buffer<Index> first_point;
   Buffer<Index> first_voxel;
-  Buffer<Block> blocks;  // and an empty one after them
+  Buffer<Block> blocks;  // followed by an empty sentinel
   bool keys_collide = false;
 };
 
@@ -209,8 +209,8 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
   return sorted;
 }
 
-// Links all that a bounded number of tests per pair of voxels can, and returns the particles of
-// the voxels that need more. Those are well-filled voxels that nearly touch, which is rare.
+// Links what a bounded number of tests per pair of voxels can decide, and returns the particles of
+// the undecided voxels. Those are well-filled voxels that nearly touch, which is rare.
 template <class T, class Backend>
 Buffer<Index> link_voxels(Backend& backend, const FofProblem& problem, UnionFind forest) {
   const int64_t count = problem.particles.count;
@@ -237,7 +237,7 @@ Buffer<Index> link_voxels(Backend& backend, const FofProblem& problem, UnionFind
     backend.for_ranges(
         count, [=] TORCHFOF_HD(int64_t begin, int64_t end) { linker.join_voxels(begin, end); });
 
-    // A glance at each pair joins most of a core, so that the longer look has few pairs left.
+    // A quick pass over 4 points per voxel joins most of a core, leaving little to a pass over 64.
     auto marks = full(backend, 2 * voxels, uint8_t{0});
     uint8_t* after_quick_pass = marks.data();
     uint8_t* after_full_pass = marks.data() + voxels;
@@ -258,7 +258,7 @@ Buffer<Index> link_voxels(Backend& backend, const FofProblem& problem, UnionFind
   return remaining;
 }
 
-// The problem must fit a grid.
+// Requires problem.fits_grid().
 template <class Backend>
 void link_by_hash(Backend& backend, const FofProblem& problem, UnionFind forest) {
   const Buffer<Index> remaining = problem.needs_double()

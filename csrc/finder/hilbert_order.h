@@ -1,5 +1,5 @@
-// Orders particles along a Hilbert curve, on which any stretch of them is compact. That gives a
-// device its tree from one sort, where splitting at medians would take one a level.
+// Sorts particles along a Hilbert curve, so that consecutive particles are close in space. A GPU
+// gets its tree from this one sort, whereas splitting at medians would take a sort per level.
 #pragma once
 
 #include "core/atomics.h"
@@ -9,8 +9,8 @@
 
 namespace torchfof {
 
-// Particles in order of their keys. A long run of one key is a place that the curve has not
-// resolved, and gets a curve of its own through its bounding cube.
+// Particles sorted by key. A long run of equal keys is a region that the curve has not resolved,
+// and gets a finer curve of its own through its bounding cube.
 struct HilbertRuns {
   static constexpr int64_t kLongRun = 64;  // a run of more particles is long
   static constexpr uint64_t kSign = uint64_t{1} << 63;
@@ -18,9 +18,9 @@ struct HilbertRuns {
   Particles particles;
   Box periods;
   const uint64_t* key;
-  uint64_t* extremes;  // per long run and axis: the greatest x and the greatest -x, as ordered bits
+  uint64_t* extremes;  // per long run and axis: the maxima of x and -x, as sortable bits
 
-  // Halved, so that no difference overflows.
+  // The coordinate is halved, so that no difference overflows.
   TORCHFOF_HD double coordinate(int64_t i, int axis) const {
     return 0.5 *
            minimum_image(particles.coordinate(particles.id_at(i), axis), periods.length[axis]);
@@ -31,7 +31,7 @@ struct HilbertRuns {
     return is_first ? i : partition_point(0, i, [&](int64_t j) { return key[j] < key[i]; });
   }
 
-  // Null for a short run.
+  // Returns null if the run that begins at `start` is short.
   TORCHFOF_HD uint64_t* extremes_of(int64_t start) const {
     const bool is_long = start + kLongRun < particles.count && key[start + kLongRun] == key[start];
     return is_long ? extremes + start / kLongRun * 2 * particles.dims : nullptr;
@@ -59,7 +59,7 @@ struct HilbertRuns {
     }
   }
 
-  // Zero for a short run, and for particles that coincide.
+  // Returns the side of a run's bounding cube: zero if it is short, or its particles coincide.
   TORCHFOF_HD double side(const uint64_t* extreme) const {
     double widest = 0;
     for (int64_t axis = 0; extreme != nullptr && extreme[0] != 0 && axis < particles.dims; ++axis) {
@@ -86,8 +86,8 @@ struct HilbertRuns {
   }
 };
 
-// The particles' IDs. A further sort is needed only where a cell of the curve holds a long run, as
-// it does when an outlier stretches the first cube.
+// Returns the particles' indices in curve order. A further sort is needed only if a cell of the
+// curve holds a long run, as it does when an outlier stretches the first cube.
 template <class Backend>
 Buffer<Index> hilbert_order(Backend& backend, const Particles& particles, const Box& periods) {
   const int64_t count = particles.count;

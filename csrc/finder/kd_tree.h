@@ -1,5 +1,5 @@
-// A balanced tree of boxes without pointers: node 1 is the root, and node n has children 2n and
-// 2n + 1. The host splits nodes at medians, as a k-d tree; a device cuts up a Hilbert curve.
+// A balanced tree of bounding boxes without pointers: node 1 is the root, and node n has children
+// 2n and 2n + 1. The CPU splits nodes at medians, as a k-d tree; a GPU cuts up a Hilbert curve.
 #pragma once
 
 #include "finder/hilbert_order.h"
@@ -28,7 +28,7 @@ struct BoundingBox {
   }
 };
 
-// The least and the greatest squared distance between two boxes.
+// The smallest and the largest squared distance between two boxes.
 template <class T>
 struct Separation {
   T nearest;
@@ -60,8 +60,8 @@ TORCHFOF_HD TORCHFOF_NOINLINE Separation<T> periodic_separation(const Box& box,
   return sum;
 }
 
-// For boxes more than half a period apart somewhere. Unless they nearly meet across a face, a
-// slightly low bound in T will do, which spares a device nearly all work in float64.
+// Handles boxes that are more than half a period apart on some axis. Unless they nearly meet across
+// a face, a slightly low bound in T is enough, which saves a GPU nearly all float64 work.
 template <class T, int D>
 TORCHFOF_HD Separation<T> distant_separation(const Metric<T, D>& metric, const BoundingBox<T, D>& a,
                                              const BoundingBox<T, D>& b, T farthest) {
@@ -108,7 +108,7 @@ struct KdTree {
   TORCHFOF_HD Index first_leaf() const { return Index{1} << leaf_level; }
   TORCHFOF_HD bool is_leaf(Index node) const { return node >= first_leaf(); }
 
-  // The next node of a walk from left to right that leaves out all below this one; 0 at the end.
+  // Returns the next node of a depth-first walk that skips this node's subtree, or 0 at the end.
   TORCHFOF_HD static Index skip_subtree(Index node) {
     const Index next = (node + 1) >> lowest_bit(node + 1);
     return next == 1 ? 0 : next;
@@ -124,7 +124,7 @@ struct KdTree {
     return ((node + 1 - (int64_t{1} << shift)) * count) >> shift;
   }
 
-  // The widest axis of a sample of the node. Any axis would be correct.
+  // Returns the widest axis of a sample of 16 of the node's points. Any axis would be correct.
   int split_axis(Index node) const {
     const int64_t first = begin(node);
     const int64_t size = end(node) - first;
@@ -148,7 +148,7 @@ struct KdTree {
     Point<T, D>* border = points + from;
     for (Point<T, D>*point = border, *last = points + to; point != last; ++point) {
       const bool left = goes_left(point->x[axis]);
-      // As bytes: copied field by field, a point would stall a later load of the whole.
+      // Points are swapped as bytes, since a copy by fields would stall a later load of the whole.
       alignas(Point<T, D>) char bytes[2][sizeof(Point<T, D>)];
       memcpy(bytes[0], point, sizeof bytes[0]);
       memcpy(bytes[1], border, sizeof bytes[1]);
@@ -159,7 +159,7 @@ struct KdTree {
     return border - points;
   }
 
-  // The value that sorting [from, to) would put at `middle`, judging by a random sample.
+  // Estimates from a random sample the value that sorting [from, to) would put at `middle`.
   template <int Size>
   T estimate_pivot(int64_t from, int64_t middle, int64_t to, int axis, uint64_t& random) const {
     T sample[Size];
@@ -167,7 +167,7 @@ struct KdTree {
       random = random * 6364136223846793005ULL + 1442695040888963407ULL;  // Knuth's MMIX generator
       value = points[from + (((random >> 32) * (to - from)) >> 32)].x[axis];
     }
-    // Insertion by exchanges, which take no branch.
+    // This insertion sort uses only min and max, so it takes no branch.
     for (int i = 1; i < Size; ++i) {
       for (int j = i; j > 0; --j) {
         const T low = min_of(sample[j - 1], sample[j]);
@@ -178,7 +178,7 @@ struct KdTree {
     return sample[(middle - from) * Size / (to - from)];
   }
 
-  // Quickselect about the border between the node's children.
+  // Partitions the node's points between its two children by quickselect.
   void split(Index node) const {
     const int axis = split_axis(node);
     const int64_t middle = end(2 * node);
@@ -189,7 +189,7 @@ struct KdTree {
                                       : estimate_pivot<3>(from, middle, to, axis, random);
       int64_t border = partition(from, to, axis, [=](T x) { return x < pivot; });
       if (border == from) {
-        // The pivot is the least value: set all its copies aside, or they would never shrink.
+        // The pivot is the minimum. All its copies are set aside, or the range would never shrink.
         border = partition(from, to, axis, [=](T x) { return x <= pivot; });
         if (border >= middle) {
           return;
@@ -225,7 +225,7 @@ TORCHFOF_HD Point<T, D> wrap_point(Point<T, D> point, const Box& periods) {
   return point;
 }
 
-// Over at least one particle, each folded. `points` and `boxes` will own the tree's memory.
+// Needs at least one particle, and wraps each by `periods`. `points` and `boxes` own the memory.
 template <class T, int D, class Backend>
 KdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const Box& periods,
                            Buffer<Point<T, D>>& points, Buffer<BoundingBox<T, D>>& boxes) {

@@ -1,12 +1,11 @@
-// A leaf's coordinates by axis, so that the host tests all of its points at once. The compiler
-// vectorizes these loops.
+// A leaf's coordinates as one array per axis, so that the compiler vectorizes tests of its points.
 #pragma once
 
 #include "finder/kd_tree.h"
 
 namespace torchfof {
 
-// In a result, bit k stands for the leaf's point k.
+// Each function returns a mask, in which bit k stands for point k of the leaf.
 template <class T, int D>
 class LeafCoordinates {
  public:
@@ -22,7 +21,7 @@ class LeafCoordinates {
 
   uint32_t all() const { return (1U << size) - 1; }
 
-  // Those within a squared distance of a box, in open space.
+  // Returns the points within a squared distance of a box, ignoring periodic images.
   uint32_t near(const BoundingBox<T, D>& box, T max_squared) const {
     uint32_t found = 0;
 #pragma GCC unroll 1
@@ -37,7 +36,7 @@ class LeafCoordinates {
     return found & all();
   }
 
-  // Those among `candidates` for which metric.linked holds.
+  // Returns the points among `candidates` that are linked to the position x.
   uint32_t friends(const Metric<T, D>& metric, const T* x, uint32_t candidates) const {
     uint32_t linked = 0;
     uint32_t undecided = 0;  // in the loop, its high half holds those that may be friends

@@ -1,4 +1,4 @@
-// One search: the particles, the space they are in, and how far rounding can move them.
+// The input of one friends-of-friends search, and the grids that the algorithms lay over it.
 #pragma once
 
 #include <algorithm>
@@ -18,8 +18,8 @@ struct FofProblem {
   FofProblem(const Particles& particles, const Box& given, double length, const Bounds& bounds)
       : particles(particles), box(given), length(length), bounds(bounds) {
     for (int axis = 0; axis < particles.dims; ++axis) {
-      // Where an empty stretch wider than the linking length parts the two ends, no link crosses
-      // the face, and an open axis gives the same groups.
+      // If an empty gap wider than the linking length separates the two ends, no link crosses the
+      // face, and an open axis gives the same groups.
       const double period = box.length[axis];
       if (length > 1e-100 && period - span(axis) > length * (1 + 1e-9) + period * 1e-9) {
         box.length[axis] = 0;
@@ -32,7 +32,7 @@ struct FofProblem {
     return axis < particles.dims ? bounds.high[axis] - bounds.low[axis] : 0.0;
   }
 
-  // The stretch of an axis that a grid has to cover.
+  // The length that a grid has to cover along an axis.
   double extent(int axis) const { return periodic(axis) ? box.length[axis] : span(axis); }
   double origin(int axis) const {
     return periodic(axis) || axis >= particles.dims ? 0.0 : bounds.low[axis];
@@ -65,7 +65,7 @@ struct FofProblem {
 
   bool needs_double() const { return particles.is_double || !is_float32_safe(length); }
 
-  // The same search among some of the particles; `ids` must outlive it.
+  // Returns the same search restricted to the particles `ids`, which must outlive it.
   FofProblem among(const Buffer<Index>& ids) const {
     FofProblem part = *this;
     part.particles.subset = ids.data();
@@ -97,7 +97,7 @@ struct GridAxis {
   }
 };
 
-// The place one step from `cell` among `count`, or -1 beyond an open end.
+// Returns the cell one step from `cell` among `count` cells, or -1 beyond an open end.
 TORCHFOF_HD inline int64_t step_along(int64_t cell, int step, int64_t count, bool periodic) {
   const int64_t next = cell + step;
   if (next < 0) {

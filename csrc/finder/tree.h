@@ -1,4 +1,4 @@
-// The dual-tree walk with self-connected nodes (Feng & Modi 2017).
+// Friends-of-friends by a dual-tree walk that skips nodes already in one group (Feng & Modi 2017).
 #pragma once
 
 #include <sstream>
@@ -98,7 +98,7 @@ struct DualWalk {
     }
   }
 
-  // Two different nodes, of which neither is above the other.
+  // Links all pairs between two different nodes, neither of which is an ancestor of the other.
   void link_nodes(Index first, Index second) const {
     struct NodePair {
       Index a;
@@ -135,7 +135,7 @@ struct DualWalk {
     }
   }
 
-  // Once each child has been linked within itself.
+  // Links a node's two children to each other, once each has been linked within itself.
   void link_children(Index node) const {
     link_nodes(2 * node, 2 * node + 1);
     if (is_connected(2 * node) && is_connected(2 * node + 1) &&
@@ -144,7 +144,7 @@ struct DualWalk {
     }
   }
 
-  // From the leaves up, each node as soon as its second child is done.
+  // Links all pairs in a subtree from the leaves up, each node as soon as its children are done.
   void link_within(Index top) const {
     const int levels = tree.leaf_level - Tree::level(top);
     for (Index leaf = top << levels; leaf < (top + 1) << levels; ++leaf) {
@@ -155,7 +155,7 @@ struct DualWalk {
     }
   }
 
-  // A node with itself and with everything to its left: over one level, that is each pair once.
+  // Links a node within itself and to all on its left. Over a level, this covers each pair once.
   void link_leftward(Index node) const {
     link_within(node);
     for (Index ancestor = node; ancestor > 1; ancestor /= 2) {
@@ -165,7 +165,7 @@ struct DualWalk {
     }
   }
 
-  // A point with the few before it, which joins most of a halo's core.
+  // Links a point to the eight before it, which joins most of a halo's core.
   TORCHFOF_HD void link_predecessors(int64_t i) const {
     const Point<T, D> point = tree.points[i];
     for (int64_t j = max_of<int64_t>(i - 8, 0); j < i; ++j) {
@@ -175,7 +175,7 @@ struct DualWalk {
     }
   }
 
-  // A point with all to its left. For a device, where a leaf would be too much for one thread.
+  // Links a point to all on its left. A GPU uses this, as a leaf is too much work for one thread.
   TORCHFOF_HD void link_point(int64_t i) const {
     const Point<T, D> point = tree.points[i];
     Index root = point.id;

@@ -11,7 +11,7 @@ inline constexpr int kBlockSteps = 14;
 inline constexpr int kVoxelBits = 6;  // the low bits of a key, which give the voxel in its block
 inline constexpr int kBlockVoxels = 1 << kVoxelBits;
 
-// Step 0 is the block itself; later steps lead back through the raster.
+// Returns the offset (-1, 0 or 1) of a step along an axis. Step 0 is the block itself.
 TORCHFOF_HD inline int block_step(int step, int axis) {
   const int raster_index = 13 - step;
   return (axis == 0 ? raster_index / 9 : (axis == 1 ? raster_index / 3 % 3 : raster_index % 3)) - 1;
@@ -34,7 +34,7 @@ struct VoxelGrid {
   // With more than 2^58 blocks, a key is only a fingerprint: distant blocks may share one.
   bool keys_repeat = false;
 
-  // The problem must fit a grid.
+  // Requires problem.fits_grid().
   explicit VoxelGrid(const FofProblem& problem) {
     const double side =
         (problem.length - problem.rounding_error()) / std::sqrt(problem.particles.dims);
@@ -90,8 +90,8 @@ struct VoxelGrid {
     return rim;
   }
 
-  // The key of the block one step away, or kNoKey where that leaves an open grid. Off the rim,
-  // adding key_steps[step] gives the same.
+  // Returns the key of the block one step away, or kNoKey if that is outside an open grid. Away
+  // from the boundary, adding key_steps[step] gives the same.
   TORCHFOF_HD uint64_t key_after(const int64_t* block, int step) const {
     int64_t moved[3];
     bool inside = true;
@@ -104,10 +104,10 @@ struct VoxelGrid {
   }
 };
 
-// What one voxel of a block can reach.
+// The voxels, in its own and the neighboring blocks, that are within reach of one voxel.
 struct Stencil {
   uint64_t voxels[kBlockSteps];  // per step, a bit for each voxel of that block
-  uint32_t steps;                // a bit for each step with any
+  uint32_t steps;                // a bit for each step that has a voxel in reach
 };
 
 template <class Backend>
