@@ -1,4 +1,4 @@
-// From labels to a catalog's rows and member lists.
+// Groups particles by label into the member lists of a catalog's halos.
 #pragma once
 
 #include "core/backend.h"
@@ -6,12 +6,12 @@
 namespace torchfof {
 
 struct Grouping {
-  Buffer<Index> members;  // row by row, each ascending
-  Buffer<Index> ends;     // of each row in `members`
+  Buffer<Index> members;  // halo by halo, each in ascending order
+  Buffer<Index> ends;     // where each halo ends in `members`
 };
 
-// Groups of at least `min_members` become rows, the largest first and ties by label. Writes each
-// particle's row, or -1, which is also what a label outside [0, count) gets.
+// Groups of at least `min_members` become halos, the largest first and ties by label. Writes each
+// particle's halo to `halo_ids`, or -1 if it has none or its label is outside [0, count).
 template <class Backend>
 Grouping group_by_label(Backend& backend, const int64_t* labels, int64_t count, int64_t min_members,
                         int64_t* halo_ids) {
@@ -30,7 +30,7 @@ Grouping group_by_label(Backend& backend, const int64_t* labels, int64_t count, 
   });
   backend.sort_pairs(result.ends, kept, bit_width(count));
 
-  // The size of a kept group gives way to its row, with the top bit as a flag.
+  // The size of a kept group is replaced by its halo index, with the top bit as a flag.
   constexpr Index kIsHalo = Index{1} << 31;
   Index* ends = result.ends.data();
   const Index* label = kept.data();
@@ -41,6 +41,7 @@ Grouping group_by_label(Backend& backend, const int64_t* labels, int64_t count, 
   backend.inclusive_scan(ends, kept.size());
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
     const Index entry = label_of(i) >= 0 ? size[labels[i]] : 0;
+    // Without a branch, this is the halo index if the flag is set, and otherwise -1.
     halo_ids[i] = static_cast<int64_t>(entry & ~kIsHalo) | (static_cast<int64_t>(entry >> 31) - 1);
   });
   sizes.release();

@@ -1,4 +1,4 @@
-// Looking up 64-bit keys, in time linear in their number.
+// Finds 64-bit keys, such as particle IDs, in an unsorted array with a hash table.
 #pragma once
 
 #include "core/atomics.h"
@@ -6,8 +6,8 @@
 
 namespace torchfof {
 
-// Open addressing, at most half full. A slot holds a place in `keys`. Which slot a key gets depends
-// on the order of the threads, but the place in it does not: it is the key's first.
+// A hash table with open addressing, at most half full. A slot holds the first index of its key in
+// `keys`. The order of the threads affects which slot a key gets, but not that index.
 struct KeyTable {
   static constexpr Index kEmpty = ~Index{0};
 
@@ -15,7 +15,7 @@ struct KeyTable {
   Index* slots;
   uint64_t mask;
 
-  // The slot that holds `key`, or else the empty one where it would go.
+  // Returns the slot that holds `key`, or else the empty one where it would go.
   TORCHFOF_HD Index& slot_of(int64_t key) const {
     for (uint64_t slot = mix_bits(static_cast<uint64_t>(key));; ++slot) {
       const Index seen = atomic_load(slots[slot & mask]);
@@ -38,7 +38,7 @@ struct KeyTable {
   }
 };
 
-// For each of `queries`, its first place in `keys`, or -1.
+// Writes each query's first index in `keys`, or -1 if it is absent.
 template <class Backend>
 void find_indices(Backend& backend, const int64_t* keys, int64_t key_count, const int64_t* queries,
                   int64_t query_count, int64_t* indices) {

@@ -1,7 +1,7 @@
 // Mass, mean and variance of a per-particle vector over each member list, and their gradients.
 //
-// Sums are taken in float64 about an anchor, from which the minimum image of every member is the
-// one that the widest-gap convention asks for. They run in one fixed order on every backend.
+// Sums are taken in float64, in one fixed order on every backend. They are about an anchor point,
+// chosen so that a halo is cut open at its widest gap along each periodic axis.
 #pragma once
 
 #include <array>
@@ -15,7 +15,7 @@ namespace torchfof {
 
 struct WeightedValues {
   Particles values;
-  Particles masses;  // no data: each particle weighs `common_mass`
+  Particles masses;  // if its data is null, each particle weighs `common_mass`
   Box box;
   double common_mass = 1;
 
@@ -28,7 +28,7 @@ struct WeightedValues {
   }
 };
 
-// A row per list; the mean is anchor + shift.
+// The moments of each list, in the units of the values and masses. The mean is anchor + shift.
 template <class Number>
 struct MomentArrays {
   Number* mass;
@@ -83,7 +83,7 @@ TORCHFOF_HD PartialMoments<D> sum_chunk(const WeightedValues& input, const Ragge
   return sum;
 }
 
-// Also sets a bit in wide[h] for each periodic axis on which list h spans half the box or more.
+// Sums the moments, and sets a bit in wide[h] for each periodic axis that list h spans half of.
 template <class T, int D, class Backend>
 void sum_about_anchors(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
                        const MomentArrays<double>& out, int* wide) {
@@ -189,7 +189,7 @@ void compute_moments(Backend& backend, const WeightedValues& input, const Ragged
   }
 }
 
-// The gradients of each member's values and mass, in the order of the lists.
+// Writes the gradients with respect to each member's values and mass, in the order of the lists.
 template <class T, class Backend>
 void compute_member_gradients(Backend& backend, const WeightedValues& input,
                               const RaggedLists& lists, const MomentArrays<const double>& moments,

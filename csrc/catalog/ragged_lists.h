@@ -8,7 +8,7 @@
 
 namespace torchfof {
 
-// Member lists, one after another: list h is members[offsets[h] : offsets[h + 1]].
+// List h is members[offsets[h] : offsets[h + 1]]. An entry is an index into `members`.
 struct RaggedLists {
   const int64_t* members;
   const int64_t* offsets;
@@ -19,7 +19,7 @@ struct RaggedLists {
     return partition_point(0, count, [&](int64_t h) { return offsets[h + 1] <= entry; });
   }
 
-  // f(list, place) for each place of [begin, end) in `members`.
+  // Calls f(list, entry) for each entry in [begin, end).
   template <class F>
   TORCHFOF_HD void visit(int64_t begin, int64_t end, F f) const {
     for (int64_t list = segment_id(begin); begin < end; ++list) {
@@ -30,7 +30,7 @@ struct RaggedLists {
   }
 };
 
-// Kernels index by these lists without a further look.
+// Throws unless the lists are valid, because kernels index with them unchecked.
 template <class Backend>
 void check_lists(Backend& backend, const RaggedLists& lists, int64_t particles) {
   const auto bad_offset = [=] TORCHFOF_HD(int64_t h) {
@@ -47,8 +47,8 @@ void check_lists(Backend& backend, const RaggedLists& lists, int64_t particles) 
   }
 }
 
-// Lists are summed in pieces, so that no thread is left with a large halo. The pieces of list h
-// take the slots from first_slot(h) on, and a few slots stay unused.
+// Lists are summed in chunks, so that no thread is left with a whole large halo. The chunks of list
+// h take the slots from first_slot(h) on, and a few slots stay unused.
 struct ListChunks {
   static constexpr int64_t kSize = 256;
   RaggedLists lists;
@@ -56,7 +56,7 @@ struct ListChunks {
   TORCHFOF_HD int64_t first_slot(int64_t h) const { return h + lists.offsets[h] / kSize; }
   int64_t slots() const { return lists.count + lists.member_count / kSize; }
 
-  // f(list, slot, first member, end of members) for the pieces in the slots [begin, end).
+  // Calls f(list, slot, first entry, end entry) for the chunks in the slots [begin, end).
   template <class F>
   TORCHFOF_HD void visit(int64_t begin, int64_t end, F f) const {
     int64_t h =

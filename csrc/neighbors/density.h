@@ -1,8 +1,8 @@
-// The density around a point, and its slope, under the kernel (1 - r^2 / h^2)^3.
+// The smoothed density at a point, and its gradient, under the kernel (1 - r^2 / h^2)^3.
 //
 // The periodic cube is cut into blocks of side h, and each block into 3 x 3 x 3 cells. The
-// particles of a cell count as one source at their center, so a point in a dense core costs no more
-// than 729.
+// particles of a cell count as one source at their centroid, so even a point in a dense core sums
+// at most 27 x 27 sources.
 #pragma once
 
 #include "core/atomics.h"
@@ -10,17 +10,17 @@
 
 namespace torchfof {
 
-// Sums over sources, with u = 1 - r^2 and d the offset to the source, in units of h.
+// Sums of m u^3, m u^2 and m u^2 d, with d the offset to a source in units of h, and u = 1 - d^2.
 enum DensitySum : uint8_t { kU3, kU2, kU2X, kU2Y, kU2Z, kDensitySums };
 
-// Padded, so that a whole vector may be read from any source on.
+// The arrays are padded, so that a whole SIMD vector may be read starting at any source.
 struct Sources {
   static constexpr int kPadding = 16;
   const float* x[3];
   const float* mass;
 };
 
-// A run of sources, and the point as seen from their image of the box.
+// A range of sources, and the query point shifted to the periodic image that is near them.
 struct SourceRange {
   Index begin;
   Index end;
@@ -37,7 +37,7 @@ TORCHFOF_HD inline void add_source(float* sums, const float* d, float mass) {
   }
 }
 
-// A source at a time. The host backend has a vectorized version.
+// Sums one source at a time. The CPU backend has a vectorized version.
 struct ScalarDensitySum {
   TORCHFOF_HD void operator()(const Sources& sources, const SourceRange* ranges, int count,
                               float* sums) const {
@@ -62,7 +62,7 @@ struct BlockGrid {
   int64_t blocks;                      // along an axis
   double inverse_period;
 
-  // In [0, blocks), as a float too.
+  // Returns a coordinate in units of h. It is in [0, blocks) even after rounding to float.
   TORCHFOF_HD float coordinate(const Particles& particles, int64_t i, int axis) const {
     const double periods = particles.coordinate(i, axis) * inverse_period;
     const double inside = periods >= 0 && periods < 1 ? periods : periods - std::floor(periods);
@@ -83,7 +83,7 @@ struct BlockGrid {
     return (block << kCellBits) | cell;
   }
 
-  // The sources within reach of a point; `first` is each block's first source. Returns the count.
+  // Writes and counts the ranges of sources near x. `first` holds each block's first source.
   TORCHFOF_HD int ranges_around(const float* x, const Index* first, SourceRange* ranges) const {
     const auto period = static_cast<float>(blocks);
     const auto image = [&](int64_t k) { return k < 0 ? -1 : static_cast<int>(k >= blocks); };
@@ -144,7 +144,7 @@ struct CellCentroids {
   }
 };
 
-// Many threads share each.
+// Sums the cells with many particles, each with kThreads threads.
 template <class Backend>
 void sum_large_cells(Backend& backend, const CellCentroids& sums, int64_t cells) {
   const auto large = backend.select(cells, [=] TORCHFOF_HD(int64_t c) { return sums.is_large(c); });

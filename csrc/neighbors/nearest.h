@@ -1,4 +1,4 @@
-// The nearest of some particles to each of others.
+// Finds the nearest target particle to each query point.
 #pragma once
 
 #include "neighbors/search_tree.h"
@@ -11,12 +11,12 @@ template <class T, int D, class Backend>
 void find_nearest_as(Backend& backend, const Particles& targets, const Particles& queries,
                      const Box& box, double max_distance, int64_t* nearest) {
   const OwnedSearchTree<T, D> index(backend, targets, box,
-                                    1);  // so metric.outer is 1 + the error band
+                                    1);  // metric.outer is 1 + the error band
   const SearchTree<T, D> search = index.search;
   const auto of_query = [=] TORCHFOF_HD(int64_t i) {
     const auto query = queries.template point<T, D>(static_cast<Index>(i));
     const auto query_box = BoundingBox<T, D>::around(query.x);
-    // What is further than this in T cannot be as near in float64.
+    // A target beyond this squared distance in T cannot be nearer in float64.
     const auto cutoff_for = [&](double squared) {
       const double widened = sizeof(T) == 4 ? squared * search.metric.outer + FLT_MIN : squared;
       return sizeof(T) == 4 && widened > FLT_MAX ? HUGE_VALF : static_cast<T>(widened);

@@ -10,8 +10,8 @@ struct SearchTree {
   KdTree<T, D> tree;
   Metric<T, D> metric;
 
-  // visit(leaf) for every leaf whose squared distance from `box` is at most `cutoff`, the nearer
-  // child first. `visit` may lower `cutoff` as it goes.
+  // Calls visit(leaf) for every leaf whose squared distance from `box` is at most `cutoff`, the
+  // nearer child first. `visit` may lower `cutoff` as it goes.
   template <class Visit>
   TORCHFOF_HD void walk(const BoundingBox<T, D>& box, const T& cutoff, Visit visit) const {
     struct StackEntry {

@@ -1,15 +1,15 @@
-// Member lists from their centers outwards, and sums over their inner and outer parts.
+// Sorts each halo's members by radius, and sums mass, momentum and angular momentum over them.
 #pragma once
 
 #include "catalog/moments.h"
 
 namespace torchfof {
 
-// An entry for each member.
+// One entry per member, sorted by radius within each list, in the units of the input.
 struct RadialProfiles {
   int64_t* members;
   int64_t* segment_ids;
-  double* points;  // three each: the offset from the center
+  double* points;  // [entries, 3], the offset from the center
   double* distances;
   double* masses;
 };
@@ -49,14 +49,14 @@ void sort_by_radius(Backend& backend, const WeightedValues& input, const RaggedL
   });
 }
 
-// The sums of m times 1, r, x, v and x cross v.
+// The sums of m, m r, m x, m v and m (x cross v) over the inner and the outer part of a list.
 struct KinematicSums {
   static constexpr int kTerms = 11;
   double inner[kTerms] = {};
   double outer[kTerms] = {};
 };
 
-// `points` and `masses` go with the lists' members, and the inner part of list h ends with place
+// `points` and `masses` have an entry per member, and the inner part of list h ends with entry
 // last[h]. Without velocities, the particles are at rest.
 template <class Backend>
 void sum_kinematics(Backend& backend, const double* points, const double* masses,

@@ -1,18 +1,18 @@
-// The ellipsoid whose own points have a reduced inertia tensor of its shape (Allgood et al. 2006).
+// Halo shapes from the iterated reduced inertia tensor (Allgood et al. 2006).
 //
-// It starts as a sphere and keeps its major axis. Once it hardly moves, its points are fixed and
-// only their weights follow it, so that it ends at a solution that can be differentiated. Sums run
-// in one order on every backend.
+// The ellipsoid starts as a sphere and keeps the length of its major axis. Once it hardly changes,
+// its points are frozen and only their weights are iterated, so that it converges to a solution
+// that can be differentiated. Sums run in the same order on every backend.
 #pragma once
 
 #include "catalog/ragged_lists.h"
 
 namespace torchfof {
 
-// The relative changes in a round below which the points are fixed, and the shape is final.
+// The relative change per iteration below which the points are frozen, or the shape has converged.
 inline constexpr double kSelectionTolerance = 2e-3;
 inline constexpr double kShapeTolerance = 1e-6;
-// A few points may step in and out for ever.
+// The iterations are limited, because a few points may step in and out forever.
 inline constexpr int kSelectionRounds = 50;
 inline constexpr int kShapeRounds = 200;
 // A plain iteration removes about 3/5 of the error, so near the solution its step is lengthened.
@@ -82,11 +82,11 @@ struct Inertia {
   }
 };
 
-// A row of the result.
+// The result for one list. Python reads it as a [7, 3] tensor.
 struct Ellipsoid {
-  double ratios[3];   // of the axes to the first, descending; NaN if there is no solution
+  double ratios[3];   // the axis lengths over the major one; NaN if there is no solution
   Matrix3 axes;       // unit rows, each with its largest entry positive
-  Matrix3 selection;  // maps the points that count into the unit ball
+  Matrix3 selection;  // maps the selected points into the unit sphere
 };
 
 struct EllipsoidFit {
@@ -100,7 +100,7 @@ struct EllipsoidFit {
     for (const int64_t* id = begin; id < end; ++id) {
       const double* x = points + 3 * *id;
       const double radius_squared = selection.mapped_squared(x);
-      // The center has no direction. A branch would be mispredicted all along the edge.
+      // A point at the center has no direction. A branch would be mispredicted near the surface.
       const auto is_inside =
           static_cast<int>(radius_squared > 1e-12) & static_cast<int>(radius_squared < 1);
       const double mass = masses[*id] * is_inside;
@@ -120,8 +120,8 @@ struct EllipsoidFit {
     return sum;
   }
 
-  // The tensor along the present axes, in which it is nearly diagonal, and per unit mass. At a
-  // solution, it holds the squared ratios.
+  // Returns the tensor per unit mass in the basis of the present axes, where it is nearly diagonal.
+  // At a solution its diagonal holds the squared axis ratios.
   TORCHFOF_HD static Matrix3 in_axes(const Matrix3& axes, Inertia sum, double radius) {
     auto& a = sum.tensor.at;
     a[0][1] = a[1][0];
@@ -154,7 +154,6 @@ struct EllipsoidFit {
     }
     frozen = frozen || change < kSelectionTolerance || round >= kSelectionRounds;
     done = change < kShapeTolerance;
-    // Among many points, a round goes three fifths of the way. Near the end, it is safe to go on.
     for (int k = 0; change < kOverRelaxBelow && k < 9; ++k) {
       a[k / 3][k % 3] += kOverRelaxation * residual.at[k / 3][k % 3];
     }
@@ -213,7 +212,7 @@ void fit_ellipsoids(Backend& backend, const double* points, const double* masses
     });
   };
   const auto is_active = [=] TORCHFOF_HD(int64_t h) { return !fit[h].done; };
-  // To look is to wait for the device, so it is done in every twentieth round.
+  // Checking for convergence synchronizes with the GPU, so it is done every 20 iterations.
   for (int round = 0; round % 20 != 0 || any_of(backend, lists.count, is_active); ++round) {
     backend.for_ranges(chunks.slots(), sum_chunks, 64);
     const auto update = [=] TORCHFOF_HD(int64_t h) {
