@@ -5,16 +5,16 @@
 
 namespace torchfof {
 
-// The coordinates of a leaf's points, a vector lane each. Spare lanes repeat the last point.
+// The coordinates of a leaf's points, one per SIMD lane. Unused lanes repeat the last point.
 template <class T>
 struct LeafLanes {
   static constexpr int kCount = KdTree<T, 3>::kLeafSize;
   T x[3][kCount];
 
-  // A bit for each lane whose squared(lane) is at most `inner`, and kCount places higher, `outer`.
+  // Sets bit k if squared(k) <= metric.inner, and bit kCount + k if squared(k) <= metric.outer.
   template <class Squared>
   TORCHFOF_HD static uint32_t within(const Metric<T, 3>& metric, Squared squared) {
-    // From a table, since the portable vectors cannot shift each lane by its own count.
+    // The bits come from a table, since portable SIMD cannot shift each lane by its own count.
     constexpr uint32_t kBit[kCount] = {1,   2,   4,    8,    16,   32,   64,    128,
                                        256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
     uint32_t bits = 0;
@@ -43,10 +43,10 @@ struct LeafLanes {
   }
 };
 
-// The partners that some points have in one leaf.
+// The partners (points within the cutoff) that the points of one leaf have in another leaf.
 struct LeafPartners {
-  uint32_t points;                          // a bit for each that may have any
-  uint32_t near[LeafLanes<float>::kCount];  // for each of those, a bit for each partner
+  uint32_t points;                          // a bit for each point that may have a partner
+  uint32_t near[LeafLanes<float>::kCount];  // for each such point, a bit for each partner
 };
 
 template <class T>
@@ -54,7 +54,7 @@ struct LeafSearch {
   SearchTree<T, 3> search;
   const LeafLanes<T>* lanes = nullptr;  // of each leaf, on the host only
 
-  // From `node` on, the first leaf in reach of node `own`, or of point i if that is 0; or else 0.
+  // Returns the first leaf from `node` on that is near node `own` (point i if `own` is 0), or 0.
   TORCHFOF_HD TORCHFOF_NOINLINE Index next_leaf(Index own, int64_t i, Index node) const {
     const KdTree<T, 3> tree = search.tree;
     const auto box = own != 0 ? tree.boxes[own] : BoundingBox<T, 3>::around(tree.points[i].x);
@@ -69,7 +69,7 @@ struct LeafSearch {
     return node;
   }
 
-  // A bit for each of a leaf's points that is a partner of point i.
+  // Returns a bit for each point of the leaf that is a partner of point i.
   TORCHFOF_HD TORCHFOF_NOINLINE uint32_t partners(int64_t i, Index leaf) const {
     const KdTree<T, 3> tree = search.tree;
     const Point<T, 3> a = tree.points[i];
@@ -84,7 +84,7 @@ struct LeafSearch {
     return near;
   }
 
-  // The same for all points of leaf `own`. The link test settles what the lanes leave in doubt.
+  // Finds the partners of all points of leaf `own`. Borderline pairs get the exact link test.
   TORCHFOF_HD TORCHFOF_NOINLINE void partners(Index own, Index leaf, LeafPartners& found) const {
     constexpr int kLanes = LeafLanes<T>::kCount;
     const KdTree<T, 3> tree = search.tree;
@@ -122,7 +122,7 @@ struct PairSearch {
 
   TORCHFOF_HD bool is_double() const { return in_double.search.tree.points != nullptr; }
 
-  // f(search) with the one in use.
+  // Calls f with the search that is in use.
   template <class F>
   TORCHFOF_HD auto dispatch(F f) const {
     return is_double() ? f(in_double) : f(in_float);

@@ -10,8 +10,8 @@ namespace torchfof {
 struct CandidatePairs {
   Particles particles;
   Box box;
-  double cutoff;  // no pair is further apart
-  // If there is a list: the partners of i are partners[offsets[i] : offsets[i + 1]].
+  double cutoff;  // the largest distance of a pair, in the units of the positions
+  // If the pairs are stored, the partners of i are partners[offsets[i] : offsets[i + 1]].
   const int64_t* offsets = nullptr;
   const int32_t* partners = nullptr;
 };
@@ -63,9 +63,9 @@ struct OwnedPairSearch {
   }
 };
 
-// f(i, first, near) until every partner of each point i has been named: point first + k is one if
-// bit k of `near` is set. All calls with one i come from one thread, in an order that depends on
-// the positions alone.
+// Calls f(i, first, near) until it has reported every partner of each point i: point first + k is a
+// partner if bit k of `near` is set. All calls with one i come from one thread, in an order that
+// depends on the positions alone.
 template <class Backend, class F>
 void search_partners(Backend& backend, const PairSearch& search, F f) {
   // A host thread shares one walk among the points of eight leaves.
@@ -98,8 +98,8 @@ void search_partners(Backend& backend, const PairSearch& search, F f) {
   backend.for_each(kThreadPerPoint ? tree.count : tree.first_leaf() >> shared_levels, of_task, 8);
 }
 
-// f(a, b, squared distance) for every pair, in both orders, for which wanted(a.id, b.id). The calls
-// come as in search_partners. A list was written in that order, so both modes give the same bits.
+// Calls f(a, b, squared distance) for every pair, in both orders, for which wanted(a.id, b.id).
+// Stored pairs keep the order of search_partners, so storing and streaming give the same bits.
 template <class Backend, class Wanted, class F>
 void for_pairs(Backend& backend, const CandidatePairs& pairs, Wanted wanted, F f) {
   const Metric<double, 3> metric(pairs.box, pairs.cutoff);
@@ -128,7 +128,7 @@ void for_pairs(Backend& backend, const CandidatePairs& pairs, Wanted wanted, F f
   }
 }
 
-// Writes the N + 1 offsets of a list, and returns its length.
+// Writes the N + 1 offsets of the pair list, and returns the number of pairs.
 template <class Backend>
 int64_t count_pairs(Backend& backend, const PairSearch& search, int64_t* offsets) {
   const int64_t count = search.shape().count;

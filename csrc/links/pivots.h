@@ -1,4 +1,5 @@
-// Pivots: the groups of a sample that one more link, or one more particle, would join.
+// Pivots: pairs of groups in a sample that one more link, or one more particle, would join. The
+// pivotal gradient estimator sums over them.
 #pragma once
 
 #include "links/sampling.h"
@@ -12,7 +13,7 @@ struct KeySet {
   uint64_t* slots;
   uint64_t mask;
 
-  // The slot that holds the key, or the empty one where it would go; -1 after `max_probes` others.
+  // Returns the key's slot, or the empty one where it would go, or -1 after `max_probes` tries.
   TORCHFOF_HD int64_t find(uint64_t key, bool insert, uint64_t max_probes) const {
     for (uint64_t step = 0, start = mix_bits(key); step < max_probes; ++step) {
       const uint64_t slot = (start + step) & mask;
@@ -31,8 +32,8 @@ TORCHFOF_HD inline uint64_t pivot_key(int64_t first, int64_t second) {
   return (static_cast<uint64_t>(first) << 32) | static_cast<uint64_t>(second);
 }
 
-// Names each particle's bundle: particles with one name are in one group in every sample. So a pair
-// inside a bundle, as most are, is no pivot, and all pairs between two bundles are the same pivots.
+// Labels equivalence classes of particles that share a group in every sample. A pair inside a
+// class, as most are, is no pivot, and all pairs between two classes give the same pivots.
 template <class Backend>
 Buffer<Index> find_classes(Backend& backend, const LinkModel& model, const int32_t* groups) {
   const int64_t count = model.pairs.particles.count;
@@ -40,7 +41,7 @@ Buffer<Index> find_classes(Backend& backend, const LinkModel& model, const int32
   const auto leaders = full(backend, count, Index{0});
   Index* class_of = labels.data();
   Index* leader = leaders.data();
-  // Particles that could be alike elect a leader. One that turns out to differ stays alone.
+  // Particles that could be equivalent choose a leader. One that differs from it stays alone.
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
     int32_t largest = 0;
     for (int64_t s = 0; s < model.samples; ++s) {
@@ -67,13 +68,13 @@ TORCHFOF_HD inline uint64_t class_pair_key(Index a, Index b) {
 
 struct PivotQuery {
   const int32_t* groups;
-  const int32_t* sizes;  // per node: of the group that it names
+  const int32_t* sizes;  // per node: the size of the group with that label
   int64_t min_members;
-  bool of_links;      // (smaller group, larger group), where together they make a halo
-  bool of_particles;  // (node not kept, a group that it has a link to)
+  bool of_links;      // find (lower label, higher label) of groups that together make a halo
+  bool of_particles;  // find (node that was not kept, a group that it has a link to)
 };
 
-// False if the set is too small.
+// Inserts the key of every pivot into `set`. Returns false if the set is too small.
 template <class Backend>
 bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& query,
                     const Index* class_of, KeySet set) {
@@ -90,7 +91,7 @@ bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& 
     const uint64_t key = class_pair_key(class_of[a], class_of[b]);
     const uint64_t before = atomic_load(recent[mix_bits(key) % kCacheSize]);
     atomic_store(recent[mix_bits(key) % kCacheSize], key);
-    // Whether a particle is a pivot depends on its own coins too.
+    // Whether a particle is a pivot also depends on its own random draws.
     return before != key || query.of_particles;
   };
   const auto collect = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
@@ -118,7 +119,7 @@ bool collect_pivots(Backend& backend, const LinkModel& model, const PivotQuery& 
   return backend.read(overflowed) == 0;
 }
 
-// The keys, ascending.
+// Returns the pivots' keys in ascending order. The hash set is enlarged until they all fit.
 template <class Backend>
 Buffer<uint64_t> find_pivots(Backend& backend, const LinkModel& model, const PivotQuery& query) {
   const auto classes = find_classes(backend, model, query.groups);
@@ -151,7 +152,7 @@ void pivot_gradient(Backend& backend, const LinkModel& model, const int32_t* gro
   const KeySet set{slots.data(), static_cast<uint64_t>(slots.size()) - 1};
   const auto flags = full(backend, model.nodes(), uint8_t{0});
   double* value = values.data();
-  uint8_t* has_pivot = flags.data();  // most groups have none, and this spares them the table
+  uint8_t* has_pivot = flags.data();  // most groups have none, and skip the table
   const auto nodes = static_cast<uint64_t>(model.nodes());
   backend.for_each(count, [=] TORCHFOF_HD(int64_t k) {
     const auto key = static_cast<uint64_t>(keys[k]);
@@ -172,7 +173,7 @@ void pivot_gradient(Backend& backend, const LinkModel& model, const int32_t* gro
     return sum;
   };
 
-  // The sums of as many pairs of bundles as there is room for. Any thread would get the same bits.
+  // Caches the sums of as many pairs of classes as fit. Any thread would compute the same bits.
   const auto classes = find_classes(backend, model, groups);
   const auto cached_slots = full(backend, slots.size(), KeySet::kEmpty);
   const auto cached_sums = full(backend, slots.size(), std::numeric_limits<double>::quiet_NaN());

@@ -10,7 +10,8 @@ namespace torchfof {
 
 TORCHFOF_HD inline double sigmoid(double logit) { return 1 / (1 + std::exp(-logit)); }
 
-// A counter-based generator: any pass, on any device, can repeat a draw from its key alone.
+// A Bernoulli variable from a counter-based generator. Any pass, on any device, can repeat a draw
+// from the seed, the pair and the sample alone.
 struct Bernoulli {
   uint64_t stream;
   uint64_t threshold;
@@ -20,6 +21,7 @@ struct Bernoulli {
         threshold(prob > 0 ? static_cast<uint64_t>(prob * 0x1p53) : 0) {}
 
   TORCHFOF_HD bool draw(int64_t sample) const {
+    // This is splitmix64, whose increment is 2^64 over the golden ratio. Its top 53 bits count.
     return mix_bits(stream + static_cast<uint64_t>(sample) * 0x9e3779b97f4a7c15ULL) >> 11 <
            threshold;
   }
@@ -31,12 +33,12 @@ struct LinkModel {
   double alpha;   // the steepness of the link probability; dimensionless
   uint64_t seed;
   int64_t samples;
-  const int64_t* ids = nullptr;  // if the particles were picked from more: their rows among those
+  const int64_t* ids = nullptr;  // if the particles are a subset: their original indices
 
   int64_t nodes() const { return pairs.particles.count * samples; }
   TORCHFOF_HD int64_t node(Index particle, int64_t s) const { return particle * samples + s; }
 
-  // A particle's own coin has a == b.
+  // With a == b, the variable decides whether that particle is kept.
   TORCHFOF_HD Bernoulli bernoulli(Index a, Index b, double prob) const {
     const auto id = [&](Index i) { return ids != nullptr ? static_cast<Index>(ids[i]) : i; };
     return {seed, id(a), id(b), prob};
@@ -47,14 +49,14 @@ struct LinkModel {
   }
 };
 
-// In place of a group, for a particle that was not kept.
+// The group label of a particle that was not kept.
 inline constexpr int32_t kDropped = -1;
 
-// Joins two particles in the samples where the coin says so. True if they are now joined in all.
+// Joins two particles in the samples that draw their link. True if they are now joined in all.
 TORCHFOF_HD inline bool link_in_samples(const LinkModel& model, UnionFind forest, Index a, Index b,
                                         const Bernoulli& bernoulli) {
   bool joined_in_all = true;
-  // Samples are bits, since a branch on a coin cannot be foreseen.
+  // Samples are handled as bit masks, since a branch on a random draw cannot be predicted.
   for (int64_t first = 0; first < model.samples; first += 32) {
     const auto i = static_cast<Index>(model.node(a, first));
     const auto j = static_cast<Index>(model.node(b, first));
@@ -79,8 +81,8 @@ TORCHFOF_HD inline bool link_in_samples(const LinkModel& model, UnionFind forest
   return joined_in_all;
 }
 
-// Writes the smallest node of each node's group, or kDropped, and the size of the group that each
-// node names, or 0.
+// Labels each node with the smallest node of its group, or kDropped. A group's size is written at
+// its label, and all other sizes are 0.
 template <class Backend>
 void sample_groups(Backend& backend, const LinkModel& model, const double* keep_logits,
                    int32_t* groups, int32_t* sizes) {
@@ -95,8 +97,8 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
     }
   });
 
-  // Most pairs lie inside a halo, between particles that are joined in every sample already. A
-  // second forest, over particles, remembers those, and their coins are never drawn.
+  // Most pairs lie inside a halo, between particles that are already joined in every sample. A
+  // second forest, over particles, remembers those, and their links are never drawn.
   const UnionFind forest{reinterpret_cast<Index*>(groups)};
   const auto parents = arange(backend, model.pairs.particles.count);
   const UnionFind always_joined{parents.data()};
@@ -104,7 +106,7 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
     return (a > b) & (atomic_load(always_joined.parent[a]) != atomic_load(always_joined.parent[b]));
   };
   const auto link = [=] TORCHFOF_HD(const PairPoint& a, const PairPoint& b, double squared) {
-    // A root stands for all below it, and its nodes are in the cache.
+    // A root can stand in for any member of its tree, and its nodes are likely to be in the cache.
     const Index own = always_joined.find(a.id);
     const Index other = always_joined.find(b.id);
     if (own != other && link_in_samples(model, forest, own, other,
@@ -128,8 +130,8 @@ void sample_groups(Backend& backend, const LinkModel& model, const double* keep_
   });
 }
 
-// The nodes of the named groups, group by group and ascending in each. A node that was not kept is
-// a group of its own.
+// Returns the nodes of the groups with these labels, group by group and ascending in each. A node
+// that was not kept is a group of its own.
 template <class Backend>
 Buffer<Index> nodes_of_groups(Backend& backend, const int32_t* groups, int64_t nodes,
                               const int64_t* labels, int64_t count) {
@@ -148,9 +150,9 @@ Buffer<Index> nodes_of_groups(Backend& backend, const int32_t* groups, int64_t n
   return selected;
 }
 
-// Takes grad_logit(a, b, chance), the gradient by the logit of a pair that is `wanted`, back to
-// each particle. A row of `result` has four entries: by the position, and the particle's share of
-// that by the length.
+// Backpropagates grad_logit(a, b, prob), the gradient with respect to the logit of a `wanted` pair,
+// to the particles. `result` is [N, 4]: the gradient with respect to a particle's position, and its
+// share of that with respect to the linking length.
 template <class Backend, class Wanted, class GradLogit>
 void backward_logits(Backend& backend, const LinkModel& model, Wanted wanted, GradLogit grad_logit,
                      double* result) {
