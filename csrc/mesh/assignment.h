@@ -1,8 +1,9 @@
-// A particle's cloud: the nodes of a periodic mesh that it reaches, and its share in each.
+// Mass assignment (CIC and TSC): the nodes of a periodic mesh that a particle touches, and its
+// weight in each. Positions are in cells.
 //
-// A cloud spreads a particle's weights over its nodes, or reads a field from them; each is the
-// other's transpose. Both have a row for every partial derivative of one `order` by the particle's
-// position, so that the pair is closed under differentiation.
+// A stencil spreads a particle's weights over its nodes, or interpolates a field from them; each is
+// the other's transpose. Both have a channel for every partial derivative of one `order` with
+// respect to the particle's position, so that the pair is closed under differentiation.
 #pragma once
 
 #include "core/portable.h"
@@ -15,7 +16,7 @@ struct Mesh {
   int width = 2;  // nodes along an axis: 2 for cloud in cell, 3 for triangular shaped cloud
   int order = 0;
   int partials = 1;       // dims^order; a partial's digits in base `dims` are its axes
-  bool gradient = false;  // three rows per partial, for the field's slope along each axis
+  bool gradient = false;  // three channels per partial, for the components of the field's gradient
 
   TORCHFOF_HD int channels() const { return gradient ? 3 * partials : partials; }
   TORCHFOF_HD bool is_cic_3d() const { return dims == 3 && width == 2; }
@@ -29,7 +30,7 @@ struct Mesh {
   }
 };
 
-// One particle's entries in an array [rows, count].
+// One particle's entries in an array [channels, count].
 template <class T>
 struct StridedView {
   T* data;
@@ -38,7 +39,7 @@ struct StridedView {
   TORCHFOF_HD T& operator[](int channel) const { return data[channel * count]; }
 };
 
-// In integers, since a float division may round to either side of a whole number.
+// Wraps a node index in integers, since a float division may round across a whole number.
 TORCHFOF_HD TORCHFOF_INLINE int64_t wrap_node(int64_t node, int64_t size) {
   if (__builtin_expect(static_cast<uint64_t>(node) < static_cast<uint64_t>(size), 1)) {
     return node;
@@ -53,12 +54,11 @@ TORCHFOF_HD TORCHFOF_INLINE int64_t next_node(int64_t node, int64_t size) {
   return node + 1 == size ? 0 : node + 1;
 }
 
-// Where a cloud begins along one axis.
+// The first node of a particle's stencil along one axis.
 template <class T>
 struct AxisPosition {
   int64_t first = 0;
-  T fraction =
-      static_cast<T>(NAN);  // in [0, 1]: how far it has moved towards beginning one node later
+  T fraction = static_cast<T>(NAN);  // in [0, 1]: the progress towards the next first node
 
   TORCHFOF_HD TORCHFOF_INLINE AxisPosition(T x, int64_t size, int width) {
     if (__builtin_expect(x >= 0 && x < static_cast<T>(size), 1)) {
@@ -77,7 +77,7 @@ struct AxisPosition {
  private:
   AxisPosition() = default;
 
-  // A position that no integer holds reaches node 0, with shares that are NaN.
+  // A position too large for an integer, or NaN, gets node 0 and weights that are NaN.
   TORCHFOF_HD TORCHFOF_INLINE static AxisPosition outside(T x, int64_t size) {
     AxisPosition along_axis;
     if (std::fabs(x) < static_cast<T>(0x1p62)) {
@@ -90,7 +90,7 @@ struct AxisPosition {
   }
 };
 
-// The shares of the nodes along one axis, differentiated `derivative` times.
+// The weights of the nodes along one axis, or their first or second `derivative`.
 template <class T>
 struct AxisWeights {
   T weight[3] = {};
@@ -121,7 +121,7 @@ struct AxisWeights {
   }
 };
 
-// How often a partial derivative differentiates along `axis`.
+// Returns how many times a partial derivative differentiates along `axis`.
 TORCHFOF_HD TORCHFOF_INLINE int order_along(int axis, int partial, int order, int dims) {
   int derivative = 0;
   for (int digit = 0; digit < order; ++digit, partial /= dims) {
@@ -130,11 +130,11 @@ TORCHFOF_HD TORCHFOF_INLINE int order_along(int axis, int partial, int order, in
   return derivative;
 }
 
-// Of either width, in any number of dimensions. Cube (cubes.h) is the fast special case.
+// CIC or TSC in any number of dimensions. CicStencil (mesh/cic_stencil.h) is the fast special case.
 template <class T>
 class GeneralStencil {
  public:
-  // How the field that it works on differs from the mesh, along the first axis.
+  // It needs no ghost planes along the first axis of the field.
   static constexpr int kPlanesBefore = 0;
   static constexpr int kExtraPlanes = 0;
 
@@ -168,7 +168,7 @@ class GeneralStencil {
   }
 
  private:
-  // f(node, share) for every node, a line along the last axis at a time.
+  // Calls f(node, weight) for every node, one line along the last axis at a time.
   template <class F>
   TORCHFOF_HD void visit(int partial, const F& f) const {
     const int last = mesh_.dims - 1;

@@ -1,8 +1,8 @@
-// The cloud (clouds.h) of the simulator: cloud in cell in three dimensions, with ghosts.
+// The simulator's fast stencil: cloud in cell in three dimensions, on a mesh with ghost nodes.
 //
-// It can read the field's slopes in place of the field. These are fourth-order differences, since
-// an exact gradient would ring around each particle, and are taken only at the particle's eight
-// corners, which saves three meshes and the passes over them.
+// It can interpolate the field's gradient instead of the field. That is a fourth-order finite
+// difference, since a spectral gradient would ring around each particle. It is taken only at the
+// particle's eight corners, which saves three meshes and the passes over them.
 #pragma once
 
 #include "mesh/ghosts.h"
@@ -78,16 +78,16 @@ class CicStencil {
   }
 
  private:
-  // The weights of the nodes one and two ahead in a slope; those behind have the opposite sign.
+  // The finite-difference weights one and two nodes ahead. Those behind have the opposite sign.
   static constexpr T kNear = static_cast<T>(2.0 / 3);
   static constexpr T kFar = static_cast<T>(-1.0 / 12);
 
-  // The ends of the four edges along z, at 2 x + y.
+  // The values at both ends of the cell's four edges along z. Edge (x, y) has the index 2 x + y.
   struct Corners {
     Vec2<T> at[4] = {};
   };
 
-  // What six nodes in a line count for in a weighted sum of the slopes at the middle two.
+  // The weights of six nodes in a line, in a weighted sum of the derivatives at the middle two.
   struct LineWeights {
     Vec2<T> at[6];
 
@@ -96,12 +96,12 @@ class CicStencil {
              kNear * low, kFar * low + kNear * high,  kFar * high} {}
   };
 
-  // At a distance in nodes from the first corner.
+  // Loads the two nodes along z at offset (i, j, k) from the first corner.
   TORCHFOF_HD TORCHFOF_INLINE Vec2<T> load(const T* field, int i, int j, int k) const {
     return load_pair(field + first_plane_ + in_plane_ + (i * plane_stride_ + j * row_stride_ + k));
   }
 
-  // The rows that concern the slope along one axis.
+  // Selects the channels of the gradient's component along one axis.
   template <class U>
   TORCHFOF_HD static StridedView<U> component(StridedView<U> column, int axis) {
     return {&column[axis], 3 * column.count};
@@ -112,8 +112,8 @@ class CicStencil {
     return {fraction, 2, order_along(axis, partial, order, 3)};
   }
 
-  // f(partial, x, y, z) with the shares along each axis. The first two orders, on which a
-  // simulation spends its time, are spelled out so that their shares are known to the compiler.
+  // Calls f(partial, x, y, z) with the weights along each axis. The first two orders, on which a
+  // simulation spends its time, are spelled out so that the compiler knows their weights.
   template <class F>
   TORCHFOF_HD TORCHFOF_INLINE void for_partials(const F& f) const {
     const auto axis = [](T fraction, int derivative) {
@@ -155,7 +155,7 @@ class CicStencil {
     });
   }
 
-  // Along the unit vector (kX, kY, kZ).
+  // Interpolates the derivative along the unit vector (kX, kY, kZ).
   template <int kX, int kY, int kZ>
   TORCHFOF_HD TORCHFOF_INLINE void read_derivative(const T* field, StridedView<T> values) const {
     Corners corners;
@@ -171,10 +171,10 @@ class CicStencil {
   int order_;
   int partials_;
   bool gradient_;
-  T x_, y_, z_;         // within the cell
-  int64_t row_stride_;  // strides
+  T x_, y_, z_;  // the position within the cell, in [0, 1]
+  int64_t row_stride_;
   int64_t plane_stride_;
-  int64_t first_plane_;  // these two add up to the first corner
+  int64_t first_plane_;  // first_plane_ + in_plane_ is the index of the first corner
   int64_t in_plane_;
 };
 

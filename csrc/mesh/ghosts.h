@@ -1,7 +1,7 @@
-// A copy of a three-dimensional mesh that goes on for a few ghost nodes beyond each face.
+// A copy of a three-dimensional mesh, padded with a few periodic ghost nodes beyond each face.
 //
-// In it a particle's nodes are at fixed distances from its first, with no wrapping. Its planes also
-// do not lie a power of two apart, which a cache dislikes.
+// In it a particle's nodes are at fixed offsets from its first, with no wrapping. Its planes also
+// do not lie a power of two apart, which would cause cache conflicts.
 #pragma once
 
 #include "mesh/assignment.h"
@@ -25,7 +25,7 @@ struct GhostCopy {
   T* target;
   bool summing;
 
-  // For a range of the field's nodes.
+  // Handles the field's nodes in [begin, end).
   TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
     const int64_t* size = mesh.size;
     for_row_segments(begin, end, size[2], [&](int64_t row, int64_t from, int64_t to) {

@@ -12,7 +12,7 @@ namespace torchfof {
 template <class T>
 struct MeshParticles {
   const T* positions;  // [dims, count], in cells
-  const T* weights;    // [rows, count]; only painting has them
+  const T* weights;    // [channels, count]; null when interpolating
   int64_t count;
 
   TORCHFOF_HD StridedView<const T> position(int64_t i) const { return {positions + i, count}; }
@@ -55,12 +55,12 @@ void paint_slabs(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T*
   backend.for_tasks(slabs, [&](int64_t slab, int /*worker*/) {
     const int64_t begin = planes * slab / slabs;
     const int64_t thickness = planes * (slab + 1) / slabs - begin;
-    // The planes at which a cloud begins, if it reaches this slab.
+    // A stencil touches this slab if it begins in the `reach` planes from `first_plane` on.
     const int64_t first_plane = begin - margin - (mesh.width - 1) - Scheme::kPlanesBefore;
     const int64_t reach = thickness + 2 * margin + mesh.width - 1;
     const SlabSums<T> sums{field, begin * plane_size, thickness * plane_size};
     std::fill_n(field + sums.begin, sums.size, T{0});
-    // Copies, which the compiler knows that the sums leave alone.
+    // With local copies, the compiler knows that the sums do not alias them.
     const Mesh local = mesh;
     const MeshParticles<T> local_points = points;
     for (int64_t i = 0; i < local_points.count; ++i) {
@@ -74,17 +74,17 @@ void paint_slabs(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T*
   });
 }
 
-// Sums of integers, which do not depend on their order. A survey of the terms gives each node a
-// unit of its own, from its largest term and their number. So no sum overflows, and a light node
-// keeps its digits beside a heavy one.
+// Fixed-point sums, which do not depend on their order. A first, counting pass gives each node a
+// scale of its own, from its largest term and the number of terms. So no sum overflows, and a light
+// node keeps its digits beside a heavy one.
 template <class T>
 struct FixedPointSums {
   static constexpr int kBits = 62;           // of an int64, leaving the sign and one for rounding
   static constexpr int kEmpty = -(1 << 12);  // both lie beyond any exponent of a double
   static constexpr int kNotFinite = 1 << 12;
 
-  int* exponents;  // 2^exponent bounds a node's terms during the survey, and their sum after it
-  int64_t* sums;   // counts during the survey
+  int* exponents;  // 2^exponent bounds a node's terms while counting, and then their sum
+  int64_t* sums;   // the number of terms while counting
   bool counting;
 
   TORCHFOF_HD TORCHFOF_NOINLINE void add(int64_t node, T value) const {
@@ -132,7 +132,7 @@ void finish_pass(Backend& backend, int64_t nodes, FixedPointSums<T> sums, T* fie
   });
 }
 
-// A thread per particle.
+// Paints with a thread per particle, as a GPU needs.
 template <class Scheme, class Backend, class T>
 void paint_atomically(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* field,
                       int64_t nodes) {
@@ -180,7 +180,7 @@ void paint_mesh(Backend& backend, const Mesh& mesh, MeshParticles<T> points, T* 
   backend.for_ranges(mesh.nodes(), GhostCopy<T>{mesh, padded.data(), field, true});
 }
 
-// `values` is [rows, count].
+// Interpolates the field at the particles. `values` is [channels, count].
 template <class Backend, class T>
 void interpolate_mesh(Backend& backend, const Mesh& mesh, MeshParticles<T> points, const T* field,
                       T* values) {

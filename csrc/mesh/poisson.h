@@ -22,7 +22,7 @@ struct PackedPoisson {
   int64_t size;
   T scale;
 
-  // For a range of the n^3 entries.
+  // Solves for the entries in [begin, end) of the n^3.
   TORCHFOF_HD void operator()(int64_t begin, int64_t end) const {
     const T half = scale * T{0.5};
     const T* low = tables + size;

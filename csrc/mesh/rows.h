@@ -1,11 +1,11 @@
-// Work along the last axis of a mesh, which is contiguous in memory.
+// Helpers for loops along the last axis of a mesh, which is contiguous in memory.
 #pragma once
 
 #include "core/portable.h"
 
 namespace torchfof {
 
-// f(row, from, to) for each piece of a row in a range of the entries of an array [rows, length].
+// Calls f(row, from, to) for the part of each row of an array [rows, length] within [begin, end).
 template <class F>
 TORCHFOF_HD void for_row_segments(int64_t begin, int64_t end, int64_t length, const F& f) {
   for (int64_t row = begin / length; row * length < end; ++row) {
