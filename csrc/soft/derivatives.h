@@ -1,7 +1,7 @@
-// What settled spheres hold, and both derivatives of that and of the spheres.
+// The moments within converged spheres, and the forward and reverse derivatives of both.
 //
-// A change of the particles upsets a sphere's equations by r. By the implicit function theorem the
-// sphere then moves by the inverse of its Stiffness times r, in units of its radius.
+// A change of the particles changes a sphere's residuals by r. By the implicit function theorem,
+// the sphere then moves by the inverse of its Jacobian times r, in units of its radius.
 #pragma once
 
 #include "soft/equations.h"
@@ -9,7 +9,7 @@
 
 namespace torchfof {
 
-// Sums over a window, or their tangents or gradients; _ops/soft.py knows the order.
+// Sums over a window, or their tangents or gradients. _ops/soft.py relies on this order.
 struct WindowMoments {
   double mass;         // m w
   double u_squared;    // m w u^2
@@ -18,22 +18,22 @@ struct WindowMoments {
   double count;        // w
 };
 
-// The particles, or their tangents.
+// The particles' fields, or their tangents, in the caller's units.
 struct ParticleFields {
   Particles positions;
   Particles masses;
-  Particles velocities;  // no data: at rest
+  Particles velocities;  // if its data is null, the particles are at rest
 
   TORCHFOF_HD double velocity(int64_t id, int axis) const {
     return velocities.data != nullptr ? velocities.coordinate(id, axis) : 0.0;
   }
 };
 
-// A particle as a sphere sees it.
+// A particle relative to one sphere. u is its offset from the center, in units of the radius.
 struct WindowMember {
   double u[3];
   double u2;
-  double l;  // 1 - s, or 0 outside
+  double l;  // 1 - u^2, or 0 outside
   double mass;
   double v[3];
 };
@@ -60,7 +60,7 @@ struct SoftSpheres {
   }
 };
 
-// By (center / radius, ln radius), or in the order of the equations.
+// A vector over the unknowns (center / radius, ln radius), or over the four equations.
 struct Vector4 {
   double value[4];
 };
@@ -101,12 +101,12 @@ struct TangentSums {
   double dipole[3];
 };
 
-// `d_sphere` gets the tangent of each sphere.
+// Forward mode: writes the tangents of the spheres and of their moments.
 template <class Backend>
 void spheres_jvp(Backend& backend, const SoftSpheres& halos, const ResidualSums* residuals,
                  double regularizing_mass, const ParticleFields& tangent,
                  const double* d_log_unit_mass, Sphere* d_sphere, WindowMoments* d_moments) {
-  // First with the spheres held still, which gives their motion, and then with that.
+  // The first pass holds the spheres fixed and solves for their tangents. The second uses these.
   for (const bool fixed : {true, false}) {
     const auto sum = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
       const Sphere shift = fixed ? Sphere{} : d_sphere[h];
@@ -152,7 +152,7 @@ void spheres_jvp(Backend& backend, const SoftSpheres& halos, const ResidualSums*
   }
 }
 
-// What one sphere hands to one particle, given the gradients by its contents, pull and mass.
+// One sphere's term in a particle's gradient, given the gradients of its moments and residuals.
 struct MemberGradient {
   double u[3];
   double mass;
@@ -177,7 +177,7 @@ struct MemberGradient {
   }
 };
 
-// A float32 or float64 array to write to, or none.
+// A float32 or float64 array to write to. If `data` is null, nothing is written.
 struct GradientArray {
   void* data;
   bool is_double;
@@ -197,7 +197,7 @@ struct ParticleGradients {
   GradientArray velocities;
 };
 
-// Writes the gradients of the particles that are in a list, and leaves the others alone.
+// Reverse mode: writes the gradients of the particles that are in a list, and leaves the others.
 template <class Backend>
 void spheres_backward(Backend& backend, const SoftSpheres& halos, const ResidualSums* residuals,
                       double regularizing_mass, const Sphere* grad_sphere,
@@ -232,7 +232,7 @@ void spheres_backward(Backend& backend, const SoftSpheres& halos, const Residual
   };
   sum_over_lists<Vector4>(backend, halos.lists, AllLists{}, sum, solve);
 
-  // Sorted by particle, so that one thread adds up what the few spheres around it hand over.
+  // Entries are sorted by particle, so that one thread adds up all the terms of one particle.
   const int64_t count = halos.lists.member_count;
   auto ids = backend.template allocate<Index>(count);
   auto list_ids = backend.template allocate<Index>(count);

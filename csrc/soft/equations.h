@@ -1,16 +1,17 @@
-// The equations of a soft sphere, and how they answer to a move.
+// The equations of a soft sphere, and their Jacobian.
 //
-// Here a sphere's radius is the whole reach of its window. With u = (x - center) / radius, a
-// particle's share is w = (1 - u^2)^2, and a sphere is a root of
-//   sum m w u = 0   and   sum m w + spare = due * radius^3.
-// The spare mass widens the windows of the smallest haloes, which are the noisiest.
+// Here a sphere's radius is where its window falls to zero. With u = (x - center) / radius, a
+// particle's weight is w = (1 - u^2)^2, and a sphere is a root of
+//   sum m w u = 0   and   sum m w + regularizing_mass = unit_mass * radius^3.
+// `unit_mass` is the target mass at unit radius. The regularizing mass widens the windows of the
+// smallest halos, which are the noisiest.
 #pragma once
 
 #include "soft/range_search.h"
 
 namespace torchfof {
 
-// Sums over the particles in a window, with l = 1 - u^2.
+// The sums over a window that give the residuals and their Jacobian, with l = 1 - u^2.
 struct ResidualSums {
   double dipole[3];   // m w u
   double mass;        // m w
@@ -20,7 +21,7 @@ struct ResidualSums {
 
   TORCHFOF_HD TORCHFOF_INLINE void add(const double* u, double particle_mass) {
     const double signed_l = 1 - u[0] * u[0] - u[1] * u[1] - u[2] * u[2];
-    const double l = 0.5 * (signed_l + std::fabs(signed_l));  // a comparison would become a branch
+    const double l = 0.5 * (signed_l + std::fabs(signed_l));  // max(signed_l, 0) without a branch
     const double mass_l = particle_mass * l;
     for (int a = 0; a < 3; ++a) {
       const double mass_l_u = mass_l * u[a];
@@ -34,8 +35,8 @@ struct ResidualSums {
   }
 };
 
-// With the equations as (pull / mass, ln((mass + spare) / its due) / 3) = 0: minus their derivative
-// by (center / radius, ln radius) at a root. It is the unit matrix for a lone point mass.
+// Minus the Jacobian, at a root, of the residuals (dipole / mass, ln(regularized mass / target
+// mass) / 3) with respect to (center / radius, ln radius). A lone point mass gives the identity.
 struct Jacobian {
   double entry[4][4];
 
@@ -51,7 +52,7 @@ struct Jacobian {
     entry[3][3] = 1 + damping + radial * (sums.moment2[0] + sums.moment2[1] + sums.moment2[2]);
   }
 
-  // In place, without exchanging rows. Tells whether all pivots are positive, as at a stable root.
+  // Solves in place by Gaussian elimination. True if all pivots are positive, as at a stable root.
   TORCHFOF_HD bool solve(double* x, bool transposed = false) const {
     double m[4][4];
     for (int k = 0; k < 16; ++k) {

@@ -5,7 +5,7 @@
 
 namespace torchfof {
 
-// `Sums` holds doubles and nothing else.
+// Adds `part` to `total` field by field. `Sums` must hold doubles and nothing else.
 template <class Sums>
 TORCHFOF_HD void add_to(Sums& total, const Sums& part) {
   constexpr int kCount = sizeof(Sums) / sizeof(double);
@@ -22,8 +22,8 @@ struct AllLists {
   TORCHFOF_HD bool operator()(int64_t /*h*/) const { return true; }
 };
 
-// finish(h, sums) for each list that is wanted(h), where sum(h, first, last) gives the Sums of the
-// places from `first` to `last`.
+// Calls finish(h, sums) for each list with wanted(h). sum(h, first, last) must return the Sums of
+// the entries in [first, last).
 template <class Sums, class Backend, class Wanted, class Sum, class Finish>
 void sum_over_lists(Backend& backend, const RaggedLists& lists, Wanted wanted, Sum sum,
                     Finish finish) {

@@ -1,6 +1,6 @@
-// The points inside each of many balls, whose sizes may differ by any factor.
+// Finds the points inside each of many spheres, whose radii may differ by any factor.
 //
-// The work is cut up by rows of cells and then into pieces, so no thread has a whole large ball.
+// The work is split by rows of cells and then into chunks, so no thread has a whole large sphere.
 #pragma once
 
 #include "catalog/ragged_lists.h"
@@ -14,7 +14,7 @@ struct Sphere {
   double radius;
 };
 
-// Where each of `count` runs begins, if they lie one after another.
+// The offsets of ragged lists, and the total number of their entries.
 struct ListOffsets {
   Buffer<int64_t> offsets;
   int64_t total = 0;
@@ -24,7 +24,7 @@ struct ListOffsets {
   }
 };
 
-// `sizes` holds a zero and then the size of each run.
+// `sizes` holds a zero and then the size of each list. It is turned into the offsets in place.
 template <class Backend>
 ListOffsets offsets_from_sizes(Backend& backend, const Buffer<int64_t>& sizes) {
   backend.inclusive_scan(sizes.data(), sizes.size());
@@ -38,8 +38,8 @@ struct SphereLists {
   RaggedLists view() const { return layout.view(members.data()); }
 };
 
-// Cells that repeat along every axis, open or not, so that their number follows the points' and
-// not the volume. Points that share a cell from afar are told apart by their distance.
+// A grid that repeats along every axis, open or not, so that the number of cells scales with the
+// number of points and not with the volume. Distant points in one cell fail the distance test.
 struct PeriodicCells {
   int64_t count[3];
   double inv_size[3];
@@ -90,7 +90,7 @@ struct SortedParticle {
   double mass;
 };
 
-// Sets the offset from the ball's center to x, and returns its square.
+// Writes the offset from the sphere's center to x, and returns its squared length.
 TORCHFOF_HD inline double offset_from(const Sphere& sphere, const double* x, const Box& box,
                                       double* offset) {
   for (int axis = 0; axis < 3; ++axis) {
@@ -103,11 +103,11 @@ struct SortedPoints {
   Box box;
   PeriodicCells cells;
   Buffer<SortedParticle> particles;
-  Buffer<Index> ids;     // the input row of each body
-  Buffer<Index> starts;  // of each cell among the bodies, and then their end
+  Buffer<Index> ids;     // each sorted particle's index in the input
+  Buffer<Index> starts;  // the offsets of the cells in `particles`
 };
 
-// Into cells of about `cell_size`. Only three columns of the points count, and masses need no data.
+// Sorts by cells of about `cell_size`. Only three columns of `points` count; `masses` may be empty.
 template <class Backend>
 SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Particles& masses,
                              const Box& box, double cell_size) {
@@ -141,8 +141,8 @@ SortedPoints sort_into_cells(Backend& backend, const Particles& points, const Pa
   return {box, cells, particles, order, starts};
 }
 
-// The stretches of sorted points that a ball may touch: two for each row of cells along z, of
-// which the second is what wraps around.
+// The ranges of sorted points that a sphere may touch. Each row of cells along z gives one, and a
+// second if the row wraps around.
 struct CellRanges {
   PeriodicCells cells;
   const Index* starts;
@@ -154,7 +154,7 @@ struct CellRanges {
     Index sphere;
   };
 
-  // Notes the ball's spans for `at`.
+  // Returns the number of ranges of sphere h, and stores its spans for `at`.
   TORCHFOF_HD int64_t count(const Sphere* spheres, int64_t h) const {
     PeriodicCells::Span* span = spans + 3 * h;
     for (int axis = 0; axis < 3; ++axis) {
@@ -179,13 +179,13 @@ struct CellRanges {
   }
 };
 
-// Up to 64 sorted points, with a bit for each that lies in the ball.
+// Up to 64 sorted points, with a bit for each that lies in the sphere.
 struct TestedChunk {
   uint64_t inside;
   int64_t begin;
 };
 
-// A list of places among the bodies for each ball, in an order that depends on the input alone.
+// Lists each sphere's indices into sorted.particles, in an order that depends on the input alone.
 template <class Backend>
 SphereLists points_within(Backend& backend, const SortedPoints& sorted, const Sphere* spheres,
                           int64_t count) {

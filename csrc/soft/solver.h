@@ -1,8 +1,8 @@
-// From seeds to the stable spheres that they lead to.
+// Solves for the stable spheres that a set of seeds converge to.
 //
-// A round lists the particles around each seeker that still moves, and takes damped Newton steps
-// for as long as its window stays inside that list. Between rounds, seekers that have met or that
-// lie deep inside a much larger one are dropped, so that a large halo is not summed once a subhalo.
+// A round lists the particles around each active iterate, and takes damped Newton steps for as long
+// as its window stays inside that list. Between rounds, iterates that have merged or that lie deep
+// inside a much larger one are dropped, so a large halo is not summed once per subhalo.
 #pragma once
 
 #include "core/atomics.h"
@@ -12,12 +12,11 @@
 namespace torchfof {
 
 struct SolverSettings {
-  double unit_mass;          // the mass of a sphere of unit radius
-  double regularizing_mass;  // see equations.h
-  double min_count;          // a sphere whose shares add up to no more is not wanted
-  double hiding_distance;    // nor one this near to a much larger one, in units of the sum of their
-                             // radii
-  double cell_size;          // of the cells; about the mean spacing of the particles
+  double unit_mass;          // the target mass of a sphere of unit radius
+  double regularizing_mass;  // in the units of the masses; see soft/equations.h
+  double min_count;          // a sphere whose weights add up to no more than this is dropped
+  double hiding_distance;    // so is one this near a much larger one, over their summed radii
+  double cell_size;          // about the mean spacing of the particles
 };
 
 struct NewtonIterate {
@@ -25,7 +24,7 @@ struct NewtonIterate {
   static constexpr double kMaxStep = 0.15;    // in radii
   static constexpr double kTolerance = 1e-6;  // Newton's method then leaves about its square
   static constexpr double kMuchLarger = 1.5;  // the ratio of radii beyond which one hides another
-  // Spheres this close, in radii, are the same: if both have converged, and otherwise.
+  // Two spheres count as one within this many radii: if both have converged, and if not.
   static constexpr double kSameRoot = 1e-4;
   static constexpr double kSameBasin = 0.02;
 
@@ -34,14 +33,14 @@ struct NewtonIterate {
   double trust_radius;
   State state;
 
-  // The particles are known inside `searched`.
+  // Takes one damped Newton step. The particles have been listed only inside `searched`.
   TORCHFOF_HD void advance(const ResidualSums& sums, const SolverSettings& settings,
                            const Sphere& searched) {
     const double radius = sphere.radius;
     const double target_mass = settings.unit_mass * radius * radius * radius;
     const double log_residual =
         std::log((sums.mass + settings.regularizing_mass) / target_mass) / 3;
-    // Damping turns the step towards the plain iteration, which leads away from saddles.
+    // Damping turns the step towards the fixed-point iteration, which leads away from saddles.
     double step[4];
     double damping = 0;
     for (;; damping = max_of(2.5 * damping, 0.05)) {
@@ -52,11 +51,12 @@ struct NewtonIterate {
           dot(step, step) <= trust_radius * trust_radius) {
         break;
       }
-      if (damping > 1e12) {  // as for an empty window, whose sums give no numbers
+      if (damping > 1e12) {  // as for an empty window, whose step is NaN
         state = kDropped;
         return;
       }
     }
+    // The trust region shrinks when the step reverses, and otherwise grows.
     trust_radius =
         dot(step, last_step) < 0 ? trust_radius / 2 : min_of(1.5 * trust_radius, kMaxStep);
     for (int a = 0; a < 4; ++a) {
@@ -65,6 +65,7 @@ struct NewtonIterate {
       last_step[a] = step[a];
     }
     const double error = damping == 0 ? std::sqrt(dot(step, step)) : 1;
+    // Near its root, a sphere is dropped early if the remaining error cannot lift it to min_count.
     if (error < 0.03 && sums.count * (1 + 6 * error) <= settings.min_count) {
       state = kDropped;
     } else if (error < kTolerance) {
@@ -74,7 +75,7 @@ struct NewtonIterate {
     }
   }
 
-  // Whether this one makes `other` needless. Of two that have met, `first` says if this one stays.
+  // Whether this iterate makes `other` redundant. Of two equals, this one stays if `first`.
   TORCHFOF_HD bool replaces(const NewtonIterate& other, const SolverSettings& settings,
                             const Box& box, bool first) const {
     const double separation = distance(other.sphere, box);
@@ -99,13 +100,13 @@ struct NewtonIterate {
   }
 };
 
-// Some of the seekers, and their spheres with the radii scaled.
+// A subset of the iterates, and their spheres with the radii scaled.
 struct Selection {
   Buffer<Index> ids;
   Buffer<Sphere> spheres;
 };
 
-// Those whose state is from `low` to `high`.
+// Selects the iterates whose state is from `low` to `high`.
 template <class Backend>
 Selection select_iterates(Backend& backend, const Buffer<NewtonIterate>& iterates,
                           NewtonIterate::State low, NewtonIterate::State high, double scale) {
@@ -197,7 +198,7 @@ template <class Backend>
 Buffer<Sphere> solve_spheres(Backend& backend, const SortedPoints& sorted,
                              const SolverSettings& settings, const Sphere* seeds, int64_t count) {
   constexpr double kMargin = 1.3;  // particles are listed out to this many radii
-  // Enough to grow by a factor of 10^7. A seeker that still moves then circles, and is no halo.
+  // This is enough to grow by a factor of 10^7. An iterate still active then is cycling.
   constexpr int kRounds = 64;
   const auto iterates = backend.template allocate<NewtonIterate>(count);
   NewtonIterate* iterate = iterates.data();
