@@ -1,4 +1,4 @@
-// The candidates for haloes in each group, as in SUBFIND (Springel et al. 2001): as a density
+// Finds the subhalo candidates in each group, as in SUBFIND (Springel et al. 2001): as a density
 // threshold falls, regions grow around the peaks, and where two meet the smaller one is complete.
 #pragma once
 
@@ -6,7 +6,7 @@
 
 namespace torchfof {
 
-// Writes each list's entries from the densest down, and each entry's two links to denser ones.
+// Writes each list's entries by falling density, and each entry's two nearest denser neighbors.
 template <class Backend>
 void find_denser_neighbors(Backend& backend, const ListTrees& trees, int64_t count, int32_t* order,
                            int32_t* links) {
@@ -35,14 +35,14 @@ void find_denser_neighbors(Backend& backend, const ListTrees& trees, int64_t cou
                    [=] TORCHFOF_HD(int64_t k) { order[k] = static_cast<int32_t>(entry[k]); });
 }
 
-// A region is named by the entry at its peak, and so is the candidate that it becomes.
+// A region is identified by the entry at its density peak, and so is the candidate it becomes.
 struct RegionGrowth {
   const int32_t* order;
   const int32_t* links;
   int32_t min_members;
-  int32_t* candidate;  // per entry: the innermost one that holds it
-  int32_t* parent;     // per candidate: that around it, or -1 for a whole group
-  int32_t* height;     // per candidate: 1 more than the highest inside it; otherwise -1
+  int32_t* candidate;  // per entry: the innermost candidate that holds it
+  int32_t* parent;     // per candidate: the one that encloses it, or -1 for a whole group
+  int32_t* height;     // per candidate: its levels of nested candidates; -1 for other entries
   int32_t* forest;     // scratch: a union-find, with -1 for an entry not yet reached
   int32_t* size;       // scratch
 
@@ -54,7 +54,7 @@ struct RegionGrowth {
     return entry;
   }
 
-  // Returns the larger, which goes on.
+  // Merges two regions at a saddle, and returns the larger, which keeps growing.
   TORCHFOF_HD int32_t join(int32_t a, int32_t b) const {
     const bool keeps_a = size[a] > size[b] || (size[a] == size[b] && a < b);
     const int32_t kept = keeps_a ? a : b;
@@ -69,7 +69,7 @@ struct RegionGrowth {
     return kept;
   }
 
-  // The candidate that a region is, or has become a part of.
+  // Returns the candidate that a region is, or has become a part of.
   TORCHFOF_HD int32_t candidate_of(int32_t region) const {
     while (height[region] < 0) {
       region = parent[region];
@@ -77,7 +77,7 @@ struct RegionGrowth {
     return region;
   }
 
-  // One group, in sequence. False if `order` and `links` are not those of find_denser_neighbors.
+  // Grows one group serially. False if `order` and `links` are not from find_denser_neighbors.
   TORCHFOF_HD bool grow(int32_t begin, int32_t end) const {
     const auto inside = [&](int32_t entry) { return entry >= begin && entry < end; };
     for (int32_t entry = begin; entry < end; ++entry) {
@@ -105,7 +105,7 @@ struct RegionGrowth {
       forest[entry] = candidate[entry] = region;
       ++size[region];
     }
-    // Regions that never met end in the largest.
+    // Regions that never met are merged into the largest.
     int32_t largest = find(order[begin]);
     for (int32_t entry = begin; entry < end; ++entry) {
       largest = forest[entry] == entry && size[entry] > size[largest] ? entry : largest;

@@ -1,5 +1,5 @@
-// Copies the members of many lists, and orders each list along a Hilbert curve of its own. Any
-// part of a list is then in such an order too, so that its tree needs no further sort.
+// Copies the members of many lists, and sorts each list along a Hilbert curve of its own. Any
+// subset of a list is then sorted too, so its tree needs no further sort during unbinding.
 #pragma once
 
 #include "bound/list_trees.h"
@@ -13,7 +13,7 @@ namespace torchfof {
 
 struct BodySource {
   Particles positions;
-  Particles masses;  // without data, each weighs 1
+  Particles masses;  // if its data is null, each particle weighs 1
   RaggedLists lists;
   const double* centers;
   Box box;
@@ -36,9 +36,8 @@ struct BodySource {
 // Each body brings 2^15 sort keys to its list, so a list's order does not depend on other lists.
 inline constexpr int kKeyBitsPerBody = 15;
 
-// The bodies in one cell of the curve are in no spatial order, so a tree walk compares all their
-// pairs. This gives each crowded cell a finer curve of its own and sorts again. It returns false if
-// no cell was crowded.
+// The bodies in one cell of the curve are in no spatial order, so a tree walk would compare all
+// their pairs. This sorts each crowded cell along a finer curve, or returns false if none is.
 template <class Backend>
 bool refine_crowded_cells(Backend& backend, const Body* bodies, Buffer<uint64_t>& keys,
                           Buffer<Index>& order) {
@@ -93,7 +92,7 @@ bool refine_crowded_cells(Backend& backend, const Body* bodies, Buffer<uint64_t>
   return true;
 }
 
-// Writes the bodies and the place in `members` of each. False if a body is out of range.
+// Writes the sorted bodies, and the entry of `members` for each. False if a body is out of range.
 template <class Backend>
 bool sort_lists_by_hilbert_key(Backend& backend, const BodySource& source, Body* bodies,
                                int64_t* entries) {

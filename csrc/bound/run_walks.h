@@ -1,4 +1,4 @@
-// Runs the walks of bound/tree_walks.h on a backend, and gives the potential within each list.
+// Runs the walks of bound/tree_walks.h on a backend, and returns the potential within each list.
 #pragma once
 
 #include "bound/tree_walks.h"
@@ -37,7 +37,7 @@ void walk_all(Backend& backend, const TreeWalk& walk) {
   }
 }
 
-// Per slot, what a walk that needs no input gives.
+// Returns the value of each slot for a kPotential or kSmoothing walk.
 template <class Backend>
 Buffer<float> walk_values(Backend& backend, TreeWalk::Kind kind, const ListTrees& trees) {
   auto values = backend.template allocate<float>(trees.leaf_count * kLeafSlots);

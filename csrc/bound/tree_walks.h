@@ -1,15 +1,15 @@
-// Walks of a list's tree, for a packet of one leaf's bodies: a vector of them on the host, and one
-// on a device. No lane's result depends on another lane, and every step is rounded as IEEE 754
-// says, so all CPUs with fused multiply-add and all devices give the same bits.
+// Tree walks for the potential, the smoothing length and the denser neighbors of a packet of one
+// leaf's bodies: a SIMD vector of them on a CPU, and one on a GPU. No lane depends on another, and
+// all rounding follows IEEE 754, so all GPUs and all CPUs with FMA give the same bits.
 //
-// Everything here is a template over the packet, since it is compiled for several targets.
+// Everything here is a template over the lane type, since it is compiled for several targets.
 #pragma once
 
 #include "bound/list_trees.h"
 
 namespace torchfof {
 
-// P has the types Floats and Ints, fma(a, b, c) and any(comparison).
+// Simd provides the types Floats and Ints, and the functions fma(a, b, c) and any(comparison).
 template <class Simd>
 class WalkPacket {
  public:
@@ -36,14 +36,14 @@ class WalkPacket {
   }
 
  private:
-  // A node counts as a point beyond its size over this angle.
+  // A node counts as a point mass if its size over its distance is below this (Barnes & Hut).
   static constexpr float kOpeningAngle = 0.9F;
   static constexpr float kRsqrtScale = 0.703952253F;  // the factor that add_rsqrt leaves out
-  // The Plummer length that gives the same depth at zero distance.
+  // The Plummer length with the same central potential, in units of GADGET's spline radius.
   static constexpr float kPlummer = 1 / 2.8F;
   // The sum of (1 - r^2 / h^2)^5 over 64 bodies that fill a sphere, less the one at its center.
   static constexpr float kNeighborWeight = 4.45F;
-  // The square of the radius that holds 20 of those 64.
+  // The squared radius that holds 20 of those 64, in units of h^2: (20 / 64)^(2/3).
   static constexpr float kLinkRadiusSquared = 0.46F;
 
   TORCHFOF_HD WalkPacket(const ListTrees& trees, int64_t leaf, int lane)
@@ -90,7 +90,7 @@ class WalkPacket {
     return squared_length(gap(0), gap(1), gap(2));
   }
 
-  // visit(leaf) from left to right, for the leaves that `opens` lets it reach.
+  // Calls visit(leaf) from left to right, for each leaf that `opens` along with all its ancestors.
   template <class Opens, class Visit>
   TORCHFOF_HD TORCHFOF_INLINE void traverse(Opens opens, Visit visit) const {
     const int64_t first = trees_.ranges[leaf_].first_leaf;
@@ -109,8 +109,8 @@ class WalkPacket {
     }
   }
 
-  // Adds mass / sqrt(squared) / kRsqrtScale, to 0.07 %: a guess from the bits, and one step of
-  // Newton's kind (Moroz et al. 2018). The processors' own estimates differ from each other.
+  // Adds mass / sqrt(squared) / kRsqrtScale, to 0.07 %, with the fast inverse square root and the
+  // constants of Moroz et al. 2018. Hardware estimates would differ between processors.
   TORCHFOF_HD static Floats add_rsqrt(Floats sum, Floats mass, Floats squared) {
     const auto guess = cast<Floats>(0x5F1FFFF9 - (cast<Ints>(squared) >> 1));
     return Simd::fma(mass * guess, Simd::fma(-squared, guess * guess, splat(2.38924456F)), sum);
@@ -125,7 +125,7 @@ class WalkPacket {
     return Simd::fma(inside_squared * inside_squared, core, squared);
   }
 
-  // The sum of m / r over the list's other bodies. The whole leaf opens the same nodes.
+  // Returns minus the potential: the sum of m / r over the list's other bodies.
   TORCHFOF_HD Floats well_depth() const {
     const MassNode own = trees_.nodes[2 * leaf_];
     Floats sum{};
@@ -167,8 +167,8 @@ class WalkPacket {
     return kRsqrtScale * max(sum - self, Floats{});
   }
 
-  // The square of the h at which the kernel holds kNeighborWeight: the less, the denser. Newton's
-  // method in log h, with steps that are halved whenever they turn back.
+  // Solves for the squared smoothing length h^2 at which the kernel sum is kNeighborWeight. It uses
+  // Newton's method in log h, and halves the largest step whenever the direction reverses.
   TORCHFOF_HD Floats smoothing_squared() const {
     constexpr float kMinSquared = 1e-8F;             // h stays above 1e-4 of the softening radius
     constexpr float kCrowded = 8 * kNeighborWeight;  // beyond this, the sum is not finished
@@ -178,10 +178,11 @@ class WalkPacket {
     for (int slot = 0; slot < count; ++slot) {
       squared += squared_distance(trees_.leaves[leaf_], slot);
     }
+    // The first guess is a little more than the mean squared distance within the leaf.
     const Floats guess = squared * (1.4F / static_cast<float>(count));
     squared = max(guess, splat(kMinSquared));
-    // Zero once a lane has settled. A leaf far narrower than the smallest h exceeds the weight by
-    // itself, so it settles without a walk through the many bodies within that h.
+    // `reach` is zero once a lane has converged. A leaf far narrower than the smallest h exceeds
+    // the weight by itself, so it needs no walk through the many bodies within that h.
     Floats reach = 16 * guess < kMinSquared ? Floats{} : squared;
     Floats max_step = splat(0.5F);
     Floats last_step{};
@@ -202,11 +203,13 @@ class WalkPacket {
                  cutoff = sum_t5 > kCrowded ? Floats{} : cutoff;
                });
       const Floats weight = max(sum_t5 - 1, splat(1e-3F));
+      // The derivative of log weight with respect to log h, kept in a range that is safe.
       const Floats slope = min(max(10 * (sum_t4 - sum_t5) / weight, splat(1)), splat(8));
       Floats step = 2 * (kNeighborWeight - weight) / ((kNeighborWeight + weight) * slope);
       step = sum_t5 > kCrowded ? splat(-1) : step;
       max_step = step * last_step < 0 ? 0.5F * max_step : max_step;
       last_step = step = min(max(step, -max_step), max_step);
+      // A Padé approximant of exp(2 step), since exp itself rounds differently on each platform.
       const Floats next = max(squared * (1 + step * (1 + step / 3)) / (1 - step * (1 - step / 3)),
                               splat(kMinSquared));
       const Floats change = max(next - squared, squared - next) * scale;
@@ -216,14 +219,13 @@ class WalkPacket {
     return squared;
   }
 
-  // The nearest two denser bodies within kLinkRadiusSquared, or -1. Of equally dense, the earlier
-  // counts.
+  // Writes the two nearest denser bodies within reach, or -1. In a tie, the earlier is denser.
   TORCHFOF_HD void find_denser(const float* smoothings, int32_t* links) const {
     const int32_t numbers[kLeafSlots] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     auto entry = load<Ints>(numbers + lane_);
     const LeafRange own_range = trees_.ranges[leaf_];
     const auto own = load<Floats>(smoothings + leaf_ * kLeafSlots + lane_);
-    const Floats next_float = cast<Floats>(cast<Ints>(own) + 1);  // the next float
+    const Floats next_float = cast<Floats>(cast<Ints>(own) + 1);
     Floats nearest = entry < own_range.count ? kLinkRadiusSquared * own : Floats{};
     Floats second = nearest;
     entry += static_cast<int32_t>(own_range.first_entry);

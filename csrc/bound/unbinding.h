@@ -1,11 +1,12 @@
-// Unbinds all candidates, from the innermost outwards. What one loses goes to that around it.
+// Unbinds all candidates, from the innermost outwards. A body that is not bound to a candidate is
+// offered to the one that encloses it.
 #pragma once
 
 #include "bound/run_walks.h"
 
 namespace torchfof {
 
-// With the Hubble flow, in units in which a body is bound below |u|^2 / 2 = depth.
+// A velocity with the Hubble flow, scaled so that a body is bound if |u|^2 / 2 < well_depth.
 struct ScaledVelocity {
   float u[3];
 };
@@ -15,14 +16,14 @@ struct Candidates {
   const ScaledVelocity* velocities;
   const int32_t* parent;
   const int32_t* height;
-  int64_t count;  // of bodies, which also name the candidates
+  int64_t count;  // of bodies; a candidate is identified by the body at its peak
   int64_t min_members;
   int32_t* owner;     // per body: its candidate, and in the end its halo or -1
-  float* energy;      // per body, in its halo
-  float* well_depth;  // likewise
+  float* energy;      // per body: kinetic plus potential energy per mass, in units of |u|^2
+  float* well_depth;  // per body: minus the potential, in the same units
 };
 
-// Sums over a leaf, and after `sum_over_leaves` over the whole list, in its first leaf.
+// Sums over one leaf. After sum_over_leaves, a list's first leaf holds those of the whole list.
 struct MomentumSums {
   double weight;
   double momentum[3];
@@ -51,7 +52,7 @@ void sum_over_leaves(Backend& backend, const ListTrees& trees, MomentumSums* sum
   }
 }
 
-// Which bodies a list's rest frame is the mean of: all, the slow ones above all, or the bound.
+// A list's rest frame is the mean velocity of all its bodies, mostly the slow ones, or the bound.
 enum class Weighting : uint8_t { kAll, kSlow, kBound };
 
 // Writes the energies in the frame that `previous` gives, and returns the sums for the next frame.
@@ -104,12 +105,12 @@ Buffer<MomentumSums> update_rest_frame(Backend& backend, const Candidates& state
   return sums;
 }
 
-// One turn for the bodies in `entries`, which lie candidate by candidate: a new potential, a rest
-// frame, and the loss of the unbound. Returns the entries that need another turn.
+// One iteration for the bodies in `entries`, which are sorted by candidate: finds the potential and
+// the rest frame, and removes the unbound. Returns the entries that need another iteration.
 template <class Backend>
 Buffer<Index> unbind_once(Backend& backend, const Candidates& state, const Buffer<Index>& entries,
                           bool is_first) {
-  // A candidate has settled when a turn takes no more than one body in this many.
+  // A candidate has converged when an iteration removes no more than one body in this many.
   constexpr int64_t kConvergedRatio = 100;
   const int64_t count = entries.size();
   const Index* body_ids = entries.data();
@@ -161,7 +162,7 @@ Buffer<Index> unbind_once(Backend& backend, const Candidates& state, const Buffe
   return remaining;
 }
 
-// A candidate is at most half of that around it, so there are fewer than log2 N heights.
+// A candidate is at most half as large as its parent, so there are fewer than log2 N heights.
 template <class Backend>
 void unbind(Backend& backend, const Candidates& state) {
   const auto height_of = [=] TORCHFOF_HD(int64_t i) { return int64_t{state.height[i]}; };
@@ -182,7 +183,7 @@ void unbind(Backend& backend, const Candidates& state) {
   }
 }
 
-// Per particle of the input, with -1 where there is nothing to say.
+// One value per particle of the input, or -1 where it does not apply.
 struct BoundHalos {
   int64_t* label;            // the smallest index in its halo
   int32_t* rank;             // 0 for the most bound in its halo
@@ -190,8 +191,8 @@ struct BoundHalos {
 };
 
 struct HaloSummary {
-  uint64_t center_particle;  // the bits of its depth, above its particle
-  Index inverted_label;      // 2^31 - 1 less the index
+  uint64_t center_particle;  // the bits of the largest well depth, then 31 for its particle
+  Index inverted_label;      // 2^31 - 1 less the smallest index, so that atomic_max finds it
   Index start;
 };
 
