@@ -1,4 +1,4 @@
-// The Python module. Importing it registers the operators; it has no tensor in its own interface.
+// The Python module. Importing it registers the operators; its own functions take no tensors.
 #include <Python.h>
 
 #include <stdexcept>

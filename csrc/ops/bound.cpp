@@ -1,4 +1,4 @@
-// The operators on many member lists at once: their potential, and their bound parts.
+// The operators that find the potential within many member lists at once, and their bound parts.
 #include "bound/candidates.h"
 #include "bound/hilbert_sort.h"
 #include "bound/unbinding.h"
@@ -73,7 +73,7 @@ std::tuple<Tensor, Tensor> denser_neighbors_op(const Tensor& bodies, const Tenso
   return {order, links};
 }
 
-// Rows: `candidate`, `parent` and `height` of Regions. A group gets one thread, which suits a CPU.
+// Returns RegionGrowth's `candidate`, `parent` and `height`. A thread per group suits only a CPU.
 Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& offsets,
                      int64_t min_members) {
   OpContext ctx(order);
@@ -105,8 +105,7 @@ Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& off
   return table;
 }
 
-// A body's velocity is `velocity_scale` times that of its member, plus `hubble_rate` times its
-// position.
+// A body's velocity is `velocity_scale` times its member's, plus `hubble_rate` times its position.
 std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
                                              const Tensor& members, const Tensor& candidates,
                                              double velocity_scale, double hubble_rate,

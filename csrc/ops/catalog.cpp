@@ -1,4 +1,4 @@
-// The operators behind a catalog.
+// The operators that group particles into halos and compute each halo's moments.
 #include "catalog/grouping.h"
 #include "catalog/moments.h"
 #include "ops/tensors.h"

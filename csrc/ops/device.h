@@ -1,7 +1,6 @@
-// The device that a file of operators is being compiled for, and how it registers them.
+// The device (CPU or CUDA) that a file of operators is compiled for, and operator registration.
 //
-// An operator builds a Device from its first tensor, and asks it for backend() (core/backend.h) and
-// output(shape, dtype).
+// A Device is built from an operator's first tensor, and gives backend() and output(shape, dtype).
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -40,7 +39,7 @@ inline cudaStream_t stream_of(const Tensor& tensor) {
   return static_cast<cudaStream_t>(stream);
 }
 
-// A device that still works had no other reason to refuse. _ops/library.py knows these words.
+// If the device still works, the cause was lack of memory. _ops/library.py matches this text.
 inline void throw_if_out_of_memory(const Tensor& like, size_t /*bytes*/) {
   if (cudaStreamSynchronize(stream_of(like)) == cudaSuccess) {
     throw std::runtime_error("CUDA out of memory; free some, or work in slabs");

@@ -14,8 +14,8 @@ Tensor fof_op(const Tensor& positions, double linking_length, const Doubles& box
   OpContext ctx(positions);
   const Particles particles = ctx.particles(positions, "positions", {kAny, kAny});
   const auto allocate = [&] { return ctx.output({particles.count}, ScalarType::Long); };
-  // On the host the labels take no memory until they are touched, and the search borrows them. On a
-  // device they are allocated last, so that they and the search never take memory at the same time.
+  // On the CPU the labels take no memory until touched, and the search uses them as scratch. On a
+  // GPU they are allocated last, so that they and the search never take memory at the same time.
   std::optional<Tensor> labels;
   int64_t* scratch = nullptr;
   if constexpr (!std::remove_reference_t<decltype(ctx.backend())>::kIsGpu) {

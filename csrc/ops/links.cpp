@@ -1,8 +1,8 @@
-// The operators behind the stochastic estimators.
+// The operators behind the stochastic gradient estimators.
 //
-// Most take the positions, a pair list that is empty where pairs are streamed, and then the box,
-// [linking length, alpha, largest distance of a pair], the seed, the number of samples, and the
-// numbers that key the particles' coins if those are not their rows.
+// Most take the positions, a pair list that is empty if pairs are streamed, the box, the `params`
+// [linking length, alpha, largest distance of a pair], the seed, the number of samples, and
+// optional `ids` that key the particles' random draws in place of their indices.
 #include "links/pivots.h"
 #include "ops/tensors.h"
 
@@ -89,7 +89,7 @@ std::tuple<Tensor, Tensor> sample_links_op(const Tensor& positions, const Tensor
   return {groups, sizes};
 }
 
-// The particles of the named groups, one group after another.
+// Returns the particles of the groups with these labels, one group after another.
 Tensor sampled_members_op(const Tensor& groups, const Tensor& labels, int64_t samples) {
   OpContext ctx(groups);
   auto& backend = ctx.backend();

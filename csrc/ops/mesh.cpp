@@ -1,4 +1,4 @@
-// The operators between particles and a periodic mesh. Positions are [D, N], in cells.
+// The operators between particles and a periodic mesh. Positions are [D, N], in units of cells.
 #include "mesh/painting.h"
 #include "mesh/poisson.h"
 #include "ops/tensors.h"
@@ -26,13 +26,13 @@ Mesh make_mesh(const Shape& shape, int64_t width, int64_t order, bool gradient) 
   return mesh;
 }
 
-// work(zero), with a zero of the tensor's type.
+// Calls work(zero) with a zero of the tensor's dtype, float or double.
 template <class Work>
 Tensor dispatch_dtype(const Tensor& tensor, const Work& work) {
   return tensor.scalar_type() == ScalarType::Double ? work(0.0) : work(0.0F);
 }
 
-// `weights` has a row for each partial derivative of that `order`, or three with `gradient`.
+// `weights` has a channel for each partial derivative of that `order`, or three with `gradient`.
 Tensor paint_op(const Tensor& cells, const Tensor& weights, const Shape& shape, int64_t width,
                 int64_t order, bool gradient) {
   OpContext ctx(cells);

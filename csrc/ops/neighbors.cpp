@@ -1,4 +1,4 @@
-// The operators that look at a particle's neighbors.
+// The operators that find the nearest particle and the smoothed density at query points.
 #include "neighbors/density.h"
 #include "neighbors/nearest.h"
 #include "ops/tensors.h"

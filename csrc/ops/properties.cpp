@@ -6,7 +6,7 @@
 namespace torchfof {
 namespace {
 
-// Returns the fields of Profiles.
+// Returns the fields of RadialProfiles.
 std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> sort_by_radius_op(
     const Tensor& positions, const Tensor& masses, const Tensor& members, const Tensor& offsets,
     const Tensor& centers, const Doubles& box) {

@@ -1,4 +1,4 @@
-// The operators behind soft haloes. A sphere or ball is a float64 row of x, y, z and radius.
+// The operators behind soft halos. A sphere is a float64 row of x, y, z and radius.
 #include "ops/tensors.h"
 #include "soft/derivatives.h"
 #include "soft/solver.h"
@@ -44,7 +44,7 @@ SortedPoints sort_points(OpContext& ctx, const Particles& points, const Particle
   return sort_into_cells(ctx.backend(), points, masses, make_box(box, 3), cell_size);
 }
 
-// The members and offsets of the points in each ball, and each one's distance over its radius.
+// Returns the members and offsets of the points in each sphere, and each one's r / radius.
 std::tuple<Tensor, Tensor, Tensor> lists_within(OpContext& ctx, const SortedPoints& sorted,
                                                 const Sphere* sphere, int64_t count) {
   auto& backend = ctx.backend();
@@ -102,7 +102,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> soft_spheres_op(
   return {spheres, members, offsets, scaled_radii};
 }
 
-// Returns each sphere's Contents and Balance.
+// Returns each sphere's WindowMoments and ResidualSums.
 std::tuple<Tensor, Tensor> soft_sums_op(const Tensor& positions, const Tensor& masses,
                                         const std::optional<Tensor>& velocities,
                                         const Tensor& spheres, const Tensor& members,
@@ -120,7 +120,7 @@ std::tuple<Tensor, Tensor> soft_sums_op(const Tensor& positions, const Tensor& m
   return {moments, residuals};
 }
 
-// Returns the tangents of the spheres and of their contents.
+// Returns the tangents of the spheres and of their moments.
 std::tuple<Tensor, Tensor> soft_tangent_op(const Tensor& positions, const Tensor& masses,
                                            const std::optional<Tensor>& velocities,
                                            const Tensor& spheres, const Tensor& members,
@@ -144,8 +144,8 @@ std::tuple<Tensor, Tensor> soft_tangent_op(const Tensor& positions, const Tensor
   return {d_spheres, d_moments};
 }
 
-// Returns the gradients by the positions, the masses, the velocities (with no rows if there are
-// none), and the logarithm of each sphere's due.
+// Returns the gradients with respect to the positions, the masses, the velocities (empty if there
+// are none), and the logarithm of each sphere's unit_mass.
 std::tuple<Tensor, Tensor, Tensor, Tensor> soft_backward_op(
     const Tensor& positions, const Tensor& masses, const std::optional<Tensor>& velocities,
     const Tensor& spheres, const Tensor& members, const Tensor& offsets, const Doubles& box,

@@ -1,4 +1,4 @@
-// Between PyTorch's stable-ABI tensors and the torch-free kernels.
+// Checks PyTorch's stable-ABI tensors, and turns them into the views that the kernels take.
 //
 // Bad input is thrown as std::invalid_argument, which reaches Python as ValueError.
 #pragma once
@@ -31,10 +31,10 @@ void require_finite(Backend& backend, const Particles& particles, const std::str
           name + " contain NaN or infinity; remove those particles, or mask them out");
 }
 
-// In a Shape: any size.
+// In an expected Shape, this matches any size.
 inline constexpr int64_t kAny = -1;
 
-// Checks an operator's tensors, and keeps contiguous copies alive while kernels read them.
+// What an operator works with: its device, and checked contiguous inputs, which it keeps alive.
 class OpContext : public Device {
  public:
   explicit OpContext(const Tensor& first)
@@ -105,7 +105,7 @@ T* data_of(const Tensor& tensor) {
   return static_cast<T*>(tensor.mutable_data_ptr());
 }
 
-// Indices as an int64 tensor, after `zeros` leading zeros.
+// Returns the indices as an int64 tensor, after `zeros` leading zeros.
 inline Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros = 0) {
   Tensor tensor = device.output({zeros + indices.size()}, ScalarType::Long);
   auto* target = data_of<int64_t>(tensor);
