@@ -164,8 +164,8 @@ TORCHFOF_OPERATORS(
     {"_bodies(Tensor positions, Tensor? masses, Tensor members, Tensor offsets, Tensor centers, "
      "float[] box, float length_unit, float mass_unit) -> (Tensor, Tensor)",
      TORCHFOF_KERNEL(bodies_op)},
-    {"_depths(Tensor bodies, Tensor offsets) -> Tensor", TORCHFOF_KERNEL(potentials_op)},
-    {"_ascents(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)",
+    {"_potentials(Tensor bodies, Tensor offsets) -> Tensor", TORCHFOF_KERNEL(potentials_op)},
+    {"_denser_neighbors(Tensor bodies, Tensor offsets) -> (Tensor, Tensor)",
      TORCHFOF_KERNEL(denser_neighbors_op)},
     {"_candidates(Tensor order, Tensor links, Tensor offsets, int min_members) -> Tensor",
      TORCHFOF_KERNEL(candidates_op)},

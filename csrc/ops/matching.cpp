@@ -16,7 +16,7 @@ Tensor find_indices_op(const Tensor& queries, const Tensor& keys) {
 
 }  // namespace
 
-TORCHFOF_OPERATORS({"_places(Tensor queries, Tensor keys) -> Tensor",
+TORCHFOF_OPERATORS({"_find_indices(Tensor queries, Tensor keys) -> Tensor",
                     TORCHFOF_KERNEL(find_indices_op)})
 
 }  // namespace torchfof

@@ -43,7 +43,7 @@ Tensor density_sums_op(const Tensor& positions, const Tensor& queries, double pe
 TORCHFOF_OPERATORS(
     {"_nearest(Tensor targets, Tensor queries, float[] box, float? max_distance=None) -> Tensor",
      TORCHFOF_KERNEL(nearest_op)},
-    {"_surroundings(Tensor positions, Tensor queries, float period, int blocks) -> Tensor",
+    {"_density_sums(Tensor positions, Tensor queries, float period, int blocks) -> Tensor",
      TORCHFOF_KERNEL(density_sums_op)})
 
 }  // namespace torchfof

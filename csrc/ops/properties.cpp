@@ -64,8 +64,8 @@ Tensor ellipsoids_op(const Tensor& points, const Tensor& masses, const Tensor& m
 }  // namespace
 
 TORCHFOF_OPERATORS(
-    {"_outwards(Tensor positions, Tensor masses, Tensor members, Tensor offsets, Tensor centers, "
-     "float[] box) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    {"_sort_by_radius(Tensor positions, Tensor masses, Tensor members, Tensor offsets, "
+     "Tensor centers, float[] box) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(sort_by_radius_op)},
     {"_orbit_sums(Tensor points, Tensor masses, Tensor? velocities, Tensor members, "
      "Tensor offsets, Tensor last) -> Tensor",

@@ -133,7 +133,7 @@ def test_kernel_sums_over_the_centers_of_cells(device, blocks, instructions, cro
     )
     before = _C.instruction_set()
     _C.use_instruction_set(instructions)
-    found = native._surroundings(
+    found = native._density_sums(
         *(torch.tensor(x, device=device) for x in (positions, queries)), 1.0, blocks
     )
     _C.use_instruction_set(before)

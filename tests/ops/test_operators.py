@@ -69,8 +69,8 @@ def test_the_check_command(device, capsys, monkeypatch, calls):
     ("name", "spoil"),
     [
         ("_nearest", lambda found: found.roll(1)),
-        ("_surroundings", lambda found: found * 1.001),
-        ("_surroundings", lambda found: found * torch.nan),
+        ("_density_sums", lambda found: found * 1.001),
+        ("_density_sums", lambda found: found * torch.nan),
         ("_pivots", lambda found: found[1:]),
     ],
 )

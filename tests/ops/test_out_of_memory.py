@@ -32,5 +32,5 @@ def test_an_allocation_that_fails_for_another_reason_is_no_lack_of_memory():
 
     keys = torch.arange(6)[::2]
     with pytest.raises(RuntimeError, match="API call failed") as got, RefuseAll():
-        native._places.default._op_dk(torch._C.DispatchKey.CPU, keys, keys)
+        native._find_indices.default._op_dk(torch._C.DispatchKey.CPU, keys, keys)
     assert not is_out_of_memory(got.value)

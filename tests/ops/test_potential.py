@@ -29,7 +29,7 @@ def on(device, lists):
 def ascents(positions, device="cpu"):
     lists = on(device, lists_of(len(positions)))
     bodies = bodies_of(positions.to(device), None, lists, OPEN, 0.01)
-    order, links = native._ascents(bodies.data, bodies.offsets)
+    order, links = native._denser_neighbors(bodies.data, bodies.offsets)
     return bodies.data[:, :3].cpu().double(), order.cpu().long(), links.cpu().long()
 
 
@@ -59,10 +59,13 @@ def test_a_potential_does_not_depend_on_other_lists_or_on_the_device(device):
 def test_instruction_sets_agree(name):
     bodies = bodies_of(cusp(1500), None, lists_of(1477, 23), OPEN, 0.01)
     given, before = (bodies.data, bodies.offsets), _C.instruction_set()
-    depths, (_, links) = native._depths(*given), native._ascents(*given)
+    depths, (_, links) = native._potentials(*given), native._denser_neighbors(*given)
     _C.use_instruction_set(name)
     try:
-        other_depths, (_, other_links) = native._depths(*given), native._ascents(*given)
+        other_depths, (_, other_links) = (
+            native._potentials(*given),
+            native._denser_neighbors(*given),
+        )
     finally:
         _C.use_instruction_set(before)
     fused = name != "portable"

@@ -119,7 +119,7 @@ def _batch_channels(
         spheres, sizes, lists = peeled.spheres, peeled.members.sizes, peeled.spheres.lists
         assert spheres.energy is not None
         assert spheres.velocity is not None
-        sphere = spheres.profiles.rows
+        sphere = spheres.profiles.segment_ids
         scaled_radius = spheres.profiles.distance / gather(
             threshold.radius(sizes.double() + 1), sphere
         )

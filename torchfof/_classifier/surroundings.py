@@ -43,7 +43,7 @@ def surroundings_channels(context: InputContext) -> dict[str, Tensor]:
 
     def estimate(points: Tensor, radius: float) -> _KernelEstimate:
         blocks = max(round(box_size / (radius * unit)), 1)
-        sums = native._surroundings(positions, points, box_size, blocks).T
+        sums = native._density_sums(positions, points, box_size, blocks).T
         weight = sums[1].clamp(min=1e-6)
         volume = KERNEL_VOLUME * (box_size / blocks / unit) ** 3
         offset = torch.stack([component / weight for component in sums[2:]])

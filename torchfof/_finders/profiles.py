@@ -19,12 +19,12 @@ def _fixed_point(values: Tensor) -> tuple[Tensor, float]:
     return (values / unit).long(), unit
 
 
-def segment_cumsum(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
-    """Returns the running sum of non-negative values in each list; `rows` are the segment IDs."""
+def segment_cumsum(values: Tensor, lists: RaggedLists, segment_ids: Tensor) -> Tensor:
+    """Returns the running sum of non-negative values in each list."""
     integers, unit = _fixed_point(values)
     sums = integers.cumsum(0)
     starts = lists.offsets[:-1]
-    return (sums - gather(sums[starts] - integers[starts], rows)).double() * unit
+    return (sums - gather(sums[starts] - integers[starts], segment_ids)).double() * unit
 
 
 def exact_segment_sum(values: Tensor, lists: RaggedLists) -> Tensor:
@@ -40,10 +40,11 @@ def segment_first_true(mask: Tensor, lists: RaggedLists) -> tuple[Tensor, Tensor
     return first.minimum(last), first <= last
 
 
-def segment_argmax(values: Tensor, lists: RaggedLists, rows: Tensor) -> Tensor:
-    """Returns the index of each list's largest entry; `rows` are the segment IDs."""
-    peak = values.new_empty(len(lists)).scatter_reduce(0, rows, values, "amax", include_self=False)
-    return segment_first_true(values == gather(peak, rows), lists)[0]
+def segment_argmax(values: Tensor, lists: RaggedLists, segment_ids: Tensor) -> Tensor:
+    """Returns the index of each list's largest entry."""
+    peak = values.new_empty(len(lists))
+    peak = peak.scatter_reduce(0, segment_ids, values, "amax", include_self=False)
+    return segment_first_true(values == gather(peak, segment_ids), lists)[0]
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Profiles:
     """Sorted lists, with float64 values for each entry of `lists.members`, and no derivatives."""
 
     lists: RaggedLists
-    rows: Tensor
+    segment_ids: Tensor
     """int64, the list that each entry belongs to."""
     offset: Tensor
     """[M, 3], the position relative to the list's center, in the particles' unit."""
@@ -62,8 +63,9 @@ class Profiles:
 
     def up_to(self, last: Tensor) -> RaggedLists:
         """Lists the indices of each list's entries, up to and including its index in `last`."""
-        entries = torch.arange(len(self.rows), device=last.device)
-        return RaggedLists(entries, self.lists.offsets).where(entries <= gather(last, self.rows))
+        entries = torch.arange(len(self.segment_ids), device=last.device)
+        inside = entries <= gather(last, self.segment_ids)
+        return RaggedLists(entries, self.lists.offsets).where(inside)
 
     def mass_up_to(self, last: Tensor, masses: Tensor) -> Tensor:
         """Returns `enclosed[last]`, with the derivative that the particles' `masses` carry."""
@@ -76,7 +78,7 @@ class Profiles:
 
     def beyond(self, count: int) -> Tensor:
         """Flags the entries that have at least `count` others before them in their list."""
-        first = gather(self.lists.offsets[:-1] + count, self.rows)
+        first = gather(self.lists.offsets[:-1] + count, self.segment_ids)
         return torch.arange(len(first), device=first.device) >= first
 
 
@@ -84,8 +86,9 @@ def profiles_of(particles: Particles, around: RaggedLists, centers: Tensor) -> P
     """Sorts one or more non-empty lists by radius. The particles need masses, and no derivative."""
     positions, masses = particles.positions, particles.masses
     assert masses is not None
-    members, rows, offset, distance, mass = native._outwards(
+    members, segment_ids, offset, distance, mass = native._sort_by_radius(
         positions, masses, around.members, around.offsets, centers.double(), particles.box
     )
     lists = RaggedLists(members, around.offsets)
-    return Profiles(lists, rows, offset, distance, mass, segment_cumsum(mass, lists, rows))
+    enclosed = segment_cumsum(mass, lists, segment_ids)
+    return Profiles(lists, segment_ids, offset, distance, mass, enclosed)

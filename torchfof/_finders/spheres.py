@@ -191,7 +191,7 @@ def bound_spheres(
     `around` must hold at least one list, and no empty one.
     """
     profiles = profiles_of(particles, around, centers)
-    lists, segments, distance = profiles.lists, profiles.rows, profiles.distance
+    lists, segments, distance = profiles.lists, profiles.segment_ids, profiles.distance
     mass, enclosed = profiles.mass, profiles.enclosed
     threshold_mass = 4 / 3 * math.pi * threshold.density * distance**3
 

@@ -7,5 +7,5 @@ from torchfof._ops.library import native
 
 def lookup(queries: Tensor, keys: Tensor) -> Tensor:
     """Returns the first index of each query in `keys`, or -1, as int64 and in linear time."""
-    indices: Tensor = native._places(queries, keys)
+    indices: Tensor = native._find_indices(queries, keys)
     return indices

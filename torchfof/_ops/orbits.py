@@ -18,9 +18,9 @@ class OrbitSums:
 
     mass: Tensor
     distance: Tensor
-    place: Tensor
+    mass_moment: Tensor
     momentum: Tensor
-    turning: Tensor
+    angular_momentum: Tensor
 
 
 def _from_columns(sums: Tensor) -> OrbitSums:

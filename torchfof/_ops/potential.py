@@ -55,7 +55,7 @@ def potential(
     `softening` is the Plummer-equivalent length of a cubic spline. The tree's error is about 0.2 %.
     """
     bodies = bodies_of(positions, masses, lists, box, softening)
-    potentials = native._depths(bodies.data, bodies.offsets).double()
+    potentials = native._potentials(bodies.data, bodies.offsets).double()
     potentials *= -bodies.mass_unit / bodies.length_unit
     return torch.empty_like(potentials).index_copy_(0, bodies.indices, potentials)
 
@@ -85,7 +85,7 @@ def bound_parts(
     `gravity` turns a mass over a distance into a squared velocity, and `expansion` a distance into
     a velocity. Parts of fewer than `min_members` bodies are dropped.
     """
-    order, denser = native._ascents(bodies.data, bodies.offsets)
+    order, denser = native._denser_neighbors(bodies.data, bodies.offsets)
     # Regions grow one body at a time. That is serial work, so it runs on the CPU.
     candidates = native._candidates(order.cpu(), denser.cpu(), bodies.offsets.cpu(), min_members)
     members = gather(lists.members, bodies.indices)

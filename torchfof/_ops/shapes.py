@@ -30,7 +30,7 @@ def _group(labels: Tensor, min_members: int) -> Tensors:
     return _empty(labels, torch.int64, labels.shape, _dynamic_size(), _dynamic_size(minimum=1))
 
 
-def _places(queries: Tensor, keys: Tensor) -> Tensor:
+def _find_indices(queries: Tensor, keys: Tensor) -> Tensor:
     return queries.new_empty(queries.shape)
 
 
@@ -56,7 +56,7 @@ def _nearest(
     return queries.new_empty(queries.shape[0], dtype=torch.int64)
 
 
-def _surroundings(positions: Tensor, queries: Tensor, period: float, blocks: int) -> Tensor:
+def _density_sums(positions: Tensor, queries: Tensor, period: float, blocks: int) -> Tensor:
     return queries.new_empty(queries.shape[0], 5, dtype=torch.float32)
 
 
@@ -122,11 +122,11 @@ def _bodies(
     return members.new_empty(members.shape[0], 4, dtype=torch.float32), torch.empty_like(members)
 
 
-def _depths(bodies: Tensor, offsets: Tensor) -> Tensor:
+def _potentials(bodies: Tensor, offsets: Tensor) -> Tensor:
     return bodies.new_empty(bodies.shape[0], dtype=torch.float32)
 
 
-def _ascents(bodies: Tensor, offsets: Tensor) -> Tensors:
+def _denser_neighbors(bodies: Tensor, offsets: Tensor) -> Tensors:
     return _empty(bodies, torch.int32, bodies.shape[0], (bodies.shape[0], 2))
 
 
@@ -142,7 +142,7 @@ def _unbind(
     return members.new_empty(count, dtype=torch.int64), *_empty(members, torch.int32, count, count)
 
 
-def _outwards(
+def _sort_by_radius(
     positions: Tensor, masses: Tensor, members: Tensor, offsets: Tensor, centers: Tensor, box: Box
 ) -> Tensors:
     count = members.shape[0]

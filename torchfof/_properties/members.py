@@ -38,7 +38,7 @@ def _norm(vectors: Tensor) -> Tensor:
 def _rotation_curve(
     profiles: Profiles, offset: Tensor, masses: Tensor, gravity: Number
 ) -> dict[str, Tensor]:
-    lists, segments, enclosed = profiles.lists, profiles.rows, profiles.enclosed
+    lists, segments, enclosed = profiles.lists, profiles.segment_ids, profiles.enclosed
     eligible = profiles.beyond(MIN_PARTICLES - 1) & (profiles.distance > 0)
     peak = segment_argmax(torch.where(eligible, enclosed / profiles.distance, -1), lists, segments)
     rmax = torch.where(eligible[peak], _norm(offset[peak]), 1)
@@ -54,7 +54,7 @@ def _rotation_curve(
 def _specific_angular_momentum(sums: OrbitSums) -> Tensor:
     """The angular momentum per mass about the center of mass, in comoving Mpc/h km/s."""
     mass = sums.mass[:, None]
-    return (sums.turning - torch.cross(sums.place / mass, sums.momentum, 1)) / mass
+    return (sums.angular_momentum - torch.cross(sums.mass_moment / mass, sums.momentum, 1)) / mass
 
 
 def member_columns(
@@ -65,7 +65,7 @@ def member_columns(
     lists, offset, mass = profiles.lists, profiles.offset, profiles.mass
     if carries_derivative(particles.positions, centers):
         positions = gather(particles.positions, lists.members).double()
-        moved = positions - centers.double()[profiles.rows]
+        moved = positions - centers.double()[profiles.segment_ids]
         offset = offset + (moved - moved.detach())
     if carries_derivative(particles.masses):
         mass = gather(particles.masses, lists.members).double()
