@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -74,7 +75,8 @@ def run(command, folder):
             "--standalone",
             "--local-addr=127.0.0.1",
         ]
-        subprocess.run([*launcher, *words[1:]], check=True)
+        path = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+        subprocess.run([*launcher, *words[1:]], check=True, env=os.environ | {"PATH": path})
     elif words[:3] == ["python", "-m", "benchmarks"]:
         quick = ["--quick", "--plot", folder / "benchmark.png"]
         subprocess.run([sys.executable, *words[1:], *quick], check=True, cwd=ROOT)
