@@ -29,13 +29,15 @@ from benchmarks.rockstar import rockstar_job, write_gadget2
 from torchfof._cli.main import main
 
 METHODS = ("fof", "so", "soft", "bound", "cnn")
+# What the installed `torchfof` script runs. `python -m torchfof` would import the whole package.
+COMMAND = "import sys; from _torchfof_command import main; sys.exit(main())"
 # The command, with a clock that starts once PyTorch is imported, as the command imports it.
 AFTER_PYTORCH = """
 import gc, sys, time
 gc.disable()
 import torch
-sys.argv[0], start = "torchfof", time.perf_counter()
-from torchfof._cli.main import main
+start = time.perf_counter()
+from _torchfof_command import main
 status = main()
 print(time.perf_counter() - start)
 sys.exit(status)
@@ -78,7 +80,7 @@ def method_rows(name: str, options: Namespace) -> Iterator[list[object]]:
         for method in METHODS:
             words = arguments(path, method, options)
             jobs[method] = functools.partial(in_this_process, words)
-            jobs[f"new {method}"] = functools.partial(new_python, "-m", "torchfof", *words)
+            jobs[f"new {method}"] = functools.partial(new_python, "-c", COMMAND, *words)
             jobs[method]()  # whose first call pays part of the start-up
         if (rockstar := rockstar_job(snapshot, path)) is not None:
             jobs["ROCKSTAR"] = rockstar

@@ -18,7 +18,7 @@ import torch
 import torchfof
 from benchmarks.inputs import box, side_of, spacing_of, tiled
 from benchmarks.measure import best_times, in_turns, median_and_range, print_table, seconds_of
-from benchmarks.methods import arguments, in_this_process
+from benchmarks.methods import COMMAND, arguments, in_this_process
 from torchfof._io.snapshots.writer import write_snapshot
 
 # A child counts its parent's peak memory as its own, unless a small process stands between them.
@@ -35,8 +35,9 @@ BOUND = ["--method", "bound", "--properties"]
 def find(*arguments: object, ranks: int = 1) -> tuple[float, float, float]:
     """The COST of the whole command. The peak is that of its largest process."""
     torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    launcher = [*torchrun, f"--nproc-per-node={ranks}"] if ranks > 1 else []
-    command = [sys.executable, *launcher, "-m", "torchfof", "find", *map(str, arguments)]
+    command = [sys.executable, "-c", COMMAND, "find", *map(str, arguments)]
+    if ranks > 1:
+        command = [sys.executable, *torchrun, f"--nproc-per-node={ranks}", "--no-python", *command]
     start, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
     used = subprocess.check_output([sys.executable, "-c", GAUGE, *command], env=environment)
     seconds, kilobytes = map(float, used.split())
