@@ -162,9 +162,7 @@ struct TreeWalk {
 
 using LeafWalk = void (*)(const TreeWalk& walk, int64_t leaf);
 
-// Defined in cpu/tree_walks. leaf_walk returns the version for the instruction set in use.
+// Returns the version for the instruction set in use.
 LeafWalk leaf_walk();
-void walk_leaf_avx512(const TreeWalk& walk, int64_t leaf);
-void walk_leaf_avx2(const TreeWalk& walk, int64_t leaf);
 
 }  // namespace torchfof

@@ -8,8 +8,8 @@
 namespace torchfof {
 namespace {
 
-std::vector<const CellKernels*> supported() {
-  std::vector<const CellKernels*> kernels;
+std::vector<const VectorKernels*> supported() {
+  std::vector<const VectorKernels*> kernels;
 #ifdef __x86_64__
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
                     __builtin_cpu_supports("bmi") && __builtin_cpu_supports("bmi2");
@@ -25,8 +25,8 @@ std::vector<const CellKernels*> supported() {
   return kernels;
 }
 
-std::atomic<const CellKernels*>& chosen() {
-  static std::atomic<const CellKernels*> kernels{supported().front()};
+std::atomic<const VectorKernels*>& chosen() {
+  static std::atomic<const VectorKernels*> kernels{supported().front()};
   return kernels;
 }
 
@@ -34,16 +34,16 @@ std::atomic<const CellKernels*>& chosen() {
 
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
-  for (const CellKernels* kernels : supported()) {
+  for (const VectorKernels* kernels : supported()) {
     names.emplace_back(kernels->name);
   }
   return names;
 }
 
-std::string instruction_set() { return cell_kernels().name; }
+std::string instruction_set() { return vector_kernels().name; }
 
 void use_instruction_set(const std::string& name) {
-  for (const CellKernels* kernels : supported()) {
+  for (const VectorKernels* kernels : supported()) {
     if (name == kernels->name) {
       chosen() = kernels;
       return;
@@ -52,6 +52,8 @@ void use_instruction_set(const std::string& name) {
   throw std::invalid_argument("this CPU cannot run the '" + name + "' kernels");
 }
 
-const CellKernels& cell_kernels() { return *chosen(); }
+const VectorKernels& vector_kernels() { return *chosen(); }
+
+LeafWalk leaf_walk() { return vector_kernels().walk_leaf; }
 
 }  // namespace torchfof

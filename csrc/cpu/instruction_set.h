@@ -26,7 +26,7 @@ std::vector<std::string> instruction_sets();
 std::string instruction_set();
 void use_instruction_set(const std::string& name);
 
-struct CellKernels;
-const CellKernels& cell_kernels();
+struct VectorKernels;
+const VectorKernels& vector_kernels();
 
 }  // namespace torchfof

@@ -18,7 +18,7 @@ constexpr int64_t kMaxTileSize = kMaxParticles - 1024;  // leaves room for paddi
 // The records of every tile, in the buckets of each thread.
 class Tiles {
  public:
-  Tiles(HostBackend& backend, const CellLayout& layout, const CellKernels& kernels,
+  Tiles(HostBackend& backend, const CellLayout& layout, const VectorKernels& kernels,
         int64_t* scratch)
       : layout_(layout), parts_(backend.parts(layout.particles.count)) {
     // Every thread may leave a page of every bucket half empty.
@@ -162,14 +162,16 @@ CellLayout::CellLayout(const FofProblem& problem)
 
 Bounds bounds_of(HostBackend& backend, const Particles& particles) {
   constexpr int64_t kChunk = 1 << 15;
-  const auto of_chunk = [&, bounds = cell_kernels().bounds](int64_t k) {
+  const auto of_chunk = [&, bounds = vector_kernels().bounds](int64_t k) {
     return bounds(particles, k * kChunk, std::min(particles.count, (k + 1) * kChunk));
   };
   return backend.reduce(ceil_div(particles.count, kChunk), Bounds::empty(), of_chunk, MergeBounds{},
                         1);
 }
 
-DensitySummation density_summation(HostBackend& /*backend*/) { return cell_kernels().sum_density; }
+DensitySummation density_summation(HostBackend& /*backend*/) {
+  return vector_kernels().sum_density;
+}
 
 Buffer<Index> link_sparse_cells(HostBackend& backend, const FofProblem& problem, UnionFind forest,
                                 int64_t* scratch) {
@@ -178,7 +180,7 @@ Buffer<Index> link_sparse_cells(HostBackend& backend, const FofProblem& problem,
   if (layout.band > 0.125F || lies_far_outside(problem)) {
     return arange(backend, count);  // 32 bits cannot resolve cells over this range
   }
-  const CellKernels& kernels = cell_kernels();
+  const VectorKernels& kernels = vector_kernels();
   std::vector<TileWorkspace> workspaces(backend.threads());
   {
     const Tiles tiles(backend, layout, kernels, scratch);

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "bound/list_trees.h"
 #include "cpu/cells/paged_buckets.h"
 #include "cpu/host_backend.h"
 
@@ -99,16 +100,17 @@ struct IndexRange {
   int32_t size() const { return end - begin; }
 };
 
-struct CellKernels {
+struct VectorKernels {
   const char* name;
   Bounds (*bounds)(const Particles& particles, int64_t begin, int64_t end);
   void (*distribute)(const CellLayout& layout, int64_t begin, int64_t end, PagedBuckets& buckets);
   void (*link)(const CellLayout& layout, TileWorkspace& workspace, Index* parent);
   DensitySummation sum_density;
+  LeafWalk walk_leaf;
 };
 
-const CellKernels& portable_kernels();
-const CellKernels& avx2_kernels();
-const CellKernels& avx512_kernels();
+const VectorKernels& portable_kernels();
+const VectorKernels& avx2_kernels();
+const VectorKernels& avx512_kernels();
 
 }  // namespace torchfof

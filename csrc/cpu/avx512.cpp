@@ -1,4 +1,4 @@
-// The linked-cell kernels for AVX-512.
+// The vectorized kernels for AVX-512.
 #ifdef __x86_64__
 
 #include <immintrin.h>
@@ -8,7 +8,7 @@
 
 TORCHFOF_BEGIN_TARGET("avx512f,avx512dq,avx512bw,avx512vl,fma,bmi,bmi2")
 
-#include "cpu/cells/simd.h"
+#include "cpu/simd.h"
 
 namespace torchfof {
 namespace {
@@ -24,6 +24,7 @@ struct Avx512 : SimdBase<Floats16, Ints16> {
   static __mmask16 less(Ints a, Ints b) { return _mm512_cmplt_epi32_mask(raw(a), raw(b)); }
   static __mmask16 differ(Ints a, Ints b) { return _mm512_cmpneq_epi32_mask(raw(a), raw(b)); }
   static uint32_t bits(__mmask16 mask) { return mask; }
+  static bool any(Ints mask) { return _mm512_movepi32_mask(raw(mask)) != 0; }
 
   static Ints min_where(__mmask16 mask, Ints a, Ints b) {
     return reinterpret_cast<Ints>(_mm512_mask_min_epi32(raw(a), mask, raw(a), raw(b)));
@@ -38,13 +39,13 @@ struct Avx512 : SimdBase<Floats16, Ints16> {
   }
 };
 
-constexpr CellKernels kKernels = kernels_for<Avx512>("avx512");
+constexpr VectorKernels kKernels = kernels_for<Avx512>("avx512");
 
 }  // namespace
 }  // namespace torchfof
 
 TORCHFOF_END_TARGET
 
-const torchfof::CellKernels& torchfof::avx512_kernels() { return kKernels; }
+const torchfof::VectorKernels& torchfof::avx512_kernels() { return kKernels; }
 
 #endif

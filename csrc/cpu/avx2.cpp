@@ -1,4 +1,4 @@
-// The linked-cell kernels for AVX2.
+// The vectorized kernels for AVX2.
 #ifdef __x86_64__
 
 #include <immintrin.h>
@@ -8,7 +8,7 @@
 
 TORCHFOF_BEGIN_TARGET("avx2,fma,bmi,bmi2")
 
-#include "cpu/cells/simd.h"
+#include "cpu/simd.h"
 
 namespace torchfof {
 namespace {
@@ -20,10 +20,8 @@ struct Avx2 : SimdBase<Floats8, Ints8> {
   static __m256i raw(Ints values) { return reinterpret_cast<__m256i>(values); }
 
   static Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
-  static Ints less(Floats a, Floats b) { return a < b; }
-  static Ints less(Ints a, Ints b) { return a < b; }
-  static Ints differ(Ints a, Ints b) { return a != b; }
   static uint32_t bits(Ints mask) { return _mm256_movemask_ps(reinterpret_cast<__m256>(mask)); }
+  static bool any(Ints mask) { return bits(mask) != 0; }
 
   // Labels are not negative, so a lane outside the mask can become the largest unsigned value.
   static Ints min_where(Ints mask, Ints a, Ints b) {
@@ -35,13 +33,13 @@ struct Avx2 : SimdBase<Floats8, Ints8> {
   }
 };
 
-constexpr CellKernels kKernels = kernels_for<Avx2>("avx2");
+constexpr VectorKernels kKernels = kernels_for<Avx2>("avx2");
 
 }  // namespace
 }  // namespace torchfof
 
 TORCHFOF_END_TARGET
 
-const torchfof::CellKernels& torchfof::avx2_kernels() { return kKernels; }
+const torchfof::VectorKernels& torchfof::avx2_kernels() { return kKernels; }
 
 #endif

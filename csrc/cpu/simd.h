@@ -1,6 +1,7 @@
 // The SIMD operations that the compiler's vector extension provides on every CPU.
 #pragma once
 
+#include "bound/tree_walks.h"
 #include "cpu/cells/bucketing.h"
 #include "cpu/cells/density_sums.h"
 #include "cpu/cells/tile_linker.h"
@@ -20,10 +21,14 @@ struct SimdBase {
         __attribute__((vector_size(2 * kLanes)));  // NOLINT(modernize-use-using)
     return __builtin_convertvector(load_as<Shorts>(source), Ints);
   }
-  static void store(float* target, Floats values) { std::memcpy(target, &values, sizeof values); }
   static void store(int32_t* target, Ints values) { std::memcpy(target, &values, sizeof values); }
   static Floats splat(float value) { return value - Floats{}; }
   static Ints splat(int32_t value) { return value - Ints{}; }
+
+  // AVX-512 has its own comparisons, which give a mask register.
+  static Ints less(Floats a, Floats b) { return a < b; }
+  static Ints less(Ints a, Ints b) { return a < b; }
+  static Ints differ(Ints a, Ints b) { return a != b; }
 
   static Ints lane_numbers() {
     static constexpr int32_t kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
@@ -97,10 +102,14 @@ struct SimdBase {
   }
 };
 
-template <class Vector>
-constexpr CellKernels kernels_for(const char* name) {
-  return {name, Bucketing<Vector>::bounds, Bucketing<Vector>::distribute, TileLinker<Vector>::link,
-          sum_density<Vector>};
+template <class Vector, class WalkVector = Vector>
+constexpr VectorKernels kernels_for(const char* name) {
+  return {name,
+          Bucketing<Vector>::bounds,
+          Bucketing<Vector>::distribute,
+          TileLinker<Vector>::link,
+          sum_density<Vector>,
+          WalkPacket<WalkVector>::run_leaf};
 }
 
 }  // namespace torchfof
