@@ -6,7 +6,7 @@
 
 #include <array>
 
-#include "catalog/ragged_lists.h"
+#include "catalog/list_sums.h"
 #include "core/atomics.h"
 #include "core/metric.h"
 #include "core/particles.h"
@@ -44,17 +44,18 @@ struct PartialMoments {
   double second = 0;
   double low[D] = {};
   double high[D] = {};
-
-  TORCHFOF_HD void add(const PartialMoments& other) {
-    mass += other.mass;
-    second += other.second;
-    for (int axis = 0; axis < D; ++axis) {
-      first[axis] += other.first[axis];
-      low[axis] = min_of(low[axis], other.low[axis]);
-      high[axis] = max_of(high[axis], other.high[axis]);
-    }
-  }
 };
+
+template <int D>
+TORCHFOF_HD void add_to(PartialMoments<D>& total, const PartialMoments<D>& part) {
+  total.mass += part.mass;
+  total.second += part.second;
+  for (int axis = 0; axis < D; ++axis) {
+    total.first[axis] += part.first[axis];
+    total.low[axis] = min_of(total.low[axis], part.low[axis]);
+    total.high[axis] = max_of(total.high[axis], part.high[axis]);
+  }
+}
 
 template <class T, int D>
 TORCHFOF_HD PartialMoments<D> sum_chunk(const WeightedValues& input, const RaggedLists& lists,
@@ -87,20 +88,10 @@ TORCHFOF_HD PartialMoments<D> sum_chunk(const WeightedValues& input, const Ragge
 template <class T, int D, class Backend>
 void sum_about_anchors(Backend& backend, const WeightedValues& input, const RaggedLists& lists,
                        const MomentArrays<double>& out, int* wide) {
-  const ListChunks chunks{lists};
-  auto buffer = backend.template allocate<PartialMoments<D>>(chunks.slots());
-  PartialMoments<D>* partial = buffer.data();
-  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
-      partial[slot] = sum_chunk<T, D>(input, lists, out.anchor + h * D, first, last);
-    });
+  const auto of_chunk = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
+    return sum_chunk<T, D>(input, lists, out.anchor + h * D, first, last);
   };
-  backend.for_ranges(chunks.slots(), sum_chunks, 128);
-  backend.for_each(lists.count, [=] TORCHFOF_HD(int64_t h) {
-    PartialMoments<D> sum;
-    for (int64_t slot = chunks.first_slot(h); slot < chunks.first_slot(h + 1); ++slot) {
-      sum.add(partial[slot]);
-    }
+  const auto finish = [=] TORCHFOF_HD(int64_t h, const PartialMoments<D>& sum) {
     double variance = sum.second / sum.mass;
     wide[h] = 0;
     for (int axis = 0; axis < D; ++axis) {
@@ -113,7 +104,8 @@ void sum_about_anchors(Backend& backend, const WeightedValues& input, const Ragg
     }
     out.mass[h] = sum.mass;
     out.variance[h] = max_of(variance, 0.0);
-  });
+  };
+  sum_over_lists<PartialMoments<D>>(backend, lists, AllLists{}, of_chunk, finish);
 }
 
 // For the lists that are wide on this axis, puts the anchor opposite the middle of the widest gap.

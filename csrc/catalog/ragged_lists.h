@@ -47,26 +47,4 @@ void check_lists(Backend& backend, const RaggedLists& lists, int64_t particles) 
   }
 }
 
-// Lists are summed in chunks, so that no thread is left with a whole large halo. The chunks of list
-// h take the slots from first_slot(h) on, and a few slots stay unused.
-struct ListChunks {
-  static constexpr int64_t kSize = 256;
-  RaggedLists lists;
-
-  TORCHFOF_HD int64_t first_slot(int64_t h) const { return h + lists.offsets[h] / kSize; }
-  int64_t slots() const { return lists.count + lists.member_count / kSize; }
-
-  // Calls f(list, slot, first entry, end entry) for the chunks in the slots [begin, end).
-  template <class F>
-  TORCHFOF_HD void visit(int64_t begin, int64_t end, F f) const {
-    int64_t h =
-        partition_point(0, lists.count, [&](int64_t k) { return first_slot(k + 1) <= begin; });
-    for (int64_t slot = begin; slot < end; ++slot) {
-      h += static_cast<int64_t>(first_slot(h + 1) <= slot);
-      const int64_t first = lists.offsets[h] + (slot - first_slot(h)) * kSize;
-      f(h, slot, first, min_of(first + kSize, lists.offsets[h + 1]));
-    }
-  }
-};
-
 }  // namespace torchfof

@@ -62,9 +62,6 @@ template <class Backend>
 void sum_kinematics(Backend& backend, const double* points, const double* masses,
                     const Particles& velocities, const RaggedLists& lists, const int64_t* last,
                     KinematicSums* out) {
-  const ListChunks chunks{lists};
-  const auto buffer = backend.template allocate<KinematicSums>(chunks.slots());
-  KinematicSums* partial = buffer.data();
   const auto add = [=] TORCHFOF_HD(int64_t k, double* sums) {
     const double* x = points + 3 * k;
     double v[3] = {};
@@ -80,31 +77,18 @@ void sum_kinematics(Backend& backend, const double* points, const double* masses
           masses[k] * (x[(i + 1) % 3] * v[(i + 2) % 3] - x[(i + 2) % 3] * v[(i + 1) % 3]);
     }
   };
-  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t k, int64_t stop) {
-      KinematicSums sums;
-      for (; k < stop && k <= last[h]; ++k) {
-        add(k, sums.inner);
-      }
-      for (; k < stop; ++k) {
-        add(k, sums.outer);
-      }
-      partial[slot] = sums;
-    });
-  };
-  backend.for_ranges(chunks.slots(), sum_chunks, 64);
-  backend.for_each(lists.count * KinematicSums::kTerms, [=] TORCHFOF_HD(int64_t i) {
-    const int64_t h = i / KinematicSums::kTerms;
-    const int64_t term = i % KinematicSums::kTerms;
-    double inner = 0;
-    double outer = 0;
-    for (int64_t slot = chunks.first_slot(h); slot < chunks.first_slot(h + 1); ++slot) {
-      inner += partial[slot].inner[term];
-      outer += partial[slot].outer[term];
+  const auto of_chunk = [=] TORCHFOF_HD(int64_t h, int64_t k, int64_t stop) {
+    KinematicSums sums;
+    for (; k < stop && k <= last[h]; ++k) {
+      add(k, sums.inner);
     }
-    out[h].inner[term] = inner;
-    out[h].outer[term] = outer;
-  });
+    for (; k < stop; ++k) {
+      add(k, sums.outer);
+    }
+    return sums;
+  };
+  const auto finish = [=] TORCHFOF_HD(int64_t h, const KinematicSums& sums) { out[h] = sums; };
+  sum_over_lists<KinematicSums>(backend, lists, AllLists{}, of_chunk, finish);
 }
 
 }  // namespace torchfof

@@ -5,7 +5,7 @@
 // that can be differentiated. Sums run in the same order on every backend.
 #pragma once
 
-#include "catalog/ragged_lists.h"
+#include "catalog/list_sums.h"
 
 namespace torchfof {
 
@@ -69,17 +69,7 @@ TORCHFOF_HD inline Matrix3 diagonalize(Matrix3& symmetric, Matrix3 vectors) {
 struct Inertia {
   Matrix3 tensor;  // its lower triangle
   double mass = 0;
-  int64_t count = 0;
-
-  TORCHFOF_HD void add(const Inertia& other) {
-    mass += other.mass;
-    count += other.count;
-    for (int i = 0; i < 3; ++i) {
-      for (int j = 0; j <= i; ++j) {
-        tensor.at[i][j] += other.tensor.at[i][j];
-      }
-    }
-  }
+  double count = 0;
 };
 
 // The result for one list. Python reads it as a [7, 3] tensor.
@@ -161,7 +151,7 @@ struct EllipsoidFit {
     const Matrix3 vectors = diagonalize(tensor, out.axes);
     const double major = max_of(a[0][0], max_of(a[1][1], a[2][2]));
     const double minor = min_of(a[0][0], min_of(a[1][1], a[2][2]));
-    if (sum.count < min_members || !(minor > kFlat * major) ||
+    if (sum.count < static_cast<double>(min_members) || !(minor > kFlat * major) ||
         (!done && round + 1 == kShapeRounds)) {
       out.ratios[0] = out.ratios[1] = out.ratios[2] = NAN;
       done = true;
@@ -192,10 +182,7 @@ template <class Backend>
 void fit_ellipsoids(Backend& backend, const double* points, const double* masses,
                     const RaggedLists& lists, const double* radii, int64_t min_members,
                     Ellipsoid* out) {
-  const ListChunks chunks{lists};
-  const auto partials = backend.template allocate<Inertia>(chunks.slots());
   const auto fits = backend.template allocate<EllipsoidFit>(lists.count);
-  Inertia* partial = partials.data();
   EllipsoidFit* fit = fits.data();
   backend.for_each(lists.count, [=] TORCHFOF_HD(int64_t h) {
     // The margin keeps a point that defines the radius inside the sphere.
@@ -203,28 +190,17 @@ void fit_ellipsoids(Backend& backend, const double* points, const double* masses
     fit[h] = {{{{scale, 0, 0}, {0, scale, 0}, {0, 0, scale}}}, false, false};
     out[h] = {{1, 1, 1}, {{{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}}, fit[h].to_sphere};
   });
-  const auto sum_chunks = [=] TORCHFOF_HD(int64_t begin, int64_t end) {
-    chunks.visit(begin, end, [&](int64_t h, int64_t slot, int64_t first, int64_t last) {
-      if (!fit[h].done) {
-        partial[slot] = fit[h].inertia(out[h].selection, points, masses, lists.members + first,
-                                       lists.members + last);
-      }
-    });
+  const auto of_chunk = [=] TORCHFOF_HD(int64_t h, int64_t first, int64_t last) {
+    return fit[h].inertia(out[h].selection, points, masses, lists.members + first,
+                          lists.members + last);
   };
   const auto is_active = [=] TORCHFOF_HD(int64_t h) { return !fit[h].done; };
   // Checking for convergence synchronizes with the GPU, so it is done every 20 iterations.
   for (int round = 0; round % 20 != 0 || any_of(backend, lists.count, is_active); ++round) {
-    backend.for_ranges(chunks.slots(), sum_chunks, 64);
-    const auto update = [=] TORCHFOF_HD(int64_t h) {
-      if (!fit[h].done) {
-        Inertia sum;
-        for (int64_t slot = chunks.first_slot(h); slot < chunks.first_slot(h + 1); ++slot) {
-          sum.add(partial[slot]);
-        }
-        fit[h].update(sum, round, radii[h], min_members, out[h]);
-      }
+    const auto update = [=] TORCHFOF_HD(int64_t h, const Inertia& sum) {
+      fit[h].update(sum, round, radii[h], min_members, out[h]);
     };
-    backend.for_each(lists.count, update, 256);
+    sum_over_lists<Inertia>(backend, lists, is_active, of_chunk, update);
   }
 }
 

@@ -4,8 +4,8 @@
 // the sphere then moves by the inverse of its Jacobian times r, in units of its radius.
 #pragma once
 
+#include "catalog/list_sums.h"
 #include "soft/equations.h"
-#include "soft/list_sums.h"
 
 namespace torchfof {
 

@@ -5,9 +5,9 @@
 // inside a much larger one are dropped, so a large halo is not summed once per subhalo.
 #pragma once
 
+#include "catalog/list_sums.h"
 #include "core/atomics.h"
 #include "soft/equations.h"
-#include "soft/list_sums.h"
 
 namespace torchfof {
 
