@@ -22,12 +22,9 @@ Grouping group_by_label(Backend& backend, const int64_t* labels, int64_t count, 
   auto kept = backend.select(count, [=] TORCHFOF_HD(int64_t i) { return size[i] >= min_size; });
 
   Grouping result;
-  result.ends = backend.template allocate<Index>(kept.size());
-  Index* sort_key = result.ends.data();
   const Index* unsorted = kept.data();
-  backend.for_each(kept.size(), [=] TORCHFOF_HD(int64_t h) {
-    sort_key[h] = static_cast<Index>(count) - size[unsorted[h]];
-  });
+  const auto sort_key = [=] TORCHFOF_HD(int64_t h) { return count - size[unsorted[h]]; };
+  result.ends = tabulate<Index>(backend, kept.size(), sort_key);
   backend.sort_pairs(result.ends, kept, bit_width(count));
 
   // The size of a kept group is replaced by its halo index, with the top bit as a flag.
@@ -47,12 +44,9 @@ Grouping group_by_label(Backend& backend, const int64_t* labels, int64_t count, 
   sizes.release();
 
   result.members = backend.select(count, [=] TORCHFOF_HD(int64_t i) { return halo_ids[i] >= 0; });
-  auto keys = backend.template allocate<Index>(result.members.size());
-  Index* key = keys.data();
   const Index* member = result.members.data();
-  backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) {
-    key[k] = static_cast<Index>(halo_ids[member[k]]);
-  });
+  const auto halo_of = [=] TORCHFOF_HD(int64_t k) { return halo_ids[member[k]]; };
+  auto keys = tabulate<Index>(backend, result.members.size(), halo_of);
   backend.sort_pairs(keys, result.members, bit_width(kept.size()));
   return result;
 }

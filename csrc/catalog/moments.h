@@ -117,14 +117,12 @@ void anchor_by_widest_gap(Backend& backend, const WeightedValues& input, const R
     return ((wide[lists.segment_id(k)] >> axis) & 1) != 0;
   });
   const int64_t count = entries.size();
-  auto keys = backend.template allocate<uint64_t>(count);
-  uint64_t* unsorted = keys.data();
   const Index* entry = entries.data();
   const double period = input.box.length[axis];
-  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+  auto keys = tabulate<uint64_t>(backend, count, [=] TORCHFOF_HD(int64_t i) {
     const double periods = input.values.coordinate(lists.members[entry[i]], axis) / period;
     const auto step = static_cast<uint64_t>((periods - std::floor(periods)) * 0x1p32);
-    unsorted[i] = (static_cast<uint64_t>(lists.segment_id(entry[i])) << 32) | (step & 0xffffffffU);
+    return (static_cast<uint64_t>(lists.segment_id(entry[i])) << 32) | (step & 0xffffffffU);
   });
   backend.sort_pairs(keys, entries, 32 + bit_width(lists.count));
 

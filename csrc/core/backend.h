@@ -37,21 +37,24 @@ class Buffer {
   int64_t size_ = 0;
 };
 
-template <class T, class Backend>
-Buffer<T> full(Backend& backend, int64_t size, T value) {
+// Returns the values f(0), f(1), ..., f(size - 1).
+template <class T, class Backend, class F>
+Buffer<T> tabulate(Backend& backend, int64_t size, F f) {
   auto buffer = backend.template allocate<T>(size);
   T* data = buffer.data();
-  backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = value; });
+  backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = static_cast<T>(f(i)); });
   return buffer;
+}
+
+template <class T, class Backend>
+Buffer<T> full(Backend& backend, int64_t size, T value) {
+  return tabulate<T>(backend, size, [=] TORCHFOF_HD(int64_t) { return value; });
 }
 
 // Returns the indices 0, 1, ..., size - 1.
 template <class Backend>
 Buffer<Index> arange(Backend& backend, int64_t size) {
-  auto buffer = backend.template allocate<Index>(size);
-  Index* data = buffer.data();
-  backend.for_each(size, [=] TORCHFOF_HD(int64_t i) { data[i] = static_cast<Index>(i); });
-  return buffer;
+  return tabulate<Index>(backend, size, [] TORCHFOF_HD(int64_t i) { return i; });
 }
 
 struct BitwiseOr {

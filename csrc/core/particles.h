@@ -49,13 +49,9 @@ struct Particles {
 template <class T, int D, class Backend>
 Buffer<Point<T, D>> gather_points(Backend& backend, const Particles& particles,
                                   const Buffer<Index>& ids) {
-  auto buffer = backend.template allocate<Point<T, D>>(ids.size());
-  Point<T, D>* points = buffer.data();
   const Index* id = ids.data();
-  backend.for_each(ids.size(), [=] TORCHFOF_HD(int64_t i) {
-    points[i] = particles.template point<T, D>(id[i]);
-  });
-  return buffer;
+  const auto point = [=] TORCHFOF_HD(int64_t i) { return particles.template point<T, D>(id[i]); };
+  return tabulate<Point<T, D>>(backend, ids.size(), point);
 }
 
 struct Bounds {

@@ -111,12 +111,10 @@ Buffer<Index> link_cells_as(Backend& backend, const FofProblem& problem, UnionFi
   const int64_t count = particles.count;
   const ColumnGrid grid(problem);
   const int height_bits = bit_width(grid.along[2].cells - 1);
-  auto keys = backend.template allocate<uint64_t>(count);
-  uint64_t* unsorted = keys.data();
-  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
+  auto keys = tabulate<uint64_t>(backend, count, [=] TORCHFOF_HD(int64_t i) {
     const Point<T, 3> point = particles.template point<T, 3>(static_cast<Index>(i));
     const int64_t column = grid.cell(point.x, 0) * grid.along[1].cells + grid.cell(point.x, 1);
-    unsorted[i] = static_cast<uint64_t>((column << height_bits) | grid.cell(point.x, 2));
+    return (column << height_bits) | grid.cell(point.x, 2);
   });
   auto ids = arange(backend, count);
   backend.sort_pairs(keys, ids, height_bits + bit_width(grid.columns() - 1));
@@ -126,26 +124,22 @@ Buffer<Index> link_cells_as(Backend& backend, const FofProblem& problem, UnionFi
     return i == 0 || i == count || key[i] != key[i - 1];
   });
   const int64_t cells = starts.size() - 1;
-  const auto heights = backend.template allocate<Index>(cells);
-  const auto columns = backend.template allocate<Index>(grid.columns() + 1);
   const Index* first_point = starts.data();
-  Index* height = heights.data();
-  Index* first_cell = columns.data();
-  backend.for_each(cells, [=] TORCHFOF_HD(int64_t c) {
-    height[c] = static_cast<Index>(key[first_point[c]] & ((uint64_t{1} << height_bits) - 1));
+  const auto heights = tabulate<Index>(backend, cells, [=] TORCHFOF_HD(int64_t c) {
+    return key[first_point[c]] & ((uint64_t{1} << height_bits) - 1);
   });
-  backend.for_each(columns.size(), [=] TORCHFOF_HD(int64_t column) {
-    first_cell[column] = static_cast<Index>(partition_point(0, cells, [&](int64_t c) {
-      return static_cast<int64_t>(key[first_point[c]] >> height_bits) < column;
-    }));
-  });
+  const auto columns =
+      tabulate<Index>(backend, grid.columns() + 1, [=] TORCHFOF_HD(int64_t column) {
+        return partition_point(0, cells, [&](int64_t c) {
+          return static_cast<int64_t>(key[first_point[c]] >> height_bits) < column;
+        });
+      });
   keys.release();
 
   const auto points = gather_points<T, 3>(backend, particles, ids);
-  const CellLinker<T> linker{grid,        Metric<T, 3>(problem.box, problem.length),
-                             forest,      points.data(),
-                             first_point, height,
-                             first_cell};
+  const Metric<T, 3> metric(problem.box, problem.length);
+  const CellLinker<T> linker{grid,        metric,         forest,        points.data(),
+                             first_point, heights.data(), columns.data()};
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { linker.link(i); });
   ids = backend.select(count, [=] TORCHFOF_HD(int64_t i) { return linker.in_crowded_cell(i); });
   Index* id = ids.data();

@@ -161,15 +161,11 @@ struct SortedVoxels {
 template <class T, class Backend>
 SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
                                  const VoxelGrid& grid) {
-  auto keys = backend.template allocate<uint64_t>(particles.count);
-  auto ids = backend.template allocate<Index>(particles.count);
-  uint64_t* unsorted = keys.data();
-  Index* id = ids.data();
-  backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) {
-    id[i] = particles.id_at(i);
-    const VoxelAddress address = grid.address(particles.template point<T, 3>(id[i]).x);
-    unsorted[i] =
-        (grid.block_key(address.block) << kVoxelBits) | static_cast<uint64_t>(address.voxel);
+  const auto id_at = [=] TORCHFOF_HD(int64_t i) { return particles.id_at(i); };
+  auto ids = tabulate<Index>(backend, particles.count, id_at);
+  auto keys = tabulate<uint64_t>(backend, particles.count, [=] TORCHFOF_HD(int64_t i) {
+    const VoxelAddress address = grid.address(particles.template point<T, 3>(particles.id_at(i)).x);
+    return (grid.block_key(address.block) << kVoxelBits) | static_cast<uint64_t>(address.voxel);
   });
   backend.sort_pairs(keys, ids, kVoxelBits + bit_width(grid.largest_key));
 
@@ -184,16 +180,14 @@ SortedVoxels<T> sort_into_voxels(Backend& backend, const Particles& particles,
   });
   const Index* first_voxel = sorted.first_voxel.data();
   const int64_t block_count = sorted.first_voxel.size();
-  sorted.blocks = backend.template allocate<Block>(block_count + 1);
-  Block* blocks = sorted.blocks.data();
-  backend.for_each(block_count + 1, [=] TORCHFOF_HD(int64_t b) {
+  sorted.blocks = tabulate<Block>(backend, block_count + 1, [=] TORCHFOF_HD(int64_t b) {
     Block block{~uint64_t{0} >> 1, 0};
     const int64_t end = b + 1 < block_count ? first_voxel[b + 1] : voxels;
     for (int64_t v = b < block_count ? first_voxel[b] : end; v < end; ++v) {
       block.key = key[first_point[v]] >> kVoxelBits;
       block.occupied |= uint64_t{1} << (key[first_point[v]] % kBlockVoxels);
     }
-    blocks[b] = block;
+    return block;
   });
 
   const Index* order = ids.data();

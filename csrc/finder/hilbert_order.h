@@ -94,9 +94,8 @@ Buffer<Index> hilbert_order(Backend& backend, const Particles& particles, const 
   const int64_t per_run = int64_t{2} * particles.dims;
   const int64_t max_runs = ceil_div(count, HilbertRuns::kLongRun);
   auto keys = full(backend, count, uint64_t{0});
-  auto ids = backend.template allocate<Index>(count);
-  Index* id = ids.data();
-  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { id[i] = particles.id_at(i); });
+  auto ids =
+      tabulate<Index>(backend, count, [=] TORCHFOF_HD(int64_t i) { return particles.id_at(i); });
   for (int start_bits = 0;; start_bits = bit_width(count)) {
     const auto extremes = full(backend, max_runs * per_run, uint64_t{0});
     Particles sorted = particles;
@@ -110,10 +109,8 @@ Buffer<Index> hilbert_order(Backend& backend, const Particles& particles, const 
       return ids;
     }
     const int bits = min_of((63 - start_bits) / particles.dims, 16);
-    auto finer = backend.template allocate<uint64_t>(count);
-    uint64_t* key = finer.data();
-    backend.for_each(count, [=] TORCHFOF_HD(int64_t i) { key[i] = runs.finer_key(i, bits); });
-    keys = std::move(finer);
+    const auto finer_key = [=] TORCHFOF_HD(int64_t i) { return runs.finer_key(i, bits); };
+    keys = tabulate<uint64_t>(backend, count, finer_key);
     backend.sort_pairs(keys, ids, start_bits + bits * particles.dims);
   }
 }

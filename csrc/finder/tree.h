@@ -217,12 +217,10 @@ void link_by_points(Backend& backend, const DualWalk<T, D>& walk) {
   const KdTree<T, D> tree = walk.tree;
   backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) { walk.link_predecessors(i); });
   // A node is in one group if the group changes nowhere along it.
-  const auto counts = backend.template allocate<Index>(tree.count);
-  Index* changes = counts.data();
-  backend.for_each(tree.count, [=] TORCHFOF_HD(int64_t i) {
-    changes[i] =
-        i > 0 && walk.forest.find(tree.points[i].id) != walk.forest.find(tree.points[i - 1].id);
+  const auto counts = tabulate<Index>(backend, tree.count, [=] TORCHFOF_HD(int64_t i) {
+    return i > 0 && walk.forest.find(tree.points[i].id) != walk.forest.find(tree.points[i - 1].id);
   });
+  Index* changes = counts.data();
   backend.inclusive_scan(changes, tree.count);
   backend.for_each(2 * int64_t{tree.first_leaf()} - 1, [=] TORCHFOF_HD(int64_t k) {
     const auto node = static_cast<Index>(k + 1);

@@ -131,10 +131,9 @@ Buffer<uint64_t> find_pivots(Backend& backend, const LinkModel& model, const Piv
     if (collect_pivots(backend, model, query, classes.data(), set)) {
       auto indices = backend.select(
           slots.size(), [=] TORCHFOF_HD(int64_t k) { return set.slots[k] != KeySet::kEmpty; });
-      auto keys = backend.template allocate<uint64_t>(indices.size());
-      uint64_t* key = keys.data();
       const Index* index = indices.data();
-      backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = set.slots[index[k]]; });
+      const auto key = [=] TORCHFOF_HD(int64_t k) { return set.slots[index[k]]; };
+      auto keys = tabulate<uint64_t>(backend, indices.size(), key);
       backend.sort_pairs(keys, indices, 32 + bit_width(model.nodes()));
       return keys;
     }

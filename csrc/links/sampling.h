@@ -142,10 +142,9 @@ Buffer<Index> nodes_of_groups(Backend& backend, const int32_t* groups, int64_t n
   });
   const auto rank_of = [=] TORCHFOF_HD(int64_t i) { return rank[groups[i] < 0 ? i : groups[i]]; };
   auto selected = backend.select(nodes, [=] TORCHFOF_HD(int64_t i) { return rank_of(i) != 0; });
-  auto keys = backend.template allocate<Index>(selected.size());
-  Index* key = keys.data();
   const Index* node = selected.data();
-  backend.for_each(keys.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = rank_of(node[k]); });
+  const auto key = [=] TORCHFOF_HD(int64_t k) { return rank_of(node[k]); };
+  auto keys = tabulate<Index>(backend, selected.size(), key);
   backend.sort_pairs(keys, selected, bit_width(count));
   return selected;
 }

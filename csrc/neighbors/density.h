@@ -169,10 +169,8 @@ void compute_density_sums(Backend& backend, const Particles& particles, const Pa
                           const BlockGrid& grid, float* result) {
   const int64_t count = particles.count;
   const int64_t blocks = grid.blocks * grid.blocks * grid.blocks;
-  auto keys = backend.template allocate<uint64_t>(count);
-  uint64_t* unsorted = keys.data();
-  backend.for_each(count,
-                   [=] TORCHFOF_HD(int64_t i) { unsorted[i] = grid.cell_key(particles, i); });
+  const auto cell_key = [=] TORCHFOF_HD(int64_t i) { return grid.cell_key(particles, i); };
+  auto keys = tabulate<uint64_t>(backend, count, cell_key);
   auto ids = arange(backend, count);
   backend.sort_pairs(keys, ids, BlockGrid::kCellBits + bit_width(blocks - 1));
 
