@@ -95,6 +95,17 @@ TORCHFOF_HD TORCHFOF_INLINE Separation<T> separation(const Metric<T, D>& metric,
   return wraps ? distant_separation(metric, a, b, sum.farthest) : sum;
 }
 
+// Whether a pair of points from the two boxes may be nearer through a periodic face.
+template <class T, int D>
+TORCHFOF_HD bool may_wrap(const Metric<T, D>& metric, const BoundingBox<T, D>& a,
+                          const BoundingBox<T, D>& b) {
+  bool wraps = false;
+  for (int axis = 0; axis < D; ++axis) {
+    wraps |= max_of(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]) > metric.no_wrap[axis];
+  }
+  return wraps;
+}
+
 template <class T, int D>
 struct KdTree {
   static constexpr int kLeafSize = 16;
@@ -225,10 +236,16 @@ TORCHFOF_HD Point<T, D> wrap_point(Point<T, D> point, const Box& periods) {
   return point;
 }
 
-// Needs at least one particle, and wraps each by `periods`. `points` and `boxes` own the memory.
+template <class T, int D>
+struct OwnedKdTree {
+  Buffer<Point<T, D>> points;
+  Buffer<BoundingBox<T, D>> boxes;
+  KdTree<T, D> tree;
+};
+
+// Needs at least one particle, and wraps each by `periods`.
 template <class T, int D, class Backend>
-KdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const Box& periods,
-                           Buffer<Point<T, D>>& points, Buffer<BoundingBox<T, D>>& boxes) {
+OwnedKdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const Box& periods) {
   const int64_t count = particles.count;
   Particles ordered = particles;
   Buffer<Index> order;
@@ -236,12 +253,11 @@ KdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const B
     order = hilbert_order(backend, particles, periods);
     ordered.subset = order.data();
   }
-  points = backend.template allocate<Point<T, D>>(count);
+  const auto points = tabulate<Point<T, D>>(backend, count, [=] TORCHFOF_HD(int64_t i) {
+    return wrap_point(ordered.template point<T, D>(ordered.id_at(i)), periods);
+  });
   KdTree<T, D> tree{points.data(), nullptr, count,
                     bit_width((count - 1) / KdTree<T, D>::kLeafSize)};
-  backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
-    tree.points[i] = wrap_point(ordered.template point<T, D>(ordered.id_at(i)), periods);
-  });
   order.release();
   if constexpr (!Backend::kIsGpu) {
     for (int level = 0; level < tree.leaf_level; ++level) {
@@ -250,14 +266,14 @@ KdTree<T, D> build_kd_tree(Backend& backend, const Particles& particles, const B
       backend.for_each(nodes, split, ceil_div(4096, count >> level));
     }
   }
-  boxes = backend.template allocate<BoundingBox<T, D>>(int64_t{2} << tree.leaf_level);
+  const auto boxes = backend.template allocate<BoundingBox<T, D>>(int64_t{2} << tree.leaf_level);
   tree.boxes = boxes.data();
   for (int level = tree.leaf_level; level >= 0; --level) {
     const int64_t nodes = int64_t{1} << level;
     backend.for_each(nodes,
                      [=] TORCHFOF_HD(int64_t k) { tree.fit_box(static_cast<Index>(nodes + k)); });
   }
-  return tree;
+  return {points, boxes, tree};
 }
 
 }  // namespace torchfof

@@ -56,18 +56,10 @@ struct DualWalk {
     }
   }
 
-  bool wraps(const NodeBounds& a, const NodeBounds& b) const {
-    bool any = false;
-    for (int axis = 0; axis < D; ++axis) {
-      any |= max_of(a.high[axis] - b.low[axis], b.high[axis] - a.low[axis]) > metric.no_wrap[axis];
-    }
-    return any;
-  }
-
   void link_leaves(Index a, Index b) const {
     const LeafCoordinates<T, D> own(tree, a);
     uint32_t near = 0;
-    if (!is_wrapped && !wraps(tree.boxes[a], tree.boxes[b])) {
+    if (!is_wrapped && !may_wrap(metric, tree.boxes[a], tree.boxes[b])) {
       near = own.near(tree.boxes[b], outer);
     } else {
       for (int k = 0; k < own.size; ++k) {
@@ -233,21 +225,16 @@ template <class T, int D, class Backend>
 void walk_tree(Backend& backend, const FofProblem& problem, const Box& periods,
                double rounding_error, UnionFind forest) {
   const Particles particles = problem.particles;
-  DualWalk<T, D> setup{{},
-                       Metric<T, D>(problem.box, problem.length),
-                       forest,
-                       periods,
-                       Metric<T, D>(problem.box, problem.length - rounding_error).inner,
-                       Metric<T, D>(problem.box, problem.length + rounding_error).outer,
-                       rounding_error > 0,
-                       nullptr};
-  Buffer<Point<T, D>> points;
-  Buffer<BoundingBox<T, D>> boxes;
-  setup.tree = build_kd_tree(backend, particles, periods, points, boxes);
-  const auto flags = full(backend, boxes.size(), uint8_t{0});
-  setup.connected = flags.data();
-  const DualWalk<T, D> walk = setup;
-
+  const auto index = build_kd_tree<T, D>(backend, particles, periods);
+  const auto connected = full(backend, index.boxes.size(), uint8_t{0});
+  const DualWalk<T, D> walk{index.tree,
+                            Metric<T, D>(problem.box, problem.length),
+                            forest,
+                            periods,
+                            Metric<T, D>(problem.box, problem.length - rounding_error).inner,
+                            Metric<T, D>(problem.box, problem.length + rounding_error).outer,
+                            rounding_error > 0,
+                            connected.data()};
   if (rounding_error > 0) {
     // The link test is defined on the coordinates as given.
     backend.for_each(particles.count, [=] TORCHFOF_HD(int64_t i) {

@@ -1,7 +1,7 @@
 // The steps of a search for all pairs within a distance, leaf by leaf of a k-d tree.
 #pragma once
 
-#include "neighbors/search_tree.h"
+#include "finder/kd_tree.h"
 
 namespace torchfof {
 
@@ -51,16 +51,15 @@ struct LeafPartners {
 
 template <class T>
 struct LeafSearch {
-  SearchTree<T, 3> search;
+  KdTree<T, 3> tree;
+  Metric<T, 3> metric;
   const LeafLanes<T>* lanes = nullptr;  // of each leaf, on the host only
 
   // Returns the first leaf from `node` on that is near node `own` (point i if `own` is 0), or 0.
   TORCHFOF_HD TORCHFOF_NOINLINE Index next_leaf(Index own, int64_t i, Index node) const {
-    const KdTree<T, 3> tree = search.tree;
     const auto box = own != 0 ? tree.boxes[own] : BoundingBox<T, 3>::around(tree.points[i].x);
     while (node != 0) {
-      const bool near =
-          separation(search.metric, box, tree.boxes[node]).nearest <= search.metric.outer;
+      const bool near = separation(metric, box, tree.boxes[node]).nearest <= metric.outer;
       if (near && tree.is_leaf(node)) {
         break;
       }
@@ -71,14 +70,12 @@ struct LeafSearch {
 
   // Returns a bit for each point of the leaf that is a partner of point i.
   TORCHFOF_HD TORCHFOF_NOINLINE uint32_t partners(int64_t i, Index leaf) const {
-    const KdTree<T, 3> tree = search.tree;
     const Point<T, 3> a = tree.points[i];
     uint32_t near = 0;
-    if (separation(search.metric, BoundingBox<T, 3>::around(a.x), tree.boxes[leaf]).nearest <=
-        search.metric.outer) {
+    if (separation(metric, BoundingBox<T, 3>::around(a.x), tree.boxes[leaf]).nearest <=
+        metric.outer) {
       for (int64_t first = tree.begin(leaf), j = tree.end(leaf) - 1; j >= first; --j) {
-        near = 2 * near +
-               static_cast<uint32_t>(search.metric.linked(a.x, tree.points[j].x) & (i != j));
+        near = 2 * near + static_cast<uint32_t>(metric.linked(a.x, tree.points[j].x) & (i != j));
       }
     }
     return near;
@@ -87,26 +84,21 @@ struct LeafSearch {
   // Finds the partners of all points of leaf `own`. Borderline pairs get the exact link test.
   TORCHFOF_HD TORCHFOF_NOINLINE void partners(Index own, Index leaf, LeafPartners& found) const {
     constexpr int kLanes = LeafLanes<T>::kCount;
-    const KdTree<T, 3> tree = search.tree;
     const BoundingBox<T, 3> box = tree.boxes[leaf];
     found.points = 0;
-    if (separation(search.metric, tree.boxes[own], box).nearest > search.metric.outer) {
+    if (separation(metric, tree.boxes[own], box).nearest > metric.outer) {
       return;
     }
-    bool wraps = false;
-    for (int axis = 0; axis < 3; ++axis) {
-      wraps |= max_of(tree.boxes[own].high[axis] - box.low[axis],
-                      box.high[axis] - tree.boxes[own].low[axis]) > search.metric.no_wrap[axis];
-    }
+    const bool wraps = may_wrap(metric, tree.boxes[own], box);
     const auto in_use = [&](Index node) { return (1U << (tree.end(node) - tree.begin(node))) - 1; };
     const uint32_t others = in_use(leaf);
     const int64_t begin = tree.begin(own);
     found.points = in_use(own);
-    found.points &= wraps ? ~0U : lanes[own - tree.first_leaf()].near(search.metric, box) >> kLanes;
+    found.points &= wraps ? ~0U : lanes[own - tree.first_leaf()].near(metric, box) >> kLanes;
     for (uint32_t remaining = found.points; remaining != 0; remaining &= remaining - 1) {
       const int lane = lowest_bit(remaining);
       const uint32_t bits =
-          lanes[leaf - tree.first_leaf()].near(search.metric, tree.points[begin + lane].x);
+          lanes[leaf - tree.first_leaf()].near(metric, tree.points[begin + lane].x);
       found.near[lane] = wraps || ((bits ^ (bits >> kLanes)) & others) != 0
                              ? partners(begin + lane, leaf)
                              : bits & others & ~(static_cast<uint32_t>(own == leaf) << lane);
@@ -120,7 +112,7 @@ struct PairSearch {
   LeafSearch<float> in_float;
   LeafSearch<double> in_double;
 
-  TORCHFOF_HD bool is_double() const { return in_double.search.tree.points != nullptr; }
+  TORCHFOF_HD bool is_double() const { return in_double.tree.points != nullptr; }
 
   // Calls f with the search that is in use.
   template <class F>
@@ -130,13 +122,12 @@ struct PairSearch {
 
   TORCHFOF_HD KdTree<double, 3> shape() const {
     return dispatch([](const auto& typed) {
-      return KdTree<double, 3>{nullptr, nullptr, typed.search.tree.count,
-                               typed.search.tree.leaf_level};
+      return KdTree<double, 3>{nullptr, nullptr, typed.tree.count, typed.tree.leaf_level};
     });
   }
 
   TORCHFOF_HD Index id(int64_t i) const {
-    return dispatch([=](const auto& typed) { return typed.search.tree.points[i].id; });
+    return dispatch([=](const auto& typed) { return typed.tree.points[i].id; });
   }
 };
 

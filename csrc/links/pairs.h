@@ -1,8 +1,6 @@
 // The pairs of particles that could link, either searched for on every pass or read from a list.
 #pragma once
 
-#include <optional>
-
 #include "links/leaf_search.h"
 
 namespace torchfof {
@@ -21,14 +19,14 @@ using PairPoint = Point<double, 3>;
 // Owns the memory of a LeafSearch over at least one particle.
 template <class T>
 struct OwnedLeafSearch {
-  OwnedSearchTree<T, 3> index;
+  OwnedKdTree<T, 3> index;
   Buffer<LeafLanes<T>> lanes;
 
   template <class Backend>
-  OwnedLeafSearch(Backend& backend, const CandidatePairs& pairs)
-      : index(backend, pairs.particles, pairs.box, pairs.cutoff) {
+  LeafSearch<T> build(Backend& backend, const CandidatePairs& pairs) {
+    index = build_kd_tree<T, 3>(backend, pairs.particles, Box{});
+    const KdTree<T, 3> tree = index.tree;
     if constexpr (!Backend::kIsGpu) {
-      const KdTree<T, 3> tree = index.search.tree;
       lanes = backend.template allocate<LeafLanes<T>>(tree.first_leaf());
       backend.for_each(lanes.size(), [&](int64_t k) {
         const auto leaf = static_cast<Index>(tree.first_leaf() + k);
@@ -41,24 +39,23 @@ struct OwnedLeafSearch {
         }
       });
     }
+    return {tree, {pairs.box, pairs.cutoff}, lanes.data()};
   }
-
-  LeafSearch<T> search() const { return {index.search, lanes.data()}; }
 };
 
 // Owns the memory of a PairSearch over at least one particle.
 struct OwnedPairSearch {
-  std::optional<OwnedLeafSearch<float>> in_float;
-  std::optional<OwnedLeafSearch<double>> in_double;
+  OwnedLeafSearch<float> in_float;
+  OwnedLeafSearch<double> in_double;
   PairSearch search;
 
   template <class Backend>
   OwnedPairSearch(Backend& backend, const CandidatePairs& pairs)
-      : search{{{{}, {pairs.box, 1}}}, {{{}, {pairs.box, 1}}}} {
+      : search{{{}, {pairs.box, 1}}, {{}, {pairs.box, 1}}} {
     if (pairs.particles.is_double || !is_float32_safe(pairs.cutoff)) {
-      search.in_double = in_double.emplace(backend, pairs).search();
+      search.in_double = in_double.build(backend, pairs);
     } else {
-      search.in_float = in_float.emplace(backend, pairs).search();
+      search.in_float = in_float.build(backend, pairs);
     }
   }
 };

@@ -1,36 +1,65 @@
 // Finds the nearest target particle to each query point.
 #pragma once
 
-#include "neighbors/search_tree.h"
+#include "finder/kd_tree.h"
 
 namespace torchfof {
+
+// Calls visit(leaf) for every leaf whose squared distance from `box` is at most `cutoff`, the
+// nearer child first. `visit` may lower `cutoff` as it goes.
+template <class T, int D, class Visit>
+TORCHFOF_HD void visit_near_leaves(const KdTree<T, D>& tree, const Metric<T, D>& metric,
+                                   const BoundingBox<T, D>& box, const T& cutoff, Visit visit) {
+  struct StackEntry {
+    Index node;
+    T distance;
+  };
+  StackEntry stack[30];  // one entry a level, and a tree has at most 28
+  int size = 0;
+  stack[size++] = {1, 0};
+  while (size > 0) {
+    const StackEntry entry = stack[--size];
+    if (entry.distance > cutoff) {
+      continue;
+    }
+    if (tree.is_leaf(entry.node)) {
+      visit(entry.node);
+      continue;
+    }
+    const Index child = 2 * entry.node;
+    const StackEntry left{child, separation(metric, box, tree.boxes[child]).nearest};
+    const StackEntry right{child + 1, separation(metric, box, tree.boxes[child + 1]).nearest};
+    stack[size++] = left.distance < right.distance ? right : left;
+    stack[size++] = left.distance < right.distance ? left : right;
+  }
+}
 
 // Distances are those of the link test. Of equally near targets, the first in the input wins.
 // A query with none within `max_distance` gets -1.
 template <class T, int D, class Backend>
 void find_nearest_as(Backend& backend, const Particles& targets, const Particles& queries,
                      const Box& box, double max_distance, int64_t* nearest) {
-  const OwnedSearchTree<T, D> index(backend, targets, box,
-                                    1);  // metric.outer is 1 + the error band
-  const SearchTree<T, D> search = index.search;
+  const auto index = build_kd_tree<T, D>(backend, targets, Box{});
+  const KdTree<T, D> tree = index.tree;
+  const Metric<T, D> metric(box, 1);  // its `outer` is 1 + the error band
   const auto of_query = [=] TORCHFOF_HD(int64_t i) {
     const auto query = queries.template point<T, D>(static_cast<Index>(i));
     const auto query_box = BoundingBox<T, D>::around(query.x);
     // A target beyond this squared distance in T cannot be nearer in float64.
     const auto cutoff_for = [&](double squared) {
-      const double widened = sizeof(T) == 4 ? squared * search.metric.outer + FLT_MIN : squared;
+      const double widened = sizeof(T) == 4 ? squared * metric.outer + FLT_MIN : squared;
       return sizeof(T) == 4 && widened > FLT_MAX ? HUGE_VALF : static_cast<T>(widened);
     };
     double best_squared = max_distance * max_distance;
     T cutoff = cutoff_for(best_squared);
     int64_t best = -1;
-    search.walk(query_box, cutoff, [&](Index leaf) {
-      for (int64_t j = search.tree.begin(leaf), end = search.tree.end(leaf); j < end; ++j) {
-        const Point<T, D> target = search.tree.points[j];
-        if (search.metric.squared_lower_bound(query.x, target.x) > cutoff) {
+    visit_near_leaves(tree, metric, query_box, cutoff, [&](Index leaf) {
+      for (int64_t j = tree.begin(leaf), end = tree.end(leaf); j < end; ++j) {
+        const Point<T, D> target = tree.points[j];
+        if (metric.squared_lower_bound(query.x, target.x) > cutoff) {
           continue;
         }
-        const double distance = search.metric.distance_squared(query.x, target.x);
+        const double distance = metric.distance_squared(query.x, target.x);
         if (distance < best_squared ||
             (distance == best_squared && (best < 0 || target.id < best))) {
           best_squared = distance;
