@@ -10,8 +10,7 @@
 namespace torchfof {
 
 inline constexpr int kGhostsBefore = 2;
-inline constexpr int kGhosts =
-    5;  // per axis: a cell's 2 corners and 2 more nodes on each side, less 1
+inline constexpr int kGhosts = 5;  // per axis: a cell's 2 corners and 2 more on each side, less 1
 
 inline int64_t nodes_with_ghosts(const Mesh& mesh) {
   return (mesh.size[0] + kGhosts) * (mesh.size[1] + kGhosts) * (mesh.size[2] + kGhosts);

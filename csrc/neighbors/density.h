@@ -27,16 +27,6 @@ struct SourceRange {
   float origin[3];
 };
 
-TORCHFOF_HD inline void add_source(float* sums, const float* d, float mass) {
-  const float u = max_of(1 - d[0] * d[0] - d[1] * d[1] - d[2] * d[2], 0.0F);
-  const float mass_u = mass * u;
-  sums[kU3] += mass_u * u * u;
-  sums[kU2] += mass_u * u;
-  for (int axis = 0; axis < 3; ++axis) {
-    sums[kU2X + axis] += mass_u * u * d[axis];
-  }
-}
-
 // Sums one source at a time. The CPU backend has a vectorized version.
 struct ScalarDensitySum {
   TORCHFOF_HD void operator()(const Sources& sources, const SourceRange* ranges, int count,
@@ -45,7 +35,13 @@ struct ScalarDensitySum {
       for (Index j = range->begin; j < range->end; ++j) {
         const float d[3] = {sources.x[0][j] - range->origin[0], sources.x[1][j] - range->origin[1],
                             sources.x[2][j] - range->origin[2]};
-        add_source(sums, d, sources.mass[j]);
+        const float u = max_of(1 - d[0] * d[0] - d[1] * d[1] - d[2] * d[2], 0.0F);
+        const float mass_u2 = sources.mass[j] * u * u;
+        sums[kU3] += mass_u2 * u;
+        sums[kU2] += mass_u2;
+        for (int axis = 0; axis < 3; ++axis) {
+          sums[kU2X + axis] += mass_u2 * d[axis];
+        }
       }
     }
   }

@@ -130,12 +130,7 @@ Tensor pivots_op(const Tensor& positions, const Tensor& offsets, const Tensor& p
   const PivotQuery query{checked_groups(ctx, groups, nodes),
                          ctx.array<int32_t>(sizes, "sizes", {nodes}), min_members, of_links,
                          of_particles};
-  const Buffer<uint64_t> found = find_pivots(ctx.backend(), model, query);
-  Tensor keys = ctx.output({found.size()}, ScalarType::Long);
-  auto* key = data_of<uint64_t>(keys);
-  const uint64_t* source = found.data();
-  ctx.backend().for_each(found.size(), [=] TORCHFOF_HD(int64_t k) { key[k] = source[k]; });
-  return keys;
+  return index_tensor(ctx, find_pivots(ctx.backend(), model, query));
 }
 
 Tensor pivots_backward_op(const Tensor& positions, const Tensor& offsets, const Tensor& partners,

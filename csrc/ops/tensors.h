@@ -106,12 +106,13 @@ T* data_of(const Tensor& tensor) {
 }
 
 // Returns the indices as an int64 tensor, after `zeros` leading zeros.
-inline Tensor index_tensor(Device& device, const Buffer<Index>& indices, int64_t zeros = 0) {
-  Tensor tensor = device.output({zeros + indices.size()}, ScalarType::Long);
+template <class T>
+Tensor index_tensor(Device& device, const Buffer<T>& indices, int64_t zeros = 0) {
+  Tensor tensor = device.output(Shape{zeros + indices.size()}, ScalarType::Long);
   auto* target = data_of<int64_t>(tensor);
-  const Index* source = indices.data();
+  const T* source = indices.data();
   device.backend().for_each(tensor.numel(), [=] TORCHFOF_HD(int64_t i) {
-    target[i] = i < zeros ? 0 : source[i - zeros];
+    target[i] = i < zeros ? 0 : static_cast<int64_t>(source[i - zeros]);
   });
   return tensor;
 }

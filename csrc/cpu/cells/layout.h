@@ -56,8 +56,7 @@ struct DeferredLink {
 
 // One thread's scratch memory, reused from tile to tile, and the work that its tiles defer.
 struct alignas(64) TileWorkspace {
-  static constexpr int kColumns =
-      9;  // twice a record's four words, and one for an order or a label
+  static constexpr int kColumns = 9;  // twice a record's four words, and an order or a label
   static constexpr int kPadding = 64;
 
   Buffer<int32_t> memory;
