@@ -37,10 +37,12 @@ def test_parents_are_those_of_a_search_of_all_pairs(monkeypatch, box):
     assert rockstar_hosts.find_parents(position, radius, vmax, box).tolist() == expected.tolist()
 
 
-def test_the_pairs_tried_grow_with_the_haloes_and_not_their_square():
-    position = np.random.default_rng(0).random((20000, 3))
-    radius = np.append(np.full(19999, 0.005), 0.4)
-    assert sum(len(halo) for _, halo in rockstar_hosts._candidates(position, radius, 1.0)) < 10**5
+def test_the_search_is_not_quadratic_in_a_zoom():
+    position = np.random.default_rng(0).random((300_000, 3))
+    radius = np.append(np.full(len(position) - 1, 0.001), 0.4)
+    inside = np.linalg.norm(position - position[-1], axis=1) < 0.4
+    parents = rockstar_hosts.find_parents(position, radius, radius, 1000.0)
+    assert ((parents >= 0) == inside)[:-1].all()
 
 
 def test_the_host_is_at_the_top_of_the_chain_also_across_the_box(tmp_path):

@@ -1,8 +1,6 @@
 """Which of ROCKSTAR's haloes are subhaloes, and of which host."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,39 +10,11 @@ from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._ops.lookup import lookup
+from torchfof._ops.soft import points_within
 
 Array = NDArray[Any]
-MAX_CELLS = 2**20  # on an axis, so that a cell's number fits an int64
-SPHERES_AT_ONCE = 2**16
-
-
-def _candidates(position: Array, radius: Array, box: float) -> Iterator[tuple[Array, Array]]:
-    """Yields batches of (sphere, halo) pairs, including every halo that is inside a sphere.
-
-    Spheres within a factor of two in radius share a grid whose cells are as wide as the largest
-    of them, so each touches eight cells at most.
-    """
-    spheres = np.flatnonzero(radius > 0)
-    levels = np.log2(box / (2 * radius[spheres])).clip(0, np.log2(MAX_CELLS)).astype(int)
-    for level in np.unique(levels):
-        cells, on_level = 2 ** int(level), spheres[levels == level]
-        shape, width = (cells,) * 3, box / cells
-        keys = np.ravel_multi_index((position // width).astype(np.int64).T, shape, "wrap")
-        order = keys.argsort()
-        keys = keys[order]
-        on_level = order[np.isin(order, on_level)]  # Cell order makes the searches quick.
-        for batch in np.array_split(on_level, len(on_level) // SPHERES_AT_ONCE + 1):
-            low, high = (
-                ((position[batch] + sign * radius[batch, None]) // width).astype(np.int64)
-                for sign in (-1, 1)
-            )
-            for step in itertools.product(range(min(cells, 2)), repeat=3):
-                touches = (low + step <= high).all(1)
-                cell = np.ravel_multi_index((low[touches] + step).T, shape, "wrap")
-                begin, end = keys.searchsorted(cell), keys.searchsorted(cell, "right")
-                counts = end - begin
-                slots = np.arange(counts.sum()) + np.repeat(end - counts.cumsum(), counts)
-                yield np.repeat(batch[touches], counts), order[slots]
+MAX_CELLS = 2**20  # on an axis, so that float64 resolves a position within its cell
+SPHERES_AT_ONCE = 2**20
 
 
 def find_parents(position: Array, radius: Array, vmax: Array, box: float) -> Array:
@@ -60,11 +30,15 @@ def find_parents(position: Array, radius: Array, vmax: Array, box: float) -> Arr
     reach = np.minimum(radius, box / 2.01)
     vmax_order = np.argsort(np.nan_to_num(vmax), kind="stable")
     rank, lowest = vmax_order.argsort(), np.full(count, count)
-    for sphere, halo in _candidates(position, reach, box):
-        offset = position[halo] - position[sphere]
-        offset -= box * np.round(offset / box)
-        inside = ((offset**2).sum(1) < reach[sphere] ** 2) & (radius[halo] < radius[sphere])
-        np.minimum.at(lowest, halo[inside], rank[sphere[inside]])
+    points, spheres = torch.from_numpy(position), np.flatnonzero(reach > 0)
+    for start in range(0, len(spheres), SPHERES_AT_ONCE):
+        batch = spheres[start : start + SPHERES_AT_ONCE]
+        cell_size = np.clip(max(4 * np.median(reach[batch]), box / MAX_CELLS), 1e-99, 1e99)
+        radii = torch.from_numpy(np.nextafter(reach[batch], 0))  # the surface is outside
+        inside = points_within(points, points[batch], radii, (box,) * 3, cell_size)
+        sphere, halo = batch[inside.segment_ids().numpy()], inside.members.numpy()
+        is_smaller = radius[halo] < radius[sphere]
+        np.minimum.at(lowest, halo[is_smaller], rank[sphere[is_smaller]])
     parents: Array = np.append(vmax_order, -1)[lowest]
     return parents
 
