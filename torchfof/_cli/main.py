@@ -67,7 +67,7 @@ def _garbage_collector_frozen() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status. Without `arguments`, it is the program and reads `sys.argv`."""
-    parser = make_parser(next(iter(sys.argv[1:] if arguments is None else arguments), None))
+    parser = make_parser()
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
         cure = "; override a key as in training.epochs=5" if options.command == "train" else ""

@@ -124,23 +124,18 @@ def _add_evaluate(commands: Any) -> None:
     _add_reading(evaluate)
 
 
-def make_parser(first: str | None = None) -> argparse.ArgumentParser:
-    """Builds the parser. If `first` names a command, it skips the others, to start sooner."""
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchfof", description="Exact, fast, differentiable halo finding.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"torchfof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    adders = {
-        "find": _add_find,
-        "trees": _add_trees,
-        "export": _add_export,
-        "demo": _add_demo,
-        "simulate": _add_simulate,
-        "train": _add_train,
-        "evaluate": _add_evaluate,
-    }
-    for add in [adders[first]] if first in adders else adders.values():
-        add(commands)
+    _add_find(commands)
+    _add_trees(commands)
+    _add_export(commands)
+    _add_demo(commands)
+    _add_simulate(commands)
+    _add_train(commands)
+    _add_evaluate(commands)
     _command(commands, "check", "test every operator, time fof, and print a report")
     return parser
