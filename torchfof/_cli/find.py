@@ -7,7 +7,7 @@ from argparse import Namespace
 import torch
 
 from torchfof._cli.common import device_named
-from torchfof._cli.search import check_measurable, finder_for, open_input, report
+from torchfof._cli.search import finder_for, open_input, report
 from torchfof._finders.registry import FINDERS, Needs, methods_by_flag
 from torchfof._io.catalogs.catalog_file import write_catalog
 from torchfof._pictures import draw_catalog
@@ -35,8 +35,6 @@ def _check_flags(options: Namespace, ranks: int) -> None:
 def _run_in_memory(device: torch.device, options: Namespace) -> None:
     source, output = open_input(options)
     find = finder_for(source, options)
-    if options.properties:
-        check_measurable(source.read(0, 0))
     with stages_shown(source.count):
         stage(f"Reading {source.count} particles")
         with progress_bar("Reading", source.count) as bar:

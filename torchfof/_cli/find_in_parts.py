@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from torchfof._cli.common import device_named
-from torchfof._cli.search import check_measurable, finder_for, open_input, report
+from torchfof._cli.search import finder_for, open_input, report
 from torchfof._domains.communicator import Communicator
 from torchfof._domains.find import find_from_disk, find_on_ranks
 from torchfof._domains.whole_groups import HaloSearch
@@ -24,20 +24,14 @@ MAX_DRAWN = 1 << 20
 
 
 def _search(source: SnapshotFile, device: torch.device, options: Namespace) -> HaloSearch:
-    empty_snapshot = source.read(0, 0)
-    if options.properties:
-        check_measurable(empty_snapshot)
-    find = finder_for(source, options)
+    find, empty_snapshot = finder_for(source, options), source.read(0, 0)
     return HaloSearch(FINDERS[options.method], find, empty_snapshot, options.properties, device)
 
 
 def _draw(source: SnapshotFile, output: Path, picture: Path) -> None:
     catalog, fields = read_catalog(output.expanduser(), members=False), ("positions",)
-    shown, share, random = (
-        source.read(0, 0, fields).positions,
-        1.0,
-        torch.Generator().manual_seed(0),
-    )
+    shown, share = source.read(0, 0, fields).positions, 1.0
+    random = torch.Generator().manual_seed(0)
     for start in range(0, source.count, MAX_DRAWN):
         chunk = source.read(start, min(start + MAX_DRAWN, source.count), fields).positions
         chunk = chunk[in_slice(chunk, catalog, source.spacing)]

@@ -43,14 +43,11 @@ def finder_for(source: SnapshotFile, options: Namespace) -> Callable[[Snapshot],
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     if finder.prepare is not None:
         given = pkgutil.resolve_name(finder.prepare)(**given)
+    if options.properties:
+        from torchfof._finders.spheres import cosmic_threshold
+
+        cosmic_threshold(source.read(0, 0), "m200b")  # raises now if the snapshot lacks something
     return functools.partial(pkgutil.resolve_name(finder.function), **given)
-
-
-def check_measurable(empty_snapshot: Snapshot) -> None:
-    """Raises before the search if the snapshot lacks something that --properties needs."""
-    from torchfof._finders.spheres import cosmic_threshold
-
-    cosmic_threshold(empty_snapshot, "m200b")
 
 
 def _describe_linking(catalog: HaloCatalog) -> str:
