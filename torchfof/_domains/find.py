@@ -12,7 +12,7 @@ from torchfof._domains.communicator import Communicator
 from torchfof._domains.merging import Merger
 from torchfof._domains.slabs_on_disk import find_in_slabs_on_disk
 from torchfof._domains.stores import DiskStore, RankStore
-from torchfof._domains.whole_groups import HaloSearch, RegionFinder
+from torchfof._domains.whole_groups import HaloSearch, find_in_regions
 from torchfof._domains.writer import Summary
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
@@ -42,7 +42,7 @@ def find_on_ranks(
     if search.fits_slabs:
         return _in_slabs(comm, source, search).write(output)
     store = RankStore(comm, source, *_read_share(comm, source), search.length)
-    merger = RegionFinder(store, search).run(None)
+    merger = find_in_regions(store, search, None)
     del store  # frees the particles before the catalog is written
     return merger.write(output)
 
@@ -51,4 +51,4 @@ def find_from_disk(source: SnapshotFile, output: Path, search: HaloSearch, limit
     with within_budget(source, limit, output) as budget:
         if search.fits_slabs:
             return find_in_slabs_on_disk(budget, output, search)
-        return RegionFinder(DiskStore(budget, search.length), search).run(budget).write(output)
+        return find_in_regions(DiskStore(budget, search.length), search, budget).write(output)

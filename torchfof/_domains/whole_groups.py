@@ -90,74 +90,33 @@ def _attachment_reach(store: Store, device: torch.device) -> Tensor:
     return store.comm.all_reduce(reach, "MAX")
 
 
-class RegionFinder:
-    """Gives each region's haloes the results that they have in the whole snapshot."""
+def _whole_groups(search: HaloSearch, region: Region, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the members of the block's complete groups, and the cell of each's group."""
+    positions = region.snapshot.positions.to(search.device)
+    box = as_box(region.snapshot.box_size, positions.shape[1])
+    if search.attaches:
+        primary = cast(Tensor, region.snapshot.primary).to(positions.device)
+        root = attached_groups(positions, box, primary, search.length).cpu()
+    else:
+        root = native.fof(positions, search.length, box, "auto").cpu()
+    home_cell = gather(region.cell, root.clamp(min=0))
+    index = (gather(region.block, home_cell) & (root >= 0)).nonzero()[:, 0]
+    doubtful = region.near_missing(index, gather(reach, gather(region.cell, index)))
+    region.defer(gather(home_cell, doubtful))
+    root, home_cell = gather(root, index), gather(home_cell, index)
+    large = gather(root.bincount() >= search.min_members, root)
+    kept = (large & gather(region.block, home_cell)).nonzero()[:, 0]
+    return gather(index, kept), gather(home_cell, kept)
 
-    def __init__(self, store: Store, search: HaloSearch) -> None:
-        self.store, self.search = store, search
 
-    def run(self, budget: Budget | None) -> Merger:
-        """Returns the regions' catalogs, whose `member_index` counts through the whole file."""
-        store, search = self.store, self.search
-        empty_catalog = search.find(store.empty_snapshot)  # which also checks the box's totals
-        if search.properties:
-            empty_catalog = measure_halos(empty_catalog, store.empty_snapshot)
-        merger = Merger(store.comm, empty_catalog, store.count, budget)
-        reach = torch.full((store.grid.size,), search.length, dtype=torch.float64)
-        if search.attaches:
-            reach = reach.maximum(_attachment_reach(store, search.device))
+def _select(region: Snapshot, members: Tensor) -> Snapshot:
+    given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
+    return region._with({n: gather(x, members) for n, x in given.items() if x is not None})
 
-        def step(region: Region) -> None:
-            members, home_cells = self._whole_groups(region, reach)
-            if not len(members):
-                return
-            catalog = search.find(self._select(region.snapshot, members)).cpu()
-            if not len(catalog):
-                return
-            lists = catalog._member_lists()
-            home_cells = gather(home_cells, lists.first_members())
-            lists = RaggedLists(gather(members, lists.members), lists.offsets)
-            catalog = catalog._with({"member_index": lists.members, "labels": None})
-            if search.properties:
-                catalog = self._with_properties(catalog, region, lists)
-                radii = _overdensity_reach(catalog, region)
-                region.defer(home_cells[region.may_miss(catalog["center"], radii)])
-                catalog = catalog[gather(region.block, home_cells)]
-            index = gather(region.index, cast(Tensor, catalog.member_index))
-            merger.add(dataclasses.replace(catalog, member_index=index))
 
-        for_each_region(store, "Finding haloes", step)
-        return merger
-
-    def _whole_groups(self, region: Region, reach: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the members of the block's complete groups, and the cell of each's group."""
-        positions = region.snapshot.positions.to(self.search.device)
-        box = as_box(region.snapshot.box_size, positions.shape[1])
-        if self.search.attaches:
-            primary = cast(Tensor, region.snapshot.primary).to(positions.device)
-            root = attached_groups(positions, box, primary, self.search.length).cpu()
-        else:
-            root = native.fof(positions, self.search.length, box, "auto").cpu()
-        home_cell = gather(region.cell, root.clamp(min=0))
-        index = (gather(region.block, home_cell) & (root >= 0)).nonzero()[:, 0]
-        doubtful = region.near_missing(index, gather(reach, gather(region.cell, index)))
-        region.defer(gather(home_cell, doubtful))
-        root, home_cell = gather(root, index), gather(home_cell, index)
-        large = gather(root.bincount() >= self.search.min_members, root)
-        kept = (large & gather(region.block, home_cell)).nonzero()[:, 0]
-        return gather(index, kept), gather(home_cell, kept)
-
-    def _select(self, region: Snapshot, members: Tensor) -> Snapshot:
-        given = {name: getattr(region, name) for name in (*FIELDS, "primary")}
-        part = region._with({n: gather(x, members) for n, x in given.items() if x is not None})
-        return part.to(self.search.device)
-
-    def _with_properties(
-        self, catalog: HaloCatalog, region: Region, lists: RaggedLists
-    ) -> HaloCatalog:
-        labeled = dataclasses.replace(catalog, labels=lists.labels(len(region.snapshot)))
-        measured = measure_halos(labeled, region.snapshot.to(self.search.device))
-        return catalog._with({n: measured[n].cpu() for n in PROPERTIES if n in measured})
+def _with_properties(catalog: HaloCatalog, region: Snapshot, lists: RaggedLists) -> HaloCatalog:
+    measured = measure_halos(dataclasses.replace(catalog, labels=lists.labels(len(region))), region)
+    return catalog._with({n: measured[n].cpu() for n in PROPERTIES if n in measured})
 
 
 def _overdensity_reach(catalog: HaloCatalog, region: Region) -> Tensor:
@@ -174,3 +133,36 @@ def _overdensity_reach(catalog: HaloCatalog, region: Region) -> Tensor:
         radii.append(torch.where(radius.isnan(), 1.01 * farthest, radius))
     reach = torch.stack(radii).amax(0)
     return reach if catalog.host is None else torch.where(catalog.host < 0, reach, 0)
+
+
+def find_in_regions(store: Store, search: HaloSearch, budget: Budget | None) -> Merger:
+    """Returns the regions' catalogs, whose `member_index` counts through the whole file."""
+    empty_catalog = search.find(store.empty_snapshot)  # which also checks the box's totals
+    if search.properties:
+        empty_catalog = measure_halos(empty_catalog, store.empty_snapshot)
+    merger = Merger(store.comm, empty_catalog, store.count, budget)
+    reach = torch.full((store.grid.size,), search.length, dtype=torch.float64)
+    if search.attaches:
+        reach = reach.maximum(_attachment_reach(store, search.device))
+
+    def step(region: Region) -> None:
+        members, home_cells = _whole_groups(search, region, reach)
+        if not len(members):
+            return
+        catalog = search.find(_select(region.snapshot, members).to(search.device)).cpu()
+        if not len(catalog):
+            return
+        lists = catalog._member_lists()
+        home_cells = gather(home_cells, lists.first_members())
+        lists = RaggedLists(gather(members, lists.members), lists.offsets)
+        catalog = catalog._with({"member_index": lists.members, "labels": None})
+        if search.properties:
+            catalog = _with_properties(catalog, region.snapshot.to(search.device), lists)
+            radii = _overdensity_reach(catalog, region)
+            region.defer(home_cells[region.may_miss(catalog["center"], radii)])
+            catalog = catalog[gather(region.block, home_cells)]
+        index = gather(region.index, cast(Tensor, catalog.member_index))
+        merger.add(dataclasses.replace(catalog, member_index=index))
+
+    for_each_region(store, "Finding haloes", step)
+    return merger
