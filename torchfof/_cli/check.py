@@ -53,9 +53,8 @@ def _deviation(call: Call, device: torch.device) -> float:
         if actual.shape != reference.shape or not actual.is_floating_point():
             worst = worst if torch.equal(actual, reference) else torch.inf
         elif (differs := (actual != reference) & ~(actual.isnan() & reference.isnan())).any():
-            error = (actual - reference)[differs].abs().max() / reference.nan_to_num(
-                0, 0, 0
-            ).abs().max()
+            largest = reference.nan_to_num(0, 0, 0).abs().max()
+            error = (actual - reference)[differs].abs().max() / largest
             worst = max(worst, error.nan_to_num(torch.inf).item() / TOLERANCE[reference.dtype])
     return worst
 

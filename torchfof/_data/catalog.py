@@ -13,13 +13,12 @@ from torch import Tensor
 from torchfof._data.columns import (
     AS_GIVEN,
     COUNTED,
+    USER_PREFIX,
     Column,
     FlatColumn,
     Property,
     astropy_table,
     flat_names,
-    flattened,
-    user_column,
 )
 from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Array, as_box, as_tensor
@@ -175,7 +174,8 @@ class HaloCatalog(Record):
     def _column(self, name: str) -> Column:
         if name in COLUMNS:
             return COLUMNS[name]
-        return user_column(name, self._user_columns[name], self._user_units[name])
+        axes = f"{name}_" if self._user_columns[name].dim() == 2 else None
+        return Column(USER_PREFIX + name, self._user_units[name], axes=axes, since=3)
 
     def _values(self) -> dict[str, Any]:
         return vars(self) | self._user_columns
@@ -320,8 +320,10 @@ def is_host(catalog: HaloCatalog) -> Tensor:
 def flat_columns(catalog: HaloCatalog) -> list[FlatColumn]:
     flat = [FlatColumn("halo", np.arange(len(catalog)), "")]
     for name in catalog.columns:
-        values = catalog[name].detach().cpu().numpy()
-        flat += flattened(name, catalog._column(name), values, unit_of(catalog, name))
+        column, values = catalog._column(name), catalog[name].detach().cpu().numpy()
+        parts = [values] if column.axes is None else list(values.T)
+        for flat_name, part in zip(flat_names(name, column, values.shape[-1]), parts, strict=True):
+            flat.append(FlatColumn(flat_name, part, unit_of(catalog, name)))
     return flat
 
 

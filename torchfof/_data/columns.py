@@ -6,7 +6,6 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchfof._extras import import_extra
 
@@ -44,11 +43,6 @@ class Property(Column):
     """Whether the column is None for a snapshot without velocities."""
 
 
-def user_column(name: str, values: Tensor, unit: str) -> Column:
-    """Describes a column that a user added."""
-    return Column(USER_PREFIX + name, unit, axes=f"{name}_" if values.dim() == 2 else None, since=3)
-
-
 @dataclass(frozen=True)
 class FlatColumn:
     name: str
@@ -63,12 +57,6 @@ def flat_names(name: str, column: Column, dims: int) -> list[str]:
         return [name]
     axes = list("xyz"[:dims]) if dims <= 3 else [f"x{axis}" for axis in range(dims)]
     return [column.axes + axis for axis in axes]
-
-
-def flattened(name: str, column: Column, values: NDArray[Any], unit: str) -> list[FlatColumn]:
-    names = flat_names(name, column, values.shape[-1])
-    parts = [values] if column.axes is None else list(values.T)
-    return [FlatColumn(flat, part, unit) for flat, part in zip(names, parts, strict=True)]
 
 
 def astropy_spelling(unit: str) -> str | None:

@@ -19,9 +19,8 @@ def _mean_radius(c: Tensor) -> tuple[Tensor, Tensor]:
 
 def concentration_of(mean_radius: Tensor) -> tuple[Tensor, Tensor]:
     """Solves for c from sum(m r) / (M R). Also flags where it lies within LIMITS and is valid."""
-    largest, smallest = _mean_radius(torch.tensor(LIMITS, dtype=torch.float64, device="cpu"))[
-        0
-    ].tolist()
+    limits = torch.tensor(LIMITS, dtype=torch.float64, device="cpu")
+    largest, smallest = _mean_radius(limits)[0].tolist()
     fits = (mean_radius > smallest) & (mean_radius < largest)
     wanted = torch.where(fits, mean_radius, 0.5)
     log_c = torch.full_like(wanted, math.log(STEEPEST))

@@ -73,12 +73,6 @@ def snapshot_ids(source: SnapshotFile, catalog: HaloCatalog) -> Tensor:
     return torch.from_numpy(ids)
 
 
-def primary_flags(types: Tensor) -> Tensor | None:
-    """Returns `member_primary` for the members' particle types, or None if all are alike."""
-    primary = types == DARK_MATTER
-    return primary if primary.any() and not primary.all() else None
-
-
 def with_member_index(catalog: HaloCatalog, index: Tensor, source: SnapshotFile) -> HaloCatalog:
     """Adds labels and member lists, given the members' indices, ascending in each halo."""
     offsets, primary = offsets_of(catalog.size), None

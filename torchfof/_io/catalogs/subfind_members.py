@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from torchfof._data.catalog import HaloCatalog
 from torchfof._io.catalogs import foreign
-from torchfof._io.catalogs.foreign import primary_flags, snapshot_ids, starts_of
+from torchfof._io.catalogs.foreign import snapshot_ids, starts_of
 from torchfof._io.catalogs.snapshot_check import (
     ADVICE,
     check_centers_of_mass,
@@ -106,9 +106,9 @@ def with_members(
             raise ValueError(f"{tables.path} is damaged: it has not one ID for each member")
         id_index = _ranges(starts.sum(1), sizes.sum(1))
         types = gather(_listed_types(tables, group_sizes), id_index)
-        catalog = dataclasses.replace(
-            catalog, member_ids=gather(ids, id_index), member_primary=primary_flags(types)
-        )
+        is_dark = types == DARK_MATTER
+        primary = is_dark if is_dark.any() and not is_dark.all() else None
+        catalog = catalog._with({"member_ids": gather(ids, id_index), "member_primary": primary})
         if source is not None:
             catalog = foreign.locate_members(catalog, source, types)
             if subhalos or "GroupCM" in tables.names:

@@ -1,7 +1,6 @@
 """Tipsy, and whatever else pynbody reads. It loads a whole column at a time."""
 
 import dataclasses
-import functools
 import glob
 import struct
 import warnings
@@ -118,18 +117,18 @@ def _with_settings(contents: Contents, settings: dict[str, Any], time: float) ->
 
 def _with_properties(contents: Contents, snapshot: Any) -> Contents:
     """Applies the box, units and cosmology that pynbody found in a format other than Tipsy."""
-    properties, ratio = snapshot.properties, functools.partial(_ratio, snapshot)
+    properties = snapshot.properties
     if "omegaM0" not in properties:
         return contents
     side, context = properties.get("boxsize"), snapshot.conversion_context()
     names = {"Omega0": "omegaM0", "OmegaLambda": "omegaL0", "OmegaBaryon": "omegaB0", "h": "h"}
     header = {name: properties[theirs] for name, theirs in names.items() if theirs in properties}
+    units = {"pos": "Mpc a h^-1", "vel": "km s^-1", "mass": "Msol h^-1"}
+    ratios = (float(snapshot[name].units.ratio(unit, **context)) for name, unit in units.items())
     return dataclasses.replace(
         contents,
         box=(0.0 if side is None else float(side.ratio(snapshot["pos"].units, **context)),) * 3,
-        scales=Scales(
-            ratio("pos", "Mpc a h^-1"), ratio("vel", "km s^-1"), ratio("mass", "Msol h^-1")
-        ),
+        scales=Scales(*ratios),
         scale_factor=float(properties["a"]),
         cosmology=cosmology_of(contents.inputs[0], header),
     )
@@ -169,7 +168,3 @@ def read_contents(path: Path, is_tipsy: bool) -> Contents:
             "its own units; give a periodic box with box_size (--box-size)"
         )
     return contents
-
-
-def _ratio(snapshot: Any, array: str, unit: str) -> float:
-    return float(snapshot[array].units.ratio(unit, **snapshot.conversion_context()))
