@@ -36,6 +36,26 @@ FIELDS = {
     "c_to_a": ("c_to_a", 1),
 }
 ALWAYS_KNOWN = ("size", "mass", "center", "velocity", "angular_momentum")
+# A list's columns, by the field that they hold. The spheres' are named after their definitions.
+LISTED = {
+    "id": "ID",
+    "desc": "DescID",
+    "vmax": "Vmax",
+    "vrms": "Vrms",
+    "rs": "Rs",
+    "num_p": "Np",
+    "pos": "X Y Z",
+    "vel": "VX VY VZ",
+    "J": "JX JY JZ",
+    "spin": "Spin",
+    "mgrav": "M_members",
+    "bullock_spin": "spin_bullock",
+    "b_to_a": "b_to_a",
+    "c_to_a": "c_to_a",
+    "A": "A[x] A[y] A[z]",
+    "rvmax": "Rvmax",
+    "halfmass_radius": "Halfmass_Radius",
+}
 # The entries of a header that a catalog keeps in its settings.
 SETTINGS = (
     "definition",

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._io.catalogs.foreign import Columns
-from torchfof._io.catalogs.rockstar import catalog_from_fields, check_chunks, chunks_of
+from torchfof._io.catalogs.rockstar import LISTED, catalog_from_fields, check_chunks, chunks_of
 from torchfof._io.pieces import leading_bytes
 from torchfof._io.snapshots.formats.text import encoding_of
 from torchfof._io.snapshots.units import warn
@@ -41,16 +41,6 @@ OPTIONAL = {
 }
 # find_parents copies this many columns and adds PID, but it keeps every name of the first line.
 COPIED_BY_FIND_PARENTS = 41
-# The columns of each field of ROCKSTAR's `struct halo`, in lower case, where both files agree.
-SPELLINGS = {
-    "id": "id",
-    "pos": "x y z",
-    "vel": "vx vy vz",
-    "J": "jx jy jz",
-    "A": "a[x] a[y] a[z]",
-    "bullock_spin": "spin_bullock",
-    **{n: n for n in ("vmax", "rvmax", "vrms", "rs", "halfmass_radius", "b_to_a", "c_to_a")},
-}
 
 
 def _encoding(start: bytes) -> str:
@@ -176,9 +166,9 @@ def read_catalog(path: Path) -> HaloCatalog:
     if missing := [n for n in (varying["num_p"], varying["mgrav"], *"xyz") if n not in table]:
         raise ValueError(f"{path} has no column {missing[0]}; keep those that ROCKSTAR wrote")
     fields: Columns = {}
-    for field, text in (SPELLINGS | varying).items():
-        if all(name in table for name in text.split()):
-            found = [table[name] for name in text.split()]
+    for field, text in (LISTED | varying).items():
+        if all(name in table for name in text.lower().split()):
+            found = [table[name] for name in text.lower().split()]
             fields[field] = found[0] if len(found) == 1 else np.stack(found, 1)
     masses = {name: table[column] for name, column in spheres.items() if column in table}
     return catalog_from_fields(path, fields, headers[0] | {"definition": mass}, **masses)

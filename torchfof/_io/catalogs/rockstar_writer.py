@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.definitions import DEFINITIONS
 from torchfof._io.catalogs.foreign import Columns
-from torchfof._io.catalogs.rockstar import FIELDS, KPC, SETTINGS
+from torchfof._io.catalogs.rockstar import FIELDS, KPC, LISTED, SETTINGS
 from torchfof._io.catalogs.rockstar_binary import write_rockstar
 from torchfof._io.catalogs.virial import particle_mass, rockstar_definition, virial_columns
 from torchfof._io.header import cosmology_header
@@ -42,26 +42,6 @@ TREE_COLUMNS = {
 }
 OWN_COLUMNS = ("M_members", "Rvmax")
 OTHER_SPHERES = ("200b", "200c", "500c", "2500c")  # by default, beside the main definition
-# A list's columns, by the field that they hold. The spheres' are named after their definitions.
-LISTED = {
-    "id": "ID",
-    "desc": "DescID",
-    "vmax": "Vmax",
-    "vrms": "Vrms",
-    "rs": "Rs",
-    "num_p": "Np",
-    "pos": "X Y Z",
-    "vel": "VX VY VZ",
-    "J": "JX JY JZ",
-    "spin": "Spin",
-    "mgrav": "M_members",
-    "bullock_spin": "spin_bullock",
-    "b_to_a": "b_to_a",
-    "c_to_a": "c_to_a",
-    "A": "A[x] A[y] A[z]",
-    "rvmax": "Rvmax",
-    "halfmass_radius": "Halfmass_Radius",
-}
 # A line is written if all its values are known. ytree and ROCKSTAR's gen_merger_cfg.pl parse them,
 # and the latter is misled by any other line that has "Om", "Particle", "Box size" or "a = " in it.
 COMMENTS = """\
