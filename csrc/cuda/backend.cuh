@@ -64,24 +64,6 @@ __global__ void __launch_bounds__(kBlock)
   }
 }
 
-template <class F>
-struct OnePerRange {
-  F f;
-  TORCHFOF_HD void operator()(int64_t i) const { f(i, i + 1); }
-};
-
-template <class Bin>
-struct CountInto {
-  Bin bin;
-  Index* counts;
-
-  TORCHFOF_HD void operator()(int64_t i) const {
-    if (const int64_t value = bin(i); value >= 0) {
-      atomic_add(counts[value], Index{1});
-    }
-  }
-};
-
 // The members that call CUB are defined in backend.cu, so that CUB is compiled only once.
 class CudaBackend {
  public:
@@ -113,7 +95,7 @@ class CudaBackend {
 
   template <class F>
   void for_ranges(int64_t count, const F& f, int64_t /*grain*/ = 1) const {
-    for_each(count, OnePerRange<F>{f});
+    for_each(count, [=] TORCHFOF_HD(int64_t i) { f(i, i + 1); });
   }
 
   template <class T, class F, class Combine>
@@ -149,7 +131,12 @@ class CudaBackend {
   template <class Bin>
   Buffer<Index> histogram(int64_t count, int64_t bins, const Bin& bin) const {
     auto counts = full(*this, bins, Index{0});
-    for_each(count, CountInto<Bin>{bin, counts.data()});
+    Index* bin_count = counts.data();
+    for_each(count, [=] TORCHFOF_HD(int64_t i) {
+      if (const int64_t value = bin(i); value >= 0) {
+        atomic_add(bin_count[value], Index{1});
+      }
+    });
     return counts;
   }
 
