@@ -4,7 +4,8 @@
 is called at every level, so this module uses one to find out which transforms are active.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -47,11 +48,23 @@ class _Probe(torch.autograd.Function):
         return _Probe.apply(record, *tensors), None
 
 
+def under_function_transform() -> bool:
+    """Whether this runs inside torch.func or torch.vmap."""
+    return torch._C._are_functorch_transforms_active()
+
+
+@contextlib.contextmanager
+def outside_transforms() -> Iterator[None]:
+    """Suspends torch.func, whose wrappers would stay on a module made or moved inside it."""
+    with torch._C._DisableFuncTorch():
+        yield
+
+
 def _may_be_transformed(tensor: Tensor) -> bool:
     """Tests cheaply whether a transform might apply, so that plain calls skip `_Probe`."""
     return (
         tensor.requires_grad
-        or torch._C._are_functorch_transforms_active()
+        or under_function_transform()
         or forward_ad.unpack_dual(tensor).tangent is not None
     )
 
@@ -142,6 +155,26 @@ def all_true(condition: bool | Tensor) -> bool:
         return bool(condition.all())
     except RuntimeError:  # vmap refuses bool(); any other error is raised again below
         return bool(_All.apply(condition))
+
+
+class _FirstOfBatch(torch.autograd.Function):
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, values: Tensor) -> tuple[Any, ...]:
+        return _FirstOfBatch.apply(values.select(dims[0], 0)), None
+
+
+def first_of_batch(values: Tensor) -> Tensor:
+    """Detaches a tensor, and under vmap takes its first entry, for a choice that all must share."""
+    values = values.detach()
+    return _FirstOfBatch.apply(values) if "batch" in active_transforms(values) else values
 
 
 def vmap_in_loop(
