@@ -56,6 +56,10 @@ def _nearest(
     return queries.new_empty(queries.shape[0], dtype=torch.int64)
 
 
+def _kernel_sums(own: Tensor, others: Tensor, period: float, kind: str) -> Tensor:
+    return own.new_empty(7 if kind.startswith("grad") else 10, own.shape[1])
+
+
 def _density_sums(positions: Tensor, queries: Tensor, period: float, blocks: int) -> Tensor:
     return queries.new_empty(queries.shape[0], 5, dtype=torch.float32)
 
