@@ -9,6 +9,7 @@
 #include "cpu/host_backend.h"
 #include "cpu/instruction_set.h"
 #include "finder/fof.h"
+#include "kernel_sums.h"
 #include "key_lookup.h"
 #include "links/pivots.h"
 #include "mesh.h"
@@ -166,6 +167,8 @@ void check_all() {
   check_bound<HostBackend>();
   check_bound<DeviceShaped>();
   check_soft();
+  check_kernel_sums<HostBackend>();
+  check_kernel_sums<DeviceShaped>();
   check_key_lookup();
   check_properties();
   const std::vector<float> positions = make_positions<float>(9000, 3);
