@@ -58,5 +58,7 @@ def run(options: Namespace) -> None:
         snapshot = simulate(
             noise.to(device), options.box_size, power=power, on_step=bar.update, **given
         )
+    if power is not None:
+        provenance["power"] = "table"
     write_snapshot(snapshot, options.output, given | provenance)
     print(f"Wrote {len(snapshot)} particles at a = {snapshot.scale_factor:g} to {options.output}")

@@ -103,6 +103,8 @@ class Snapshot(Record):
             particles filling the periodic box.
         primary: bool [N] for `find_halos`, False for the types that were read to be attached.
         particle_mesh: the settings of the run, if `simulate` or `evolve` made it.
+        sigma8: the amplitude of the run's linear spectrum at z = 0. Nothing is computed from it;
+            trained weights compare it with their range.
     """
 
     positions: Tensor
@@ -119,6 +121,7 @@ class Snapshot(Record):
     _origin: Origin | None = None
     _whole_box: WholeBox | None = None
     particle_mesh: ParticleMesh | None = None
+    sigma8: float | None = None
 
     def __post_init__(self) -> None:
         positions = as_positions(self.positions)

@@ -14,6 +14,7 @@ from torchfof._ops.derivatives import (
     all_true,
     as_tracked_float,
     carries_derivative,
+    detached,
     refuse_derivative,
     tracked_tensor,
 )
@@ -151,8 +152,9 @@ def simulate(
     # The spectrum is needed only where (k / fundamental)^2 is a whole number.
     k = 2 * math.pi / side * torch.arange(1, 3 * (n // 2) ** 2 + 1, dtype=torch.float64).sqrt()
     if power is None:
+        sigma8 = 0.8 if sigma8 is None else sigma8
         given = {"omega_matter": omega, "omega_baryon": baryon, "h": h, "n_s": n_s}
-        scale = as_double(0.8 if sigma8 is None else sigma8, "sigma8")
+        scale = as_double(sigma8, "sigma8")
         spectrum = linear_power(k, sigma8=scale, wiggles=True, **given)
     else:
         spectrum = tabulated_power(k, power, sigma8)
@@ -176,5 +178,6 @@ def simulate(
         start,
         Cosmology(*map(as_tracked_float, parameters)),
         particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), start),
+        sigma8=as_tracked_float(detached(sigma8)),
     )
     return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)

@@ -94,6 +94,7 @@ class Contents:
     fine_mass_ratio: float = 1.0
     """Accompanies a stated `spacing`; see `Origin.fine_mass_ratio`."""
     particle_mesh: ParticleMesh | None = None
+    sigma8: float | None = None
 
     def with_unreadable(self, errors: Mapping[int, Exception]) -> "Contents":
         segments = [segment for segment in self.segments if segment.type not in errors]

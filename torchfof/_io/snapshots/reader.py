@@ -224,6 +224,7 @@ class SnapshotFile:
             units=self.units,
             spacing=self.spacing,
             particle_mesh=self.contents.particle_mesh,
+            sigma8=self.contents.sigma8,
             _origin=Origin(
                 str(self.contents.inputs[0].absolute()),
                 tuple(self.all_types),

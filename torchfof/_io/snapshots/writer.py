@@ -132,6 +132,8 @@ def write_snapshot(snapshot: Snapshot, path: PathLike, settings: dict[str, float
     columns, mass = _stored_columns(snapshot, scales or Scales())
     shared = _parameters(snapshot)
     run = dataclasses.asdict(snapshot.particle_mesh) if snapshot.particle_mesh else {}
+    if snapshot.sigma8 is not None:
+        run["sigma8"] = float(snapshot.sigma8)
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(_header(snapshot, mass) | shared)
         write_settings(file, shared | settings | run)

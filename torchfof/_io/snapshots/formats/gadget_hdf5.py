@@ -1,5 +1,6 @@
 """HDF5 snapshots of GADGET-2, 3 and 4, AREPO, GIZMO and SWIFT."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -143,4 +144,6 @@ def read_contents(path: Path) -> Contents:
     totals = np.atleast_1d(first.get("NumPart_Total", 0)).tolist()
     describe = swift_header.swift_contents if merged["swift"] else gadget_contents
     contents = describe(merged, segments, list(dict.fromkeys(inputs)))
+    if merged.get("ReNormalizeInputSpectrum"):  # GADGET-4 made the initial conditions itself
+        contents = dataclasses.replace(contents, sigma8=merged.get("Sigma8"))
     return contents.with_unreadable(count_errors(path, totals, segments) | unreadable)

@@ -41,9 +41,13 @@ def _column(path: Path, dataset: Any, shape: tuple[int, ...]) -> ColumnReader:
 def read_contents(path: Path) -> Contents:
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
-        particle_mesh = _particle_mesh(attributes(file, "Parameters"))
+        parameters = attributes(file, "Parameters")
+        run: dict[str, Any] = {
+            "particle_mesh": _particle_mesh(parameters),
+            "sigma8": parameters.get("sigma8"),
+        }
         if check_version(path, header, "snapshot", FORMAT_VERSION) == 1:  # plain GADGET-4
-            return dataclasses.replace(gadget_hdf5.read_contents(path), particle_mesh=particle_mesh)
+            return dataclasses.replace(gadget_hdf5.read_contents(path), **run)
         count, group = header["NumPart_ThisFile"][1], file["PartType1"]
         box = tuple(np.broadcast_to(header["BoxSize"], header["Dimension"]).tolist())
         columns = {}
@@ -65,5 +69,5 @@ def read_contents(path: Path) -> Contents:
         cosmology=read_cosmology(header),
         spacing=header.get("Spacing", 0.0),
         fine_mass_ratio=header.get("FineMassRatio", 1.0),
-        particle_mesh=particle_mesh,
+        **run,
     )
