@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.snapshot import Snapshot
+from torchfof._ops.derivatives import first_of_batch, outside_transforms
 from torchfof._ops.geometry import minimum_image
 from torchfof._ops.ragged import gather
 
@@ -65,7 +66,8 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
     if index_of.min() < 0:
         raise _lattice_error("these IDs have gaps or repeats")
 
-    sites = torch.randint(side, (3, SAMPLED_SITES), generator=torch.Generator().manual_seed(0))
+    with outside_transforms():  # vmap would refuse a random number, even this fixed one
+        sites = torch.randint(side, (3, SAMPLED_SITES), generator=torch.Generator().manual_seed(0))
     sites = sites.to(ids.device)
 
     def index_at(at: list[Tensor], tile: Tensor, x_fastest: bool) -> Tensor:
@@ -74,7 +76,7 @@ def find_lattice(snapshot: Snapshot) -> Lattice:
 
     # For each numbering and axis, the mean phase factor of the displacement, which is small for a
     # wrong guess. One tile is a plain raster.
-    positions = snapshot.positions.detach()
+    positions = first_of_batch(snapshot.positions)
     tiles = sites.new_tensor([tile for tile in range(side, 0, -1) if side % tile == 0])
     indices = torch.stack(
         [index_at(list(sites), tiles[:, None], flip) for flip in (False, True)], 1
