@@ -4,24 +4,22 @@ Only members of FoF groups are selected. The channel `region` is -1 for the othe
 selected ones, and 1 for those that a pruned network leaves out because they lie in a halo's core.
 """
 
-import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfof._classifier.interface import InputContext
 from torchfof._classifier.motion import checked_velocities
-from torchfof._data.cosmology import Cosmology
+from torchfof._classifier.validity import with_assumed_background
 from torchfof._data.inputs import Particles
-from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._data.snapshot import particles_of
 from torchfof._finders.peeling import PeelingRound, peel
 from torchfof._finders.profiles import exact_segment_sum
 from torchfof._finders.seeds import fof_groups
-from torchfof._finders.spheres import Spheres, Threshold, counting_threshold
+from torchfof._finders.spheres import Spheres, Threshold, threshold_from_density
 from torchfof._ops.moments import moments
 from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 from torchfof._progress import in_stages
@@ -40,7 +38,6 @@ LABEL_MIN_MEMBERS, GROUP_MIN_MEMBERS = 25, 20
 CORE_RADIUS, CORE_ENERGY, CORE_MEMBERS = 0.7, 0.7, 60
 # Groups are worked through in batches of about so many particles, which fit a CPU's cache.
 BATCH = {"cpu": 200_000, "cuda": 50_000_000}
-ASSUMED: dict[str, Any] = {"cosmology": Cosmology(0.31865, 0.68135), "scale_factor": 1.0}
 
 
 class _Selection(NamedTuple):
@@ -167,23 +164,17 @@ def _batches(groups: RaggedLists, positions: Tensor) -> list[Tensor]:
     return [chosen.sort().values for chosen in order.split(counts)]
 
 
-def _threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
-    missing = {name: value for name, value in ASSUMED.items() if getattr(snapshot, name) is None}
-    if missing:
-        warnings.warn(
-            f"the snapshot has no {' and no '.join(missing)}, so the classifier assumes "
-            f"{', '.join(map(str, missing.values()))}; add your own with dataclasses.replace",
-            stacklevel=5,
-        )
-    return counting_threshold(dataclasses.replace(snapshot, **missing), definition, spacing)
-
-
 def sphere_channels(context: InputContext) -> dict[str, Tensor]:
     snapshot, site, pruned = context.snapshot, context.lattice.site, context.architecture.pruned
     linking_length = context.architecture.group_b * context.length_unit
     positions, velocities = snapshot.positions, checked_velocities(snapshot)
     box = particles_of(snapshot).box
-    threshold = _threshold(snapshot, context.definition, context.lattice.spacing)
+    threshold = threshold_from_density(
+        with_assumed_background(snapshot),
+        context.definition,
+        1 / context.lattice.spacing**3,
+        context.lattice.spacing,
+    )
     groups = fof_groups(positions, linking_length, box, GROUP_MIN_MEMBERS)
     empty = dict.fromkeys(DETAIL_NAMES, positions[:0, 0].float())
     parts = [empty | {"cores": site[:0], "selected": site[:0]}]

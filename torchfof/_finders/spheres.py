@@ -148,11 +148,6 @@ def threshold_of(snapshot: Snapshot, definition: str) -> Threshold:
     return threshold_from_density(snapshot, definition, density, spacing)
 
 
-def counting_threshold(snapshot: Snapshot, definition: str, spacing: float) -> Threshold:
-    """The threshold for particles of unit mass that trace all matter."""
-    return threshold_from_density(snapshot, definition, 1 / spacing**3, spacing)
-
-
 def cosmic_threshold(snapshot: Snapshot, definition: str) -> Threshold:
     """The threshold against the cosmology's density, whatever share of it the particles hold."""
     mass, density = _mean_mass(snapshot), _background(snapshot)[1] * CRITICAL_DENSITY
