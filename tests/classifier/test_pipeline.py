@@ -63,6 +63,13 @@ def test_groups_parts_and_leftovers(device):
     assert catalog.mass.tolist() == [952, 27]
     np.testing.assert_allclose(array(catalog.position), [[0.0495, 5, 5], [3.105, 3, 3]], atol=1e-9)
 
+    # The paper keeps the group inside the first and drops the short ones, whose particles go to
+    # the nearest center.
+    paper = halos_among(snapshot, candidate, 0.17, 25, "m200b", "paper")
+    assert (
+        paper.labels.tolist() == np.repeat([0, 1, 0, 0, 0, 0, -1], list(map(len, parts))).tolist()
+    )
+
 
 def test_a_halo_takes_as_many_particles_as_their_probabilities_add_up_to(device):
     def row(count, start, probability):

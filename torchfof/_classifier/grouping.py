@@ -32,7 +32,8 @@ class Grouping:
     Attributes:
         b: the linking length of the candidates, in the whole box's spacings.
         masses: "members" adds up the masses of a halo's candidates. "probabilities" adds up those
-            of the particles around it, each times its probability.
+            of the particles around it, each times its probability. "paper" is "members" as
+            Maiti et al. have it, without the rules for small groups and fragments.
     """
 
     __pydantic_config__ = {"extra": "forbid"}  # noqa: RUF012
@@ -44,7 +45,9 @@ class Grouping:
         if not 0 < self.b <= 1:
             raise ValueError(f"b must lie between 0 and 1, not {self.b}")
         if self.masses not in MASS_METHODS:
-            raise ValueError(f"masses must be members or probabilities, not {self.masses}")
+            raise ValueError(
+                f"the grouping is one of {', '.join(MASS_METHODS)}, not {self.masses!r}"
+            )
 
 
 def _find_fragments(centers: Tensor, radii: Tensor, reach: float, box: Box) -> Tensor:
@@ -68,15 +71,21 @@ class GroupFinder:
     spacing: float
     overdensity: float
 
+    def linked(self, indices: Tensor, b: float, min_members: int) -> RaggedLists:
+        """The FoF groups among these particles."""
+        found = fof_groups(gather(self.positions, indices), b * self.spacing, self.box, min_members)
+        return RaggedLists(gather(indices, found.members), found.offsets)
+
+    def centers(self, groups: RaggedLists) -> Tensor:
+        return moments(self.positions, None, groups, self.box, "positions").mean
+
     def groups(
         self, indices: Tensor, b: float, min_members: int, reach: float
     ) -> tuple[RaggedLists, Tensor]:
         """The FoF groups among these particles, and whether each is a fragment of a larger one."""
-        found = fof_groups(gather(self.positions, indices), b * self.spacing, self.box, min_members)
-        found = RaggedLists(gather(indices, found.members), found.offsets)
-        centers = moments(self.positions, None, found, self.box, "positions").mean
+        found = self.linked(indices, b, min_members)
         radii = self.spacing * (found.sizes / (4 / 3 * math.pi * self.overdensity)) ** (1 / 3)
-        return found, _find_fragments(centers, radii, reach, self.box)
+        return found, _find_fragments(self.centers(found), radii, reach, self.box)
 
     def nearest(self, groups: RaggedLists, indices: Tensor, reach: float = math.inf) -> Tensor:
         """For each of these particles, the group of the nearest member within `reach`, or -1."""
@@ -138,4 +147,21 @@ def _by_probabilities(
     return nearby.where(taken).labels(len(probability)), linked
 
 
-MASS_METHODS = {"members": _by_members, "probabilities": _by_probabilities}
+def _by_nearest_center(
+    finder: GroupFinder, probability: Tensor, b: float, min_members: int
+) -> tuple[Tensor, RaggedLists]:
+    """As in Maiti et al., each large group is a halo, and the rest join the nearest center."""
+    candidate = probability > 0.5
+    linked = finder.linked(candidate.nonzero()[:, 0], b, min_members)
+    halo, unlinked = linked.labels(len(probability)), _ungrouped(linked, candidate)
+    if len(linked):
+        centers = finder.centers(linked).to(finder.positions.dtype)
+        halo[unlinked] = native._nearest(centers, gather(finder.positions, unlinked), finder.box)
+    return halo, linked
+
+
+MASS_METHODS = {
+    "members": _by_members,
+    "probabilities": _by_probabilities,
+    "paper": _by_nearest_center,
+}

@@ -5,7 +5,7 @@ import dataclasses
 from torch import Tensor
 
 from torchfof._classifier.classifier import Classifier, load_classifier
-from torchfof._classifier.grouping import MASS_METHODS, GroupFinder
+from torchfof._classifier.grouping import MASS_METHODS, GroupFinder, Grouping
 from torchfof._data.catalog import HaloCatalog, Setting, with_snapshot
 from torchfof._data.inputs import as_count, as_positive
 from torchfof._data.snapshot import Snapshot, particles_of
@@ -54,9 +54,10 @@ def halos_of(
     probability: Tensor,
     b: float | None,
     min_members: int,
+    grouping: Grouping | None = None,
 ) -> HaloCatalog:
-    """Builds a catalog from a classifier's prediction, with the grouping stored in its weights."""
-    grouping = classifier._grouping()
+    """Builds a catalog from a classifier's prediction, by default with its weights' grouping."""
+    grouping = grouping or classifier._grouping()
     catalog = halos_among(
         snapshot, probability, b or grouping.b, min_members, classifier.definition, grouping.masses
     )
@@ -70,20 +71,25 @@ def find_halos_cnn(
     *,
     b: float | None = None,
     min_members: int = 25,
+    grouping: str | None = None,
 ) -> HaloCatalog:
     """Haloes among the particles that a classifier picks, on the snapshot's device.
 
-    The particles with a probability above 0.5 are linked into groups. The weights say how these
-    become haloes. With "m200b" and "mvir", each picked particle joins the halo with the nearest
-    linked one. With "pm-m200b", a halo takes as many of the likeliest particles near it as their
-    probabilities add up to. `mass` and `size` count all members, and the other columns describe the
-    linked ones. Gradients hold the membership fixed.
+    The particles with a probability above 0.5 are linked into groups. With "vnet-m200b" and
+    "pm-m200b" that is the only FoF call. `mass` and `size` count all of a halo's members, and the
+    other columns describe the linked ones. Gradients hold the membership fixed; `halo_field` gives
+    those of counts.
 
     Args:
         snapshot: a periodic cube with velocities, whose IDs count through a lattice.
         classifier: from `load_classifier`, or what that takes.
         b: the linking length, in the whole box's spacings. By default the weights' own, which is
             0.17 unless they were trained with another.
+        grouping: how groups become haloes, in place of the weights' own way and with b = 0.17 by
+            default. With "members", each picked particle joins the halo with the nearest linked
+            one. With "probabilities", a halo takes as many of the likeliest particles near it as
+            their probabilities add up to. With "paper", every group of `min_members` is a halo,
+            and the other picked particles join the nearest center (Maiti et al. 2026).
 
     Raises:
         ValueError: the IDs form no lattice, or the snapshot lacks an input.
@@ -95,7 +101,8 @@ def find_halos_cnn(
     min_members = as_count(min_members, "min_members")
     model = classifier if isinstance(classifier, Classifier) else load_classifier(classifier)
     particles_of(snapshot)  # names a wrong type
+    chosen = None if grouping is None else Grouping(masses=grouping)
     stage("Classifying particles")
     probability = model.predict(snapshot.detach())
     stage("Linking the halo particles")
-    return halos_of(snapshot, model, probability, b, min_members)
+    return halos_of(snapshot, model, probability, b, min_members, chosen)

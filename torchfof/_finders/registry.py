@@ -53,7 +53,10 @@ DEFINITION = Flag(
     definition,
     "{" + ",".join(DEFINITIONS) + "}",
 )
-WEIGHTS = Flag("--weights", "weights", "a classifier: m200b, mvir, pm-m200b or a file", str, "W")
+WEIGHTS = Flag("--weights", "weights", "vnet-m200b, pm-m200b, m200b, mvir or a file", str, "W")
+GROUPING = Flag(
+    "--grouping", "grouping", "members, probabilities or paper (the weights')", str, "G"
+)
 SOFTENING = Flag("--softening", "softening", "Plummer length (spacing / 30)", positive, "L")
 NO_UNBIND = Flag("--no-unbind", "unbind", "keep unbound particles")
 
@@ -94,7 +97,7 @@ FINDERS = {
         "torchfof._classifier.pipeline:find_halos_cnn",
         "Haloes from the classifier",
         Needs.WHOLE_SNAPSHOT,
-        flags=(B, DEFINITION, WEIGHTS),
+        flags=(B, DEFINITION, WEIGHTS, GROUPING),
         min_members=25,
         prepare="torchfof._cli.common:classifier_arguments",
     ),
