@@ -18,7 +18,7 @@ from torchfof._data.definitions import as_definition
 from torchfof._io.atomic import PathLike
 from torchfof._io.yaml_limits import MAX_DEPTH, check_yaml
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MISTAKES_SHOWN = 8
 UniverseKey = Literal["sigma8", "omega_matter", "omega_baryon", "h", "n_s", "scale_factor"]
 
@@ -30,6 +30,7 @@ class _Section(pydantic.BaseModel):
 class Simulation(_Section):
     seeds: list[NonNegativeInt] | None = None
     noise: str | None = None
+    initial_conditions: str | None = None
     particles: PositiveInt = 32
     box_size: PositiveFloat = 32.0
     steps: PositiveInt = 20
@@ -38,8 +39,10 @@ class Simulation(_Section):
 
     @pydantic.model_validator(mode="after")
     def _one_origin(self) -> "Simulation":
-        if (self.seeds is None) == (self.noise is None):
-            raise ValueError("give either `seeds` or `noise`")
+        if [self.seeds, self.noise, self.initial_conditions].count(None) != 2:
+            raise ValueError("give either `seeds` or `noise`, or `initial_conditions`")
+        if self.initial_conditions is not None and self.universe:
+            raise ValueError("the initial conditions state the universe; drop `universe`")
         return self
 
 
@@ -58,8 +61,10 @@ class Source(_Section):
     def _one_origin(self) -> "Source":
         if (self.snapshot is None) == (self.simulate is None):
             raise ValueError("give either `snapshot` or `simulate`")
-        if self.simulate is not None and self.twin is not None and self.simulate.noise is None:
+        if self.simulate is not None and self.twin is not None and self.simulate.seeds is not None:
             raise ValueError("a `twin` shares its phases; give `simulate` its `noise`, not `seeds`")
+        if self.simulate is not None and self.simulate.initial_conditions and self.twin is None:
+            raise ValueError("`initial_conditions` lie beside a `twin`; name that too")
         if self.simulate is not None and self.twin is None and self.labels not in (None, "so"):
             raise ValueError("`labels` belong to a snapshot; name it as `twin`")
         return self
@@ -81,6 +86,7 @@ class Training(_Section):
     batch_size: PositiveInt = 2
     learning_rate: PositiveFloat = 1e-3
     weight_decay: NonNegativeFloat = 0.0
+    host_weight: PositiveFloat = 1.0
     schedule: Literal["constant", "cosine"] = "constant"
     patience: PositiveInt = 20
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
@@ -186,7 +192,7 @@ def load_config(source: PathLike, overrides: Sequence[str] = ()) -> Config:
             text if last in ("output", "root") else _parse(text, f"the value of {_shorten(key)}")
         )
     try:
-        # Version 2 only added keys, with defaults that mean what version 1 did.
+        # Later versions only added keys, with defaults that mean what version 1 did.
         return Config.model_validate(values).model_copy(update={"version": FORMAT_VERSION})
     except pydantic.ValidationError as error:
         mistakes = [_shorten(_describe(mistake)) for mistake in error.errors()[:MISTAKES_SHOWN]]

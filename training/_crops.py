@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +14,19 @@ from torch.utils.data import Dataset, DistributedSampler
 from ._config import Config
 from ._training_set import header_of, layout_of
 
-Crop = tuple[Tensor, Tensor, Tensor, Tensor]
-"""Channels [X, Y, Z, C]; and whether each site is selected, in a halo, and counted in the loss."""
+
+class Crop(NamedTuple):
+    """Each tensor is [X, Y, Z, ...]."""
+
+    channels: Tensor
+    selected: Tensor
+    member: Tensor
+    counted: Tensor
+    """Whether a site counts in the loss."""
+    host: Tensor
+    """As `host_targets` gives it; without columns for a network that gives only memberships."""
+
+
 SYMMETRIES = list(itertools.product(itertools.permutations(range(3)), range(8)))
 
 
@@ -48,17 +59,21 @@ class _Crops(Dataset[Crop]):
 
     def read(self, box: int, corner: NDArray[Any], symmetry: int) -> Crop:
         size, margin = self.config.data.crop, self.margin(box)
-        channels, selected, member = (
+        channels, selected, member, *host = (
             read_crop(np.memmap(self.files[box], mode="r", **layout), corner, size)
             for layout in self.layouts[box]
         )
         counted = torch.zeros(member.shape, dtype=torch.bool)
         counted[(slice(margin, size - margin),) * 3] = True
-        return (
+        return Crop(
             torch.from_numpy(apply_symmetry(channels, symmetry, len(self.config.model.vectors))),
             torch.from_numpy(apply_symmetry(selected, symmetry)),
             torch.from_numpy(apply_symmetry(member, symmetry)),
             counted,
+            # The vectors of the continuous inputs need not turn, and so these do not either.
+            torch.from_numpy(apply_symmetry(host[0], symmetry))
+            if host
+            else torch.empty(size, size, size, 0),
         )
 
 
@@ -96,7 +111,7 @@ class CoveringCrops(_Crops):
         box, corner = self.corners[index]
         crop = self.read(box, corner, 0)
         for axis, start in enumerate(corner):
-            crop[3].movedim(axis, 0)[self.sides[box] - start :] = False
+            crop.counted.movedim(axis, 0)[self.sides[box] - start :] = False
         return crop
 
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 
 from torchfof._classifier.channels import channels_of
+from torchfof._classifier.interface import InputContext
 from torchfof._classifier.lattice import find_lattice
-from torchfof._classifier.validity import run_of
-from torchfof._data.cosmology import beyond_lcdm
+from torchfof._classifier.validity import conditions_of, run_of, with_assumed_background
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.hdf5 import attributes, check_version, create_hdf5, open_hdf5
 from torchfof._io.snapshots.noise import read_noise
@@ -25,10 +25,12 @@ from torchfof._progress import progress_bar
 from torchfof._simulation.simulate import simulate
 
 from ._config import Config, Simulation, Source
-from ._labels import fof_halos, labels_beside
-from ._twins import labels_for
+from ._field_loss import host_targets
+from ._labels import Labels, fof_halos, labels_beside
+from ._twins import cheap_run, labels_for, with_initial_sigma8
 
-FORMAT_VERSION = 1
+# Version 2 adds `host`, which only the sets for continuous inputs have.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,10 @@ def _simulated(run: Simulation, phases: int | Path) -> Snapshot:
     return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor, **universe)
 
 
+def _read(path: Path) -> Snapshot:
+    return with_initial_sigma8(read_snapshot(path), path)
+
+
 def _labels_of(snapshot: Path, source: Source, root: Path) -> Path | None:
     if source.labels is None:
         return labels_beside(snapshot)
@@ -65,7 +71,8 @@ def _labels_of(snapshot: Path, source: Source, root: Path) -> Path | None:
 def _runs(run: Simulation, root: Path) -> Iterator[tuple[Callable[[], Snapshot], list[Any]]]:
     """Yields a function that simulates each run, and the run's cache key."""
     # Without `universe`, the key is the one that named the training sets of config format 1.
-    settings = run.model_dump(exclude={"seeds", "noise", *([] if run.universe else ["universe"])})
+    unused = {"seeds", "noise", "initial_conditions", *([] if run.universe else ["universe"])}
+    settings = run.model_dump(exclude=unused)
     if run.noise is not None:
         noise = root / Path(run.noise).expanduser()
         yield functools.partial(_simulated, run, noise), [settings, _file_stamps([noise])]
@@ -73,57 +80,86 @@ def _runs(run: Simulation, root: Path) -> Iterator[tuple[Callable[[], Snapshot],
         yield functools.partial(_simulated, run, seed), [settings, seed]
 
 
+def _matching(name: str, root: Path, source: Source) -> list[Path]:
+    pattern = str(Path(name).expanduser())
+    names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
+    if not names and "*" in pattern:
+        raise FileNotFoundError(f"no snapshot matches {root / pattern}; set data.root=FOLDER")
+    has_own_cheap_run = source.simulate is not None and source.simulate.initial_conditions
+    has_one_twin = source.twin is not None and not has_own_cheap_run
+    if len(names) > 1 and (has_one_twin or source.labels not in (None, "so")):
+        raise ValueError(f"{pattern} matches several snapshots; list each with its labels or twin")
+    return [root / name for name in names or [pattern]]
+
+
 def _examples(source: Source, root: Path) -> Iterator[_Example]:
-    twin, labels, twin_key = None, None, []
-    if source.twin is not None:
-        twin = root / Path(source.twin).expanduser()
+    for twin in [None] if source.twin is None else _matching(source.twin, root, source):
+        yield from _examples_with(twin, source, root)
+
+
+def _examples_with(twin: Path | None, source: Source, root: Path) -> Iterator[_Example]:
+    labels, twin_key = None, []
+    if twin is not None:
         files, labels = SnapshotFile(twin).contents.inputs, _labels_of(twin, source, root)
         twin_key = _file_stamps([*files, labels])
+    if (run := source.simulate) is not None and twin is not None and run.initial_conditions:
+        start = twin.parent / run.initial_conditions
+        rerun = functools.partial(cheap_run, start, twin, run.steps, run.mesh_factor)
+        yield _Example(
+            rerun, twin, labels, [run.steps, run.mesh_factor, _file_stamps([start]), *twin_key]
+        )
+        return
     if source.simulate is not None:
         for load, cache_key in _runs(source.simulate, root):
             yield _Example(load, twin, labels, [*cache_key, *twin_key])
         return
-    pattern = str(Path(source.snapshot or "").expanduser())
-    names = sorted(glob.glob(pattern, root_dir=root))  # noqa: PTH207
-    if not names and "*" in pattern:
-        raise FileNotFoundError(f"no snapshot matches {root / pattern}; set data.root=FOLDER")
-    if len(names) > 1 and (twin is not None or source.labels not in (None, "so")):
-        raise ValueError(f"{pattern} matches several snapshots; list each with its labels or twin")
-    for path in (root / name for name in names or [pattern]):
+    for path in _matching(source.snapshot or "", root, source):
         files = SnapshotFile(path).contents.inputs
         labels = labels if twin is not None else _labels_of(path, source, root)
         cache_key = [*_file_stamps([*files, labels]), *twin_key]
-        yield _Example(functools.partial(read_snapshot, path), twin, labels, cache_key)
+        yield _Example(functools.partial(_read, path), twin, labels, cache_key)
+
+
+def _labeled(example: _Example, definition: str) -> tuple[Snapshot, Labels]:
+    snapshot = example.load()
+    twin = None if example.twin is None else _read(example.twin)
+    return snapshot, labels_for(snapshot, twin, example.labels, definition)
+
+
+def validation_boxes(config: Config) -> Iterator[tuple[Snapshot, Labels]]:
+    for source in config.data.validation:
+        for example in _examples(source, Path(config.data.root).expanduser()):
+            yield _labeled(example, config.definition)
 
 
 def _write_example(example: _Example, config: Config, path: Path) -> None:
-    snapshot = example.load()
+    snapshot, labels = _labeled(example, config.definition)
     lattice = find_lattice(snapshot)
-    twin = None if example.twin is None else read_snapshot(example.twin)
-    labels = labels_for(snapshot, twin, example.labels, config.definition)
     member = labels.member[lattice.order.numpy()]
-    channels = channels_of(snapshot, lattice, config.model, config.definition)
+    complete = with_assumed_background(snapshot) if config.model.is_continuous else snapshot
+    context = InputContext(complete, lattice, config.model, config.definition)
+    channels = channels_of(context)
     sites, details = channels.sites.numpy(), channels.details.numpy()
     index = channels.detail_index.numpy()
-    rows = sites.reshape(-1, sites.shape[-1]), details
+    rows = channels.sites.flatten(0, 2).numpy(), details
     linked = np.asarray(fof_halos(snapshot).labels) >= 0
     header = {
         "Format": "torchfof training set",
-        "FormatVersion": FORMAT_VERSION,
+        "FormatVersion": FORMAT_VERSION if config.model.is_continuous else 1,
         "Definition": config.definition,
         "Architecture": json.dumps(dataclasses.asdict(config.model)),
-        "Spacing": lattice.spacing,
-        "Time": snapshot.scale_factor or np.nan,
         "Run": run_of(snapshot),
         "FofOutcomes": np.bincount(2 * labels.member + linked, minlength=4),
         "Counts": np.concatenate([np.full(part.shape[1], len(part)) for part in rows]),
         "Sums": np.concatenate([part.sum(0, np.float64) for part in rows]),
         "Squares": np.concatenate([np.square(part).sum(0, np.float64) for part in rows]),
-        **(beyond_lcdm(snapshot.cosmology) if snapshot.cosmology else {}),
+        **conditions_of(snapshot, lattice.spacing),
     }
     with create_hdf5(path) as file:
         file.create_group("Header").attrs.update(header)
         file["member"], file["in_doubt"] = member.reshape(index.shape), index >= 0
+        if config.model.is_continuous:
+            file["host"] = host_targets(labels, context).reshape(*index.shape, -1)
         shape = (*index.shape, sites.shape[-1] + details.shape[-1])
         dense = file.create_dataset("channels", shape, np.float32)
         padded = np.concatenate([details, np.zeros((1, details.shape[1]), np.float32)])
@@ -161,7 +197,10 @@ def header_of(path: Path) -> dict[str, Any]:
     with open_hdf5(path) as file:
         header = attributes(file, "Header")
         check_version(path, header, "training set", FORMAT_VERSION)
-        return header | {"Side": len(file["member"])}
+        # Release 0.2 and earlier have these two under other names.
+        older = {"spacing": header.get("Spacing"), "scale_factor": header.get("Time")}
+        known = {name: value for name, value in older.items() if value and np.isfinite(value)}
+        return known | header | {"Side": len(file["member"])}
 
 
 def fof_score(paths: list[Path]) -> float | None:
@@ -180,7 +219,7 @@ def fof_score(paths: list[Path]) -> float | None:
 def layout_of(path: Path) -> list[dict[str, Any]]:
     """Locates a file's arrays for `np.memmap`, which reads crops far faster than HDF5."""
     with open_hdf5(path) as file:
-        parts = (file[name] for name in ("channels", "in_doubt", "member"))
+        parts = (file[name] for name in ("channels", "in_doubt", "member", "host") if name in file)
         layout = [{"dtype": p.dtype, "shape": p.shape, "offset": p.id.get_offset()} for p in parts]
     if any(part["offset"] is None for part in layout):
         raise ValueError(f"{path} has been compressed; delete it, and it will be prepared again")

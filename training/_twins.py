@@ -9,12 +9,45 @@ import torch
 
 from torchfof._classifier.lattice import displacements, find_lattice
 from torchfof._data.snapshot import Snapshot, particles_of
+from torchfof._io.hdf5 import attributes, open_hdf5
+from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._ops.geometry import minimum_image
+from torchfof._simulation.simulate import simulate
 
 from ._labels import Labels, read_labels
 
 # Twins' median separation is below this fraction of the particles' median displacement.
 MAX_SEPARATION = 0.4
+COSMOLOGY_KEYS = ("sigma8", "omega_matter", "omega_baryon", "h", "n_s")
+
+
+def with_initial_sigma8(snapshot: Snapshot, path: Path) -> Snapshot:
+    """GADGET-4 does not know the sigma8 of initial conditions that it read; their file does."""
+    start = path.with_name("initial_conditions.hdf5")
+    if snapshot.sigma8 is not None or not start.exists():
+        return snapshot
+    return dataclasses.replace(snapshot, sigma8=SnapshotFile(start).contents.sigma8)
+
+
+def cheap_run(initial_conditions: Path, twin: Path, steps: int, mesh_factor: int) -> Snapshot:
+    """Runs `simulate` to the twin's time, with the seed and cosmology of the twin's start."""
+    with open_hdf5(initial_conditions) as file:
+        stated = attributes(file, "Parameters")
+    if "seed" not in stated or "power" in stated:
+        raise ValueError(
+            f"{initial_conditions} is not from `torchfof simulate --seed` with its own spectrum; "
+            "make the cheap run yourself, and give it as `snapshot`"
+        )
+    side = round(SnapshotFile(initial_conditions).count ** (1 / 3))
+    noise = torch.randn((side,) * 3, generator=torch.Generator().manual_seed(stated["seed"]))
+    return simulate(
+        noise,
+        stated["BoxSize"],
+        scale_factor=SnapshotFile(twin).contents.scale_factor or 1.0,
+        steps=steps,
+        mesh_factor=mesh_factor,
+        **{name: stated[name] for name in COSMOLOGY_KEYS if name in stated},
+    )
 
 
 def _indices_in(twin: Snapshot, snapshot: Snapshot) -> torch.Tensor:
@@ -48,6 +81,7 @@ def labels_for(
         ("box", box, particles_of(twin).box),
         ("scale factor", snapshot.scale_factor, twin.scale_factor),
         ("omega_matter", *omegas),
+        ("sigma8", snapshot.sigma8, twin.sigma8),
     ):
         if ours is not None and theirs is not None and not np.allclose(ours, theirs, 0.01):
             raise ValueError(

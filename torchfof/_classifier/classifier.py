@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from torchfof._classifier.architecture import Architecture
-from torchfof._classifier.channels import channels_of
+from torchfof._classifier.channels import Channels, channels_of
+from torchfof._classifier.field_network import FieldNetwork
 from torchfof._classifier.grouping import Grouping
+from torchfof._classifier.interface import InputContext
 from torchfof._classifier.lattice import find_lattice
+from torchfof._classifier.motion import checked_velocities
 from torchfof._classifier.network import Network
-from torchfof._classifier.tiles import logits_on_lattice
-from torchfof._classifier.validity import warn_outside_training
+from torchfof._classifier.tiles import run_in_tiles
+from torchfof._classifier.validity import warn_outside_training, with_assumed_background
 from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import as_count
 from torchfof._data.snapshot import Snapshot, particles_of
@@ -24,6 +28,7 @@ from torchfof._io.snapshots.sample import DATA
 from torchfof._io.tensor_file import read_tensors, write_tensors
 from torchfof._ops.derivatives import (
     carries_derivative,
+    outside_transforms,
     raise_on_derivative,
     refuse_batch,
     tracked_tensor,
@@ -31,15 +36,9 @@ from torchfof._ops.derivatives import (
 )
 from torchfof._ops.ragged import gather
 
-FORMAT_VERSION = 2
-SHIPPED = ("m200b", "mvir", "pm-m200b")
-
-
-@contextlib.contextmanager
-def _outside_transforms() -> Iterator[None]:
-    """Suspends torch.func, whose wrappers would stay on a module made or moved inside it."""
-    with torch._C._DisableFuncTorch():
-        yield
+# Version 3 adds the continuous inputs, their network, and the ranges of Omega_m and sigma8.
+FORMAT_VERSION = 3
+SHIPPED = ("vnet-m200b", "pm-m200b", "m200b", "mvir")
 
 
 def _derivative_guard(snapshot: Snapshot) -> Tensor | int:
@@ -60,28 +59,62 @@ def _derivative_guard(snapshot: Snapshot) -> Tensor | int:
     return zero
 
 
+def network_for(architecture: Architecture) -> Network | FieldNetwork:
+    return FieldNetwork(architecture) if architecture.is_continuous else Network(architecture)
+
+
 class Classifier(nn.Module):
     """Tells which particles are in haloes. `load_classifier` and `torchfof train` make one.
 
     Attributes:
         definition: the mass definition of its labels.
         info: its name, training config and fitted threshold; the `runs`, and the ranges of
-            `spacing`, `scale_factor`, `w0`, `wa` and `omega_neutrino`, that it was trained on; and
-            under `halos` the linking length `b` and the kind of `masses` of `find_halos_cnn`.
+            `spacing`, `scale_factor`, `omega_matter`, `sigma8`, `w0`, `wa` and `omega_neutrino`,
+            that it was trained on; and under `halos` the linking length `b` and the kind of
+            `masses` of `find_halos_cnn`.
     """
 
-    def __init__(self, network: Network, definition: str, info: dict[str, Any]) -> None:
+    def __init__(
+        self, network: Network | FieldNetwork, definition: str, info: dict[str, Any]
+    ) -> None:
         super().__init__()
         self.network, self.definition, self.info = network, as_definition(definition), info
 
     def _grouping(self) -> Grouping:
         return Grouping(**self.info.get("halos", {}))
 
+    def _outputs(
+        self, snapshot: Snapshot, tile: int | None, with_host: bool = False
+    ) -> tuple[Tensor, InputContext]:
+        """Returns the network's outputs [N, ...] in the snapshot's order, and their context."""
+        network, positions = self.network, snapshot.positions
+        size = None if tile is None else as_count(tile, "tile")
+        lattice = find_lattice(snapshot)
+        warn_outside_training(self.info, snapshot, lattice.spacing)
+        with outside_transforms():
+            network.to(positions.device)
+        forward: Callable[[Channels], Tensor] = network
+        if isinstance(network, FieldNetwork):
+            checked_velocities(snapshot)
+            snapshot = with_assumed_background(snapshot)
+            # The network follows the snapshot's precision, and its own tensors stay as they are.
+            tensors = dict(network.named_parameters()) | dict(network.named_buffers())
+            tensors = {
+                name: values.to(positions.dtype) if values.is_floating_point() else values
+                for name, values in tensors.items()
+            }
+            forward = functools.partial(
+                torch.func.functional_call, network, tensors, kwargs={"with_host": with_host}
+            )
+        context = InputContext(snapshot, lattice, network.architecture, self.definition)
+        outputs = run_in_tiles(network, forward, channels_of(context, with_host), size)
+        return gather(outputs.flatten(0, 2), lattice.site), context
+
     def logits(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
         """[N], each particle's log-odds of being in a halo, in the snapshot's order.
 
-        The classifier moves to the snapshot's device. Gradients reach its weights only, and hold
-        on to every tile's memory; use `predict` or `torch.no_grad` for a large box.
+        The classifier moves to the snapshot's device. Gradients reach its weights. With continuous
+        inputs, as "vnet-m200b" and "pm-m200b" have, they reach the particles and cosmology too.
 
         Args:
             tile: lattice sites along a tile's side, without its overlap. It changes the memory
@@ -89,24 +122,21 @@ class Classifier(nn.Module):
 
         Raises:
             ValueError: the IDs form no lattice, or the snapshot lacks an input.
-            NotImplementedError: later, if a derivative by the snapshot is asked for.
+            NotImplementedError: later, if other weights are differentiated by the snapshot.
         """
-        device = particles_of(snapshot).positions.device
-        zero, snapshot = _derivative_guard(snapshot), snapshot.detach()
-        lattice = find_lattice(snapshot)
-        warn_outside_training(self.info, snapshot, lattice.spacing)
-        channels = channels_of(snapshot, lattice, self.network.architecture, self.definition)
-        size = None if tile is None else as_count(tile, "tile")
-        with _outside_transforms():
-            self.network.to(device)
-        logits = logits_on_lattice(self.network, channels, size).flatten()
-        return gather(logits, lattice.site) + zero
+        particles_of(snapshot)  # names a wrong type
+        if self.network.architecture.is_continuous:
+            return self._outputs(snapshot, tile)[0][:, 0]
+        zero = _derivative_guard(snapshot)
+        return self._outputs(snapshot.detach(), tile)[0] + zero
 
     def predict(self, snapshot: Snapshot, *, tile: int | None = None) -> Tensor:
         """[N], probabilities, with members above 0.5; as `logits`, but without gradients."""
+        particles_of(snapshot)  # names a wrong type
+        zero = _derivative_guard(snapshot)
         with torch.no_grad():
-            logits = self.logits(snapshot, tile=tile)
-        return logits.sigmoid() + _derivative_guard(snapshot)
+            logits = self.logits(snapshot.detach(), tile=tile)
+        return logits.sigmoid() + zero
 
     def save(self, path: PathLike) -> None:
         """Writes a safetensors file, which `load_classifier` reads."""
@@ -115,13 +145,14 @@ class Classifier(nn.Module):
         write_tensors(path, "weights", FORMAT_VERSION, self.network.state_dict(), record)
 
 
-@_outside_transforms()
+@outside_transforms()
 def load_classifier(
     source: PathLike = "m200b", *, device: torch.device | str | None = None
 ) -> Classifier:
-    """The shipped "m200b", "mvir" or "pm-m200b", or a file of weights; in evaluation mode.
+    """Loads shipped weights by name, or a file of them, in evaluation mode.
 
-    The first two are for N-body runs, and the third is for the output of `simulate`.
+    "vnet-m200b" is for N-body runs, and "pm-m200b" for the output of `simulate`. Both prune the
+    particles before anything is clustered. "m200b" and "mvir", for N-body runs, cluster first.
 
     Raises:
         FileNotFoundError: `source` is neither a shipped name nor a file.
@@ -142,7 +173,7 @@ def load_classifier(
         }
         # So that a false size costs nothing, and no random number is drawn.
         with torch.device("meta"):
-            network = Network(Architecture(**given))  # type: ignore[arg-type]
+            network = network_for(Architecture(**given))  # type: ignore[arg-type]
         network.load_state_dict(tensors, assign=True)
         classifier = Classifier(
             network, record["definition"], record["info"] | {"name": str(source)}

@@ -15,7 +15,7 @@ def _per_channel(rows: Tensor, shift: Tensor, gain: Tensor) -> Tensor:
         return torch.addmm(shift, rows, gain.diag())
 
 
-def _patches(lattice: torch.Size, device: torch.device) -> Tensor:
+def patch_indices(lattice: torch.Size, device: torch.device) -> Tensor:
     """[B X Y Z], the index of the patch of 2^3 sites that each site lies in."""
     batch, x, y, z = lattice
     numbers = torch.arange(lattice.numel() // 8, dtype=torch.int32, device=device)
@@ -24,7 +24,7 @@ def _patches(lattice: torch.Size, device: torch.device) -> Tensor:
     )
 
 
-def _pooled(sites: Tensor, lattice: torch.Size) -> Tensor:
+def pooled(sites: Tensor, lattice: torch.Size) -> Tensor:
     """Sums the channels, [B X Y Z, C], over each patch of 2^3 sites."""
     for run in (lattice[2] * lattice[3], lattice[3], 1):
         first, second = sites.view(-1, 2, run * sites.shape[1]).unbind(1)
@@ -90,9 +90,12 @@ class Network(nn.Module):
         embedded.index_copy_(0, selected, self.embed(features).to(embedded.dtype))
         if self.architecture.pruned:
             halved = torch.Size([lattice[0], *(side // 2 for side in lattice[1:])])
-            pooled = torch.cat([_pooled(part, lattice) for part in (sites, embedded)], 1)
-            context = self._context(pooled / 4, halved)
-            base, voxels = self.output(sites), gather(_patches(lattice, selected.device), selected)
+            patches = torch.cat([pooled(part, lattice) for part in (sites, embedded)], 1)
+            context = self._context(patches / 4, halved)
+            base, voxels = (
+                self.output(sites),
+                gather(patch_indices(lattice, selected.device), selected),
+            )
         else:
             context = self._context(torch.cat([sites, embedded], 1), lattice)
             base, voxels = self.output(context), selected

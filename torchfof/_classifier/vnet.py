@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfof._classifier.architecture import Architecture
+from torchfof._ops.derivatives import active_transforms
 
 
 def _pad_periodically(x: Tensor, before: int, after: int) -> Tensor:
@@ -18,7 +19,9 @@ def _pad_periodically(x: Tensor, before: int, after: int) -> Tensor:
 def _convolve(layer: nn.Conv3d, x: Tensor) -> Tensor:
     # For a single small volume, PyTorch would choose a kernel ten times slower than oneDNN's.
     is_cpu_float32 = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    if is_cpu_float32 and torch.backends.mkldnn.is_available():
+    # oneDNN's own operator has no rule for forward mode or vmap.
+    is_plain = active_transforms(x, layer.weight) <= {"reverse"}
+    if is_cpu_float32 and is_plain and torch.backends.mkldnn.is_available():
         return torch.mkldnn_convolution(
             x, layer.weight, layer.bias, (0,) * 3, layer.stride, (1,) * 3, 1
         )
@@ -39,10 +42,11 @@ def _upsample(layer: nn.ConvTranspose3d, x: Tensor) -> Tensor:
 
 
 class _Layer(nn.Module):
-    def __init__(self, convolution: nn.Conv3d | nn.ConvTranspose3d, batch_norm: bool) -> None:
+    def __init__(self, convolution: nn.Conv3d | nn.ConvTranspose3d, shape: Architecture) -> None:
         super().__init__()
         self.convolution = convolution
-        self.norm = nn.BatchNorm3d(convolution.out_channels) if batch_norm else nn.Identity()
+        self.norm = nn.BatchNorm3d(convolution.out_channels) if shape.batch_norm else nn.Identity()
+        self.activation = nn.SiLU() if shape.is_continuous else nn.ReLU(inplace=True)
 
     def forward(self, x: Tensor) -> Tensor:
         layer = self.convolution
@@ -52,7 +56,8 @@ class _Layer(nn.Module):
             x = _convolve(layer, _pad_periodically(x, 1, 2 - layer.stride[0]))
         else:
             x = _convolve(layer, x)
-        return torch.relu_(self.norm(x))
+        result: Tensor = self.activation(self.norm(x))
+        return result
 
 
 class VNet(nn.Module):
@@ -71,15 +76,15 @@ class VNet(nn.Module):
 
         def block(first: int, channels: int) -> list[nn.Module]:
             sources = [first] + [channels] * (convolutions - 1)
-            return [_Layer(nn.Conv3d(source, channels, 3), shape.batch_norm) for source in sources]
+            return [_Layer(nn.Conv3d(source, channels, 3), shape) for source in sources]
 
         self.encoder = nn.ModuleList([nn.Sequential(*block(inputs, width))])
         self.ups, self.decoder = nn.ModuleList(), nn.ModuleList()
         for upper in (width * 2**level for level in range(levels - 1)):
-            down = _Layer(nn.Conv3d(upper, 2 * upper, shape.step_kernel, 2), shape.batch_norm)
+            down = _Layer(nn.Conv3d(upper, 2 * upper, shape.step_kernel, 2), shape)
             self.encoder.append(nn.Sequential(down, *block(2 * upper, 2 * upper)))
             up = nn.ConvTranspose3d(2 * upper, upper, shape.step_kernel, 2)
-            self.ups.insert(0, _Layer(up, shape.batch_norm))
+            self.ups.insert(0, _Layer(up, shape))
             self.decoder.insert(0, nn.Sequential(*block(2 * upper, upper)))
 
     def forward(self, x: Tensor) -> Tensor:

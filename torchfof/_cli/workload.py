@@ -10,6 +10,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
+from torchfof._classifier.field import halo_field
 from torchfof._classifier.pipeline import find_halos_cnn
 from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos, fof
@@ -64,7 +65,7 @@ def _run_everything() -> None:
     measure_halos(find_halos_bound(snapshot), snapshot)
     measure_halos(halos, snapshot)
     match_halos(halos, halos)
-    find_halos_cnn(snapshot.detach(), "pm-m200b", min_members=5)
+    find_halos_cnn(snapshot.detach(), "mvir", min_members=5)
     sampling: dict[str, Any] = {
         "box_size": box,
         "samples": 2,
@@ -77,11 +78,14 @@ def _run_everything() -> None:
         sample_halos(positions, 0.2, **sampling).weight,
         reinforce(lambda found: found.mass.sum(), positions, 0.2, pairs="stream", **sampling),
         find_halos_soft(snapshot).radius,
+        halo_field(snapshot).expect(),
     ]
     torch.stack([part.sum() for part in parts if part is not None]).sum().backward()
     with torch.autograd.forward_ad.dual_level():
         dual = torch.autograd.forward_ad.make_dual(positions.detach(), positions.detach().sin())
-        find_halos_soft(dataclasses.replace(snapshot.detach(), positions=dual))
+        moving = dataclasses.replace(snapshot.detach(), positions=dual)
+        find_halos_soft(moving)
+        halo_field(moving)
 
 
 def operator_calls() -> list[Call]:
