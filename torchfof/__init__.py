@@ -2,9 +2,11 @@
 
 from torchfof import distributed
 from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.field import halo_field
 from torchfof._classifier.pipeline import find_halos_cnn
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.cosmology import Cosmology
+from torchfof._data.halo_field import HaloField
 from torchfof._data.snapshot import ParticleMesh, ParticleMeshWarning, Snapshot, Units
 from torchfof._finders.bound import find_halos_bound
 from torchfof._finders.friends import find_halos, fof, linking_length_from_b
@@ -38,6 +40,7 @@ __all__ = [
     "Classifier",
     "Cosmology",
     "HaloCatalog",
+    "HaloField",
     "MassFunction",
     "Multipoles",
     "ParticleMesh",
@@ -60,6 +63,7 @@ __all__ = [
     "find_subhalos",
     "fof",
     "growth_factor",
+    "halo_field",
     "halotools_columns",
     "linear_power",
     "linking_length_from_b",
