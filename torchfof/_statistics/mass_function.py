@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, is_host
+from torchfof._data.halo_field import HaloField
 from torchfof._data.inputs import as_box, as_number, as_parameter
 from torchfof._ops.derivatives import (
     active_transforms,
@@ -56,14 +57,49 @@ def _warn_if_frozen(catalog: HaloCatalog, column: str) -> None:
     if carries_derivative(catalog.position):
         warnings.warn(
             "this finder holds each halo's members fixed, so the derivative of a count misses the "
-            "particles that join and leave, and is often zero; use find_halos_soft or "
-            "sample_halos, or count halos.detach() if you need no derivative",
-            stacklevel=3,
+            "particles that join and leave, and is often zero; use halo_field, "
+            "find_halos_soft or sample_halos, or count halos.detach() if you need no derivative",
+            stacklevel=4,
         )
 
 
+def _shares_above(masses: Tensor, limits: Tensor, softness: Tensor) -> Tensor:
+    """[E, H]: how far each mass counts as lying above each edge."""
+    # A mass or an edge of zero is infinitely far away, where a derivative would be NaN.
+    distance = masses.clamp(min=TINY).log10() - limits[:, None].clamp(min=TINY**2).log10()
+    return torch.sigmoid(distance / softness)
+
+
+def _catalog_counts(
+    catalog: HaloCatalog, limits: Tensor, softness: Tensor | None, column: str, hosts: bool
+) -> Tensor:
+    require_one_box(catalog)
+    masses, weight = _masses_and_weights(catalog, column, hosts)
+    _warn_if_frozen(catalog, column)
+    if len(masses) and all_true(limits < 30) and all_true((masses > 1e6) | (weight == 0)):
+        warnings.warn(
+            "the edges lie far below every mass; give masses, not their logarithms", stacklevel=3
+        )
+    if softness is not None:
+        above = _shares_above(masses, limits, softness)
+    else:
+        above = (masses >= limits[:, None]).double()
+        if catalog.settings.get("method") == "soft" and carries_derivative(masses):
+            error = unsupported("differentiate soft haloes' counts in hard bins", "give a softness")
+            above = above + raise_on_derivative(error, torch.zeros_like, masses)
+    return (0 - above @ weight).diff().to(catalog.weight.dtype)
+
+
+def _field_counts(field: HaloField, limits: Tensor, softness: Tensor | None, column: str) -> Tensor:
+    if column not in ("mass", field.definition):
+        raise ValueError(f"this halo field knows only {field.definition}; drop `mass`")
+    if softness is None:
+        return field.number(limits).sum(1)
+    return field.expect(lambda masses: -_shares_above(masses, limits, softness).diff(dim=0)).sum(1)
+
+
 def mass_function(
-    catalog: HaloCatalog,
+    catalog: HaloCatalog | HaloField,
     edges: Edges,
     *,
     softness: float = 0.05,
@@ -81,6 +117,7 @@ def mass_function(
     growth, so the derivative raises.
 
     Args:
+        catalog: or a `HaloField`, whose counts differentiate with any softness.
         edges: [B + 1], ascending, in the unit of the masses, which is usually Msun/h.
         mass: the column to count by, such as "m200c". Rows in which it is NaN do not count.
         hosts: True leaves out the satellites.
@@ -91,31 +128,20 @@ def mass_function(
     Warns:
         UserWarning: the haloes carry derivatives, but their finder holds the members fixed.
     """
-    if not isinstance(catalog, HaloCatalog):
+    if not isinstance(catalog, HaloCatalog | HaloField):
         raise TypeError(
-            f"mass_function takes a HaloCatalog, not {type(catalog).__name__}; pass a finder's "
-            "result, and add masses of your own to it with with_column"
+            f"mass_function takes a HaloCatalog or a HaloField, not {type(catalog).__name__}; pass "
+            "a finder's result, and add masses of your own to it with with_column"
         )
-    require_one_box(catalog)
-    limits = as_edges(edges, "edges", catalog.mass.device)
-    masses, weight = _masses_and_weights(catalog, mass, hosts)
-    _warn_if_frozen(catalog, mass)
-    if len(masses) and all_true(limits < 30) and all_true((masses > 1e6) | (weight == 0)):
-        warnings.warn(
-            "the edges lie far below every mass; give masses, not their logarithms", stacklevel=2
-        )
-    log_edges = limits.log10()
-    if not active_transforms(softness) and softness == 0:
-        above = (masses[:, None] >= limits).double()
-        if catalog.settings.get("method") == "soft" and carries_derivative(masses):
-            error = unsupported("differentiate soft haloes' counts in hard bins", "give a softness")
-            above = above + raise_on_derivative(error, torch.zeros_like, masses[:, None])
+    limits = as_edges(edges, "edges", catalog.position.device)
+    scale = None
+    if active_transforms(softness) or softness != 0:
+        scale = as_number(as_parameter(softness, "softness"), limits.dtype, limits.device)
+    if isinstance(catalog, HaloField):
+        count = _field_counts(catalog, limits, scale, mass)
     else:
-        scale = as_number(as_parameter(softness, "softness"), masses.dtype, masses.device)
-        # A mass or an edge of zero is infinitely far away, where a derivative would be NaN.
-        distance = masses[:, None].clamp(min=TINY).log10() - limits.clamp(min=TINY**2).log10()
-        above = torch.sigmoid(distance / scale)
-    count = (0 - weight @ above).diff().to(catalog.weight.dtype)
+        count = _catalog_counts(catalog, limits, scale, mass, hosts)
+    log_edges = limits.log10()
     volume = math.prod(as_box(catalog.box_size, catalog.position.shape[1]))
     density = count / (volume * log_edges.diff().to(count.dtype)) if volume else None
     return MassFunction(10 ** ((log_edges[1:] + log_edges[:-1]) / 2), count, density)

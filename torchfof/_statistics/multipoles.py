@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
+from torchfof._data.halo_field import HaloField
 from torchfof._data.inputs import (
     Array,
     BoxSize,
@@ -24,7 +25,7 @@ from torchfof._statistics.one_box import require_one_box
 from torchfof._statistics.painting import cloud_width, mesh_shape, paint, periodic_box
 from torchfof._statistics.spectra import Edges, Shells, cross_power, modes_of
 
-Points = HaloCatalog | Snapshot | Array
+Points = HaloCatalog | HaloField | Snapshot | Array
 
 # For each stencil width, the autocorrelation of the assignment kernel at 0, 1/2, 1, ... cells.
 OVERLAPS = {
@@ -58,12 +59,15 @@ class _Tracer:
 
 
 def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str) -> _Tracer:
-    row_weight, is_sampled = None, False
-    if isinstance(points, HaloCatalog | Snapshot) and box_size is None:
+    row_weight, is_sampled, field = None, False, None
+    if isinstance(points, HaloCatalog | HaloField | Snapshot) and box_size is None:
         box_size = points.box_size
     if isinstance(points, HaloCatalog):
         require_one_box(points)
         row_weight, is_sampled, points = points.weight, points.sample is not None, points.position
+    elif isinstance(points, HaloField):
+        field, points = points, points.position
+        weights = field.expect() if weights is None else weights
     elif isinstance(points, Snapshot):
         weights, points = points.masses if weights is None else weights, points.positions
     positions = as_positions(points)
@@ -78,6 +82,8 @@ def _tracer(points: Points, weights: Array | None, box_size: BoxSize, name: str)
         raise ValueError(f"a density contrast needs points, and {name} whose sum is not 0")
     # The rows of `sample_halos` are many draws of one halo, and their weights average over them.
     self_pair = mark if is_sampled else weight
+    if field is not None:  # the particles of one host pair as that halo does with itself
+        self_pair = field._host_weights(weight)
     return _Tracer(positions, periodic_box(box_size, 3), weight / total, self_pair / total)
 
 

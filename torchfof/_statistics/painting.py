@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog
+from torchfof._data.halo_field import HaloField
 from torchfof._data.inputs import (
     Array,
     BoxSize,
@@ -46,7 +47,7 @@ def periodic_box(box_size: BoxSize, dims: int) -> Box:
 
 
 def paint(
-    points: HaloCatalog | Array,
+    points: HaloCatalog | HaloField | Array,
     mesh: int | Sequence[int],
     *,
     box_size: BoxSize = None,
@@ -59,9 +60,11 @@ def paint(
     positions and weights, to any order.
 
     Args:
-        points: positions [N, D], or a catalog, whose `weight` and `box_size` then count too.
+        points: positions [N, D], a `HaloField`, or a catalog, whose `weight` and `box_size` then
+            count too.
         mesh: the number of nodes along each axis.
-        weights: [N], such as `catalog.mass`; 1 by default.
+        weights: [N], such as `catalog.mass`; 1 by default. For a `HaloField`, what its `number`
+            or `expect` gave; all its haloes by default.
         scheme: "cic" (cloud in cell) shares a point among 2 nodes per axis, and "tsc" (triangular
             shaped cloud) among 3, which aliases less and has a continuous derivative.
 
@@ -76,6 +79,9 @@ def paint(
         require_one_box(points)
         box_size = points.box_size if box_size is None else box_size
         scale, points = points.weight, points.position
+    elif isinstance(points, HaloField):
+        box_size = points.box_size if box_size is None else box_size
+        weights, points = points.expect() if weights is None else weights, points.position
     positions = as_positions(points)
     count, dims = positions.shape
     box = periodic_box(box_size, dims)

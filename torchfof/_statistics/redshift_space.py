@@ -1,6 +1,5 @@
 """Positions as a distant observer infers them from redshifts."""
 
-import dataclasses
 from typing import TypeVar
 
 import torch
@@ -8,11 +7,12 @@ from torch import Tensor
 
 from torchfof._data.catalog import HaloCatalog, translated
 from torchfof._data.cosmology import Cosmology
+from torchfof._data.halo_field import HaloField
 from torchfof._data.inputs import as_axis, as_box, as_number, as_parameter
 from torchfof._data.snapshot import Snapshot, Units
 from torchfof._ops.geometry import wrap
 
-Points = TypeVar("Points", HaloCatalog, Snapshot)
+Points = TypeVar("Points", HaloCatalog, HaloField, Snapshot)
 
 
 def redshift_space(
@@ -22,7 +22,7 @@ def redshift_space(
     cosmology: Cosmology | None = None,
     scale_factor: float | Tensor | None = None,
 ) -> Points:
-    """The same catalog or snapshot, with each position moved by v / (a H) along the line of sight.
+    """The same catalog, field or snapshot, moved by v / (a H) along the line of sight.
 
     Lengths are comoving Mpc/h, and velocities peculiar km/s. A periodic axis is wrapped. A
     catalog's `center` moves with its `position`, and `displacement` records the step.
@@ -34,14 +34,14 @@ def redshift_space(
     Raises:
         ValueError: velocities, the cosmology or the scale factor are missing, or the units differ.
     """
-    if isinstance(points, HaloCatalog):
+    if isinstance(points, HaloCatalog | HaloField):
         position, velocity = points.position, points.velocity
     elif isinstance(points, Snapshot):
         position, velocity = points.positions, points.velocities
     else:
         raise TypeError(
-            f"redshift_space takes a HaloCatalog or a Snapshot, not {type(points).__name__}; make "
-            "one with Snapshot(positions, velocities, box_size=...)"
+            f"redshift_space takes a catalog, a field or a Snapshot, not {type(points).__name__}; "
+            "make one with Snapshot(positions, velocities, box_size=...)"
         )
     cosmology = points.cosmology if cosmology is None else cosmology
     scale_factor = points.scale_factor if scale_factor is None else scale_factor
@@ -67,4 +67,5 @@ def redshift_space(
     columns = list(position.split(1, 1))
     side = as_box(points.box_size, dims)[axis]
     columns[axis] = wrap(columns[axis] + shift, (side,), position.dtype)
-    return dataclasses.replace(points, positions=torch.cat(columns, 1))
+    name = "positions" if isinstance(points, Snapshot) else "position"
+    return points._with({name: torch.cat(columns, 1)})
