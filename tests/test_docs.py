@@ -155,7 +155,7 @@ def test_tutorial_of_the_gradient(follow):
 @pytest.mark.slow
 def test_tutorial_of_training(follow):
     done = follow("training")
-    f1 = {method: scores["particles"]["f1"] for method, scores in done.scores.items()}
+    f1 = {method: scores["catalog_f1"] for method, scores in done.scores.items()}
     assert f1["cnn"] > max(f1["fof"], f1["so"]) + 0.02
     assert len(done.halos) > 30
     assert Path("runs/twin/curves.png").is_file()

@@ -9,12 +9,14 @@ from typing import Any
 import torch
 
 from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.field import UNFITTED_SELF_PAIRS, halo_field
 from torchfof._classifier.pipeline import halos_of
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import PathLike, atomic_path, check_output_path
 from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 
+from ._field_scores import compare_field, field_scores
 from ._labels import MIN_MEMBERS, Labels, fof_halos, labels_beside, overdensity_halos
 from ._report import write_report
 from ._scores import MethodResult, scores_of
@@ -70,13 +72,16 @@ def evaluate_files(
         check_output_path(folder / name, inputs) for name in ("metrics.json", "report.pdf")
     )
 
-    runs = []
+    runs, fields = [], []
     with progress_bar("Evaluating", len(sources), "snapshots") as bar:
         for source, twin, name in zip(sources, labeled, names, strict=True):
             snapshot, origin = source.read(), None if name == "so" else Path(name)
             full = twin.read() if twins else None
             truth = labels_for(snapshot, full, origin, classifier.definition)
             runs.append(_run_methods(snapshot.to(device), classifier, truth))
+            if classifier.network.architecture.is_continuous:
+                with torch.no_grad():
+                    fields.append(compare_field(halo_field(snapshot.to(device), classifier), truth))
             bar.update()
     methods = {method: [run[method] for run in runs] for method in runs[0]}
     per_snapshot = [{method: scores_of([box]) for method, box in run.items()} for run in runs]
@@ -98,6 +103,11 @@ def evaluate_files(
             )
         ],
     }
+    if fields:
+        self_pairs = list(classifier.info.get("self_pairs", UNFITTED_SELF_PAIRS))
+        results["field"] = field_scores(fields, self_pairs)
+        for scores, comparison in zip(results["snapshots"], fields, strict=True):
+            scores["field"] = field_scores([comparison], self_pairs)
     with atomic_path(metrics) as temporary:
         temporary.write_text(json.dumps(results, indent=2, allow_nan=False) + "\n")
     write_report(methods, results, report)

@@ -94,6 +94,13 @@ def particle_scores(results: list[MethodResult]) -> dict[str, Any]:
     }
 
 
+def _catalog_f1(results: list[MethodResult]) -> float | None:
+    """Of the catalog's members. For a network, these are not quite the particles above 0.5."""
+    truth = pooled_particles(results)[0]
+    found = np.concatenate([np.asarray(result.catalog.labels) >= 0 for result in results])
+    return _ratio(2 * (truth & found).sum(), truth.sum() + found.sum())
+
+
 def halo_scores(results: list[MethodResult], subhalos: bool) -> dict[str, Any]:
     matched = sum(len(result.matches(subhalos)[0]) for result in results)
     found = sum(len(result.catalog) for result in results)
@@ -152,6 +159,7 @@ def scores_of(results: list[MethodResult]) -> dict[str, Any]:
     errors = np.abs(found[counted] / true[counted] - 1)
     return {
         "particles": particle_scores(results),
+        "catalog_f1": _catalog_f1(results),
         "hosts": halo_scores(results, subhalos=False),
         "hosts_and_subhalos": halo_scores(results, subhalos=True),
         "matched_hosts": {

@@ -127,14 +127,14 @@ def test_weights_carry_their_grouping_and_their_kind_of_run(pair, folder, capsys
     assert results["snapshots"][0]["twin"] == str(full)
     flags = ["--weights", str(weights), "--labels", "so", "-o", str(folder / "scores")]
     assert main(["evaluate", str(cheap), "--twin", str(full), *flags]) == 0
-    assert f"{results['all']['cnn']['particles']['f1']:.4f}" in capsys.readouterr().out
+    assert f"{results['all']['cnn']['catalog_f1']:.4f}" in capsys.readouterr().out
 
 
 def test_weights_warn_of_another_kind_of_run(pair):
     cheap, full, _ = pair
     cases = [
         ("m200b", cheap, "weights trained on N-body runs will find too few .*pm-m200b"),
-        ("pm-m200b", full, 'from another code.*for an N-body run, use "m200b"'),
+        ("pm-m200b", full, 'from another code.*for an N-body run, use "vnet-m200b"'),
         ("pm-m200b", cheap, r"from simulate\(steps=4, mesh_factor=2\).*steps=10"),
     ]
     for name, snapshot, message in cases:

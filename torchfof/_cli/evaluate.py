@@ -17,10 +17,15 @@ def run(options: Namespace) -> None:
     )
     print(f"{'':8} {'F1':>8} {'purity':>8} {'completeness':>13}")
     for method, scores in results["all"].items():
-        f1, hosts = scores["particles"]["f1"], scores["hosts"]
+        f1, hosts = scores["catalog_f1"], scores["hosts"]
         row = (
             f"{x:.4f}" if x is not None else "none"
             for x in (f1, hosts["purity"], hosts["completeness"])
         )
         print("{:8} {:>8} {:>8} {:>13}".format(method, *row))
+    if (field := results.get("field")) is not None:
+        for size, expected, true in zip(
+            field["from_members"], field["expected_hosts"], field["true_hosts"], strict=True
+        ):
+            print(f"From {size} members, the halo field has {expected:.1f} hosts, of {true}")
     print(f"Wrote metrics.json and report.pdf to {options.output}")
