@@ -11,10 +11,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader
 
 from torchfof._classifier.channels import Channels
+from torchfof._classifier.field_network import FieldNetwork
 from torchfof._classifier.network import Network
+from torchfof._ops.ragged import gather
 
 from ._config import Config
 from ._crops import CoveringCrops, Crop, EpochSampler, RandomCrops
+from ._field_loss import host_loss
 
 # The logits at which validation counts its outcomes, to find the best threshold.
 THRESHOLDS = torch.linspace(-3, 3, 121)
@@ -22,14 +25,18 @@ WARMUP = 0.03  # the fraction of a cosine schedule's steps in which the learning
 
 
 class Task(lightning.LightningModule):
-    """Trains a network with binary cross-entropy, and finds its best threshold.
+    """Trains a network by binary cross-entropy and any loss of hosts, and finds its best threshold.
 
     Attributes:
         history: a row per epoch, with its losses, F1 and best threshold.
     """
 
     def __init__(
-        self, network: Network, config: Config, train: list[Path], validation: list[Path]
+        self,
+        network: Network | FieldNetwork,
+        config: Config,
+        train: list[Path],
+        validation: list[Path],
     ) -> None:
         super().__init__()
         self.network, self.config, self.files = network, config, (train, validation)
@@ -50,23 +57,33 @@ class Task(lightning.LightningModule):
         self.has_validation = len(indices) > 0
         return DataLoader(crops, sampler=indices or [0], num_workers=self.config.data.workers)
 
-    def _logits_and_labels(self, batch: Crop) -> tuple[Tensor, Tensor]:
-        dense, selected, member, counted = batch
-        logits = self.network(Channels.from_dense(dense, selected, self.config.model))
-        return logits.float().masked_select(counted), member.masked_select(counted).float()
+    def _predict(self, batch: Crop) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the logits and labels of the counted sites, and the sum of their losses."""
+        channels = Channels.from_dense(batch.channels, batch.selected, self.config.model)
+        outputs = self.network(channels).float()
+        loss = outputs.new_zeros(())
+        if isinstance(self.network, FieldNetwork):
+            rows = (batch.counted & batch.selected).flatten().nonzero()[:, 0]
+            found, wanted = (gather(part.flatten(0, -2), rows) for part in (outputs, batch.host))
+            outputs, loss = outputs[..., 0], host_loss(found, wanted)
+        logits = outputs.masked_select(batch.counted)
+        labels = batch.member.masked_select(batch.counted).float()
+        weight = self.config.training.host_weight
+        entropy = binary_cross_entropy_with_logits(logits, labels, reduction="sum")
+        return logits, labels, entropy + weight * loss
 
     def training_step(self, batch: Crop) -> Tensor:
-        loss = binary_cross_entropy_with_logits(*self._logits_and_labels(batch))
+        logits, _, loss = self._predict(batch)
+        loss = loss / len(logits)
         if not loss.isfinite():
             raise ValueError("the loss is no longer finite; lower training.learning_rate")
         self.train_losses.append(loss.detach())
         return loss
 
     def validation_step(self, batch: Crop) -> None:
-        logits, labels = self._logits_and_labels(batch)
+        logits, labels, loss = self._predict(batch)
         bins = 2 * torch.bucketize(logits, THRESHOLDS.to(logits)) + labels.long()
         counts = bins.bincount(minlength=2 * len(THRESHOLDS) + 2).double()
-        loss = binary_cross_entropy_with_logits(logits, labels, reduction="sum")
         self.outcomes.append(torch.cat([loss[None], counts]) * self.has_validation)
 
     def on_validation_epoch_end(self) -> None:

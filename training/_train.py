@@ -15,7 +15,9 @@ import torch
 import yaml
 from lightning.pytorch.callbacks import EarlyStopping, TQDMProgressBar
 
-from torchfof._classifier.classifier import Classifier, load_classifier
+from torchfof._classifier.classifier import Classifier, load_classifier, network_for
+from torchfof._classifier.field import halo_field
+from torchfof._classifier.field_network import FieldNetwork
 from torchfof._classifier.network import Network
 from torchfof._classifier.validity import EXTENSIONS, runs_in
 from torchfof._io.atomic import PathLike, atomic_path
@@ -24,22 +26,24 @@ from torchfof._pictures import new_figure, save_figure
 from ._checkpoints import SafeCheckpoints
 from ._cluster import cluster_plugins
 from ._config import Config, load_config
+from ._field_scores import compare_field, fit_self_pairs
 from ._resuming import checkpoint_in, is_finished
 from ._task import Task
-from ._training_set import fof_score, header_of, prepare
+from ._training_set import fof_score, header_of, prepare, validation_boxes
 
+MIN_SCALE = 0.1
 EPOCH_LINE = (
     "Epoch {epoch}: loss {train_loss:.4g}, validation loss {validation_loss:.4g}, F1 {f1:.4f}"
 )
 
 
-def _initial_network(config: Config, headers: list[dict[str, Any]]) -> Network:
+def _initial_network(config: Config, headers: list[dict[str, Any]]) -> Network | FieldNetwork:
     if config.start_from is not None:
         network = load_classifier(config.start_from).network
         if network.architecture != config.model:
             raise ValueError(f"start_from needs `model` to be its own: {network.architecture}")
         return network.train()
-    network = Network(config.model)
+    network = network_for(config.model)
     counts, sums, squares = (
         np.sum([np.atleast_1d(header[name]) for header in headers], 0)
         for name in ("Counts", "Sums", "Squares")
@@ -48,8 +52,11 @@ def _initial_network(config: Config, headers: list[dict[str, Any]]) -> Network:
     # The axes of a vector share one scale and no offset, or the symmetries would not hold.
     for first in range(0, 3 * len(config.model.vectors), 3):
         mean[first : first + 3], square[first : first + 3] = 0, square[first : first + 3].mean()
-    network.mean.copy_(torch.tensor(mean))
-    network.scale.copy_(torch.tensor(square - mean**2).clamp(min=1e-12).sqrt())
+    scale = torch.tensor(square - mean**2).clamp(min=1e-12).sqrt()
+    if config.model.is_continuous:  # a channel such as the time may not vary in a training set
+        scale = scale.clamp(min=MIN_SCALE)
+    network.mean.copy_(torch.tensor(mean)[: len(network.mean)])
+    network.scale.copy_(scale[: len(network.mean)])
     return network
 
 
@@ -90,8 +97,10 @@ class _ResultWriter(lightning.Callback):
             trainer.save_checkpoint(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 network = copy.deepcopy(task.network)
-                threshold = latest["threshold"]  # moves to a probability of 0.5
-                network.output.bias.data -= math.log(threshold / (1 - threshold))
+                # The best threshold moves to 0.5, except in a field, whose sums it would bias.
+                if isinstance(network, Network):
+                    threshold = latest["threshold"]
+                    network.output.bias.data -= math.log(threshold / (1 - threshold))
                 classifier = Classifier(network, task.config.definition, self.info | latest)
                 classifier.save(self.folder / "weights.safetensors")
         if trainer.is_global_zero:
@@ -108,11 +117,25 @@ class _Stopping(EarlyStopping):  # Checkpoints store its state under this class 
         super().load_state_dict(state_dict | {"patience": self.patience})
 
 
+def _fit_shot_noise(weights: Path, config: Config) -> None:
+    """Adds to the weights what `HaloField.shot_noise` needs, from the validation boxes."""
+    classifier = load_classifier(weights)
+    with torch.no_grad():
+        comparisons = [
+            compare_field(halo_field(snapshot, classifier), labels)
+            for snapshot, labels in validation_boxes(config)
+        ]
+    del classifier.info["name"]  # which is a path
+    classifier.info["self_pairs"] = fit_self_pairs(comparisons)
+    classifier.save(weights)
+
+
 def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     """Trains a classifier, or resumes the run in the config's `output`. Returns the weights' path.
 
     Args:
-        config: a YAML file, or the name of a shipped one: quick, m200b, mvir, pm-m200b or paper.
+        config: a YAML file, or the name of a shipped one: quick, vnet-m200b, pm-m200b, m200b,
+            mvir or paper.
         overrides: such as "training.epochs=5".
 
     Raises:
@@ -141,8 +164,8 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     info["halos"] = info["config"]["halos"]
     recorded = all("Run" in header for header in headers)
     info["runs"] = sorted({h["Run"] for h in headers} if recorded else set(runs_in(info["config"])))
-    for name, key in (("spacing", "Spacing"), ("scale_factor", "Time")):
-        if values := [header[key] for header in headers if math.isfinite(header[key])]:
+    for name in ("spacing", "scale_factor", "omega_matter", "sigma8"):
+        if values := [header[name] for header in headers if name in header]:
             info[name] = min(values), max(values)
     for name, default in EXTENSIONS.items():
         values = [header.get(name, default) for header in headers]
@@ -177,4 +200,6 @@ def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(many workers|LeafSpec).*")
         trainer.fit(task, ckpt_path=checkpoint)
+    if settings.model.is_continuous and trainer.is_global_zero:
+        _fit_shot_noise(weights, settings)
     return weights
