@@ -1,19 +1,23 @@
 # The shipped pm-m200b weights: torchfof train pm-m200b data.root=FOLDER_OF_THE_REFERENCE_RUNS
-version: 2
+version: 3
 output: runs/pm-m200b
 definition: m200b
 model:
-  width: 16
-  levels: 3
+  width: 12
+  levels: 2
   convolutions: 1
   step_kernel: 2
   batch_norm: false
-  inputs: [strain, surroundings, spheres]
+  inputs: [meshes, kernels, lattice]
+  radii: [1.2, 0.7]
+  density_cut: 4
   hidden: 48
-  group_b: 0.38
+  pruned: true
 halos: {b: 0.22, masses: probabilities}
 data:
   train:
+    - simulate: &twin {initial_conditions: initial_conditions.hdf5, steps: 10, mesh_factor: 2}
+      twin: twins/train/*/snapshot_*.hdf5
     - simulate: &medium
         noise: train/medium_201/noise.npy
         box_size: 67
@@ -28,14 +32,15 @@ data:
     - simulate: {<<: *medium, noise: train/coarse_302/noise.npy, box_size: 134}
       twin: train/coarse_302/snapshot_001.hdf5
   validation:
+    - {simulate: *twin, twin: twins/validation/*/snapshot_*.hdf5}
     - simulate: {<<: *medium, noise: validation/medium_203/noise.npy}
       twin: validation/medium_203/snapshot_001.hdf5
-  crop: 28
-  margin: 2
+  crop: 20
+  margin: 1
 training:
-  epochs: 6
-  crops_per_epoch: 1000
+  epochs: 8
+  crops_per_epoch: 2000
   batch_size: 2
-  learning_rate: 0.003
-  weight_decay: 0.15
+  learning_rate: 0.006
+  weight_decay: 0.02
   schedule: cosine
