@@ -10,6 +10,7 @@ from halo_models import nfw_points, particle_mass, snapshot_of
 
 import torchfof
 from torchfof._classifier.architecture import Architecture
+from torchfof._classifier.field_network import FieldNetwork
 from torchfof._classifier.network import Network
 
 BOX = 10.0
@@ -69,6 +70,25 @@ def classifier():
     network = Network(Architecture(width=1, inputs=("velocity",), levels=1)).eval()
     network.register_forward_hook(lambda module, inputs, output: output + 5)
     return torchfof.Classifier(network, "m200c", {})
+
+
+@functools.cache
+def field_classifier():
+    """Untrained, with every continuous input."""
+    torch.manual_seed(0)
+    shape = {"width": 2, "levels": 1, "convolutions": 1, "batch_norm": False, "hidden": 4}
+    inputs = {"inputs": ("meshes", "kernels", "lattice"), "radii": (1.2, 0.7), "density_cut": 2}
+    network = FieldNetwork(Architecture(**shape, **inputs)).eval().requires_grad_(False)
+    return torchfof.Classifier(network, "m200b", {"self_pairs": [1.1, -0.9]})
+
+
+@functools.cache
+def field():
+    return torchfof.halo_field(simulated(), field_classifier())
+
+
+def occupation(mass):
+    return (mass / 1e14).sqrt()
 
 
 def lone_halo():
@@ -136,6 +156,10 @@ CALLS = {
     "find_halos_cnn": lambda: [
         {"snapshot": simulated(), "classifier": classifier(), "b": 1.0, "min_members": 2}
     ],
+    "halo_field": lambda: [{"snapshot": simulated(), "classifier": field_classifier()}],
+    "HaloField.number": lambda: [{"self": field(), "edges": tensor(1e14, 2e14, 1e15)}],
+    "HaloField.expect": lambda: [{"self": field(), "occupation": occupation}],
+    "HaloField.shot_noise": lambda: [{"self": field(), "occupation": occupation}],
     "Classifier.logits": lambda: [{"self": classifier(), "snapshot": simulated()}],
     "Classifier.predict": lambda: [{"self": classifier(), "snapshot": simulated()}],
     "linking_length_from_b": lambda: [{"b": 0.2, "count": 10, "box_size": BOX}],

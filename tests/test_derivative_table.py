@@ -93,7 +93,8 @@ def mapped(value, change, path=()):
         return {name: mapped(entry, change, (name,)) for name, entry in value.items()}
     if dataclasses.is_dataclass(value):
         old = {name: entry for name, entry in vars(value).items() if not name.startswith("_")}
-        old.pop("particle_mesh", None)  # a record of the run, with which nothing is computed
+        for name in ("particle_mesh", "sigma8"):  # records of the run; nothing is computed of them
+            old.pop(name, None)
         new = {name: mapped(entry, change, (*path, name)) for name, entry in old.items()}
         changes = {name: entry for name, entry in new.items() if entry is not old[name]}
         return dataclasses.replace(value, **changes) if changes else value
@@ -123,7 +124,7 @@ def numbers(result):
         return {
             name: x
             for name, x in columns.items()
-            if name not in ("box_size", "scale_factor", "spacing")
+            if name not in ("box_size", "scale_factor", "spacing", "sigma8")
         }
     return {"": torch.as_tensor(tracked_tensor(result), dtype=torch.float64)}
 

@@ -248,6 +248,14 @@ def logits(load_classifier, s):
     return slopes, classifier.predict(s)
 
 
+@case("halo_field")
+def field(halo_field, s):
+    s = moving(s)
+    found = halo_field(s, "vnet-m200b")
+    number = found.number([1e12, 3e12, 1e15])
+    return found, gradients(number @ found.velocity, s.positions, s.velocities)
+
+
 @case("sample_snapshot")
 def sample(sample_snapshot, s):
     return sample_snapshot(device=s.positions.device)
