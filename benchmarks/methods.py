@@ -55,7 +55,7 @@ def on_disk(snapshot: torchfof.Snapshot) -> Iterator[Path]:
 
 def arguments(path: Path, method: str, options: Namespace) -> list[str]:
     flags = ["--method", method, "--device", str(options.device), "-o", f"{path}.hdf5"]
-    return ["find", str(path), *flags]
+    return ["find", str(path), *flags, *(["--weights", "vnet-m200b"] if method == "cnn" else [])]
 
 
 def in_this_process(words: list[str]) -> None:
