@@ -1,8 +1,8 @@
 // Runs a pass of kernel_terms.h over all pairs within one kernel radius, in a periodic cube.
 //
-// One set is sorted into columns at least a radius wide, which are cut into cells. Each point of
-// the other set then adds up the cells that its kernel reaches, in the nine columns around it. No
-// two threads write to one total, so the result is the same on any number of them.
+// The set `others` is sorted into columns along z, at least a radius wide, and cut into cells.
+// Each point of the set `own` adds up the cells that its kernel reaches, in the nine columns around
+// it. No two threads write to one total, so the result is the same on any number of them.
 #pragma once
 
 #include <cstring>
@@ -30,10 +30,10 @@ struct PointChannels {
 template <class Real>
 struct KernelGrid {
   static constexpr int kCellsPerWidth = 2;
-  Real period;
-  int64_t side;  // columns along each of the first two axes
-  Real density;  // side / period
-  Real width;    // period / side
+  Real period;         // the side of the box
+  int64_t side;        // columns along each of the first two axes
+  Real inverse_width;  // side / period
+  Real width;          // of a column: period / side
 
   TORCHFOF_HD int64_t column_height() const { return kCellsPerWidth * side; }
 
@@ -42,17 +42,17 @@ struct KernelGrid {
     return x >= 0 && x < period ? x : x - period * std::floor(x / period);
   }
 
-  // The whole part of `place`, kept within [0, count).
-  TORCHFOF_HD static int64_t bin(Real place, int64_t count) {
-    return static_cast<int64_t>(place > 0 ? min_of(place, static_cast<Real>(count - 1)) : 0);
+  // The whole part of `scaled`, kept within [0, count).
+  TORCHFOF_HD static int64_t bin(Real scaled, int64_t count) {
+    return static_cast<int64_t>(scaled > 0 ? min_of(scaled, static_cast<Real>(count - 1)) : 0);
   }
 
-  TORCHFOF_HD int64_t column_at(Real x) const { return bin(x * density, side); }
+  TORCHFOF_HD int64_t column_at(Real x) const { return bin(x * inverse_width, side); }
   TORCHFOF_HD int64_t cell_at(Real z) const {
-    return bin(z * (kCellsPerWidth * density), column_height());
+    return bin(z * (kCellsPerWidth * inverse_width), column_height());
   }
 
-  // From `x` in column `k` to the column at k + step, for a step of -1, 0 or 1.
+  // The signed distance of `x`, in column `k`, from column k + step, for a step of -1, 0 or 1.
   TORCHFOF_HD Real gap(Real x, int64_t k, int step) const {
     return step == 0 ? 0 : x - static_cast<Real>(k + (step > 0)) * width;
   }
@@ -102,7 +102,7 @@ struct NeighborSums {
     const int64_t side = grid.side;
     const int64_t own_a = grid.column_at(x);
     const int64_t own_b = grid.column_at(y);
-    // -1 or 1 for a column beyond the box, whose points are seen from another image of this one.
+    // -1 or 1 for a column beyond the box, which is searched from a periodic image of the point.
     const auto image = [side](int64_t k) { return k < 0 ? -1 : static_cast<int>(k >= side); };
     Value sums[Pass::kTotals] = {};
     for (int step_a = -1; step_a <= 1; ++step_a) {
@@ -117,15 +117,15 @@ struct NeighborSums {
           continue;
         }
         const Real reach = std::sqrt(squared_reach);
-        const int64_t number = (a - image(a) * side) * side + b - image(b) * side;
-        const Index* column = others.cell_begin + number * grid.column_height();
+        const int64_t column_index = (a - image(a) * side) * side + b - image(b) * side;
+        const Index* column = others.cell_begin + column_index * grid.column_height();
         point[kPosition + 1] = Value{} + (y - image(b) * grid.period);
-        const int last_turn = static_cast<int>(z + reach > grid.period);
-        for (int turn = -static_cast<int>(z < reach); turn <= last_turn; ++turn) {
-          const Real seen = z - turn * grid.period;
-          point[kPosition + 2] = Value{} + seen;
-          add_range<kLanes>(point, column[grid.cell_at(seen - reach)],
-                            column[grid.cell_at(seen + reach) + 1], sums);
+        const int last_image = static_cast<int>(z + reach > grid.period);
+        for (int image_z = -static_cast<int>(z < reach); image_z <= last_image; ++image_z) {
+          const Real shifted_z = z - image_z * grid.period;
+          point[kPosition + 2] = Value{} + shifted_z;
+          add_range<kLanes>(point, column[grid.cell_at(shifted_z - reach)],
+                            column[grid.cell_at(shifted_z + reach) + 1], sums);
         }
       }
     }
@@ -172,7 +172,7 @@ void sum_range_portably(const Sums& sums, int64_t begin, int64_t end) {
 }
 
 #if defined(__x86_64__) && !defined(__CUDACC__)
-// No link is decided here, so GCC may fuse multiply-add.
+// Unlike FoF's distance test, these sums need no exact rounding, so GCC may fuse multiply-adds.
 #ifdef __clang__
 #define TORCHFOF_AVX2 __attribute__((target("avx2,fma")))
 #else
@@ -187,14 +187,14 @@ TORCHFOF_AVX2 void sum_range_with_avx2(const Sums& sums, int64_t begin, int64_t 
 }
 #endif
 
-// Writes [Pass::kTotals, own.count]. The `period` is 1 or more.
+// Writes [Pass::kTotals, own.count]. The `period` is the box's side in kernel radii, 1 or more.
 template <class Pass, class Backend, class Real>
 void sum_over_neighbors(Backend& backend, PointChannels<Real> own, PointChannels<Real> others,
                         Real period, Real* totals, [[maybe_unused]] bool with_avx2) {
-  // Wider columns cost more pairs, but more cells than this would cost more than those pairs.
+  // A sparse set gets wider columns, because its empty cells would cost more than the extra pairs.
   constexpr int64_t kCubesPerPoint = 16;
-  const auto most = static_cast<Real>(std::cbrt(kCubesPerPoint * (others.count + 1)));
-  const auto side = static_cast<int64_t>(min_of(period, most));
+  const auto max_side = static_cast<Real>(std::cbrt(kCubesPerPoint * (others.count + 1)));
+  const auto side = static_cast<int64_t>(min_of(period, max_side));
   const KernelGrid<Real> grid{period, side, static_cast<Real>(side) / period,
                               period / static_cast<Real>(side)};
   const int64_t cells = side * side * grid.column_height();
@@ -218,10 +218,10 @@ void sum_over_neighbors(Backend& backend, PointChannels<Real> own, PointChannels
   const int64_t padded = others.count + SortedPoints<Real>::kPadding;
   const auto sorted_channels = backend.template allocate<Real>(Pass::kOther * padded);
   Real* sorted = sorted_channels.data();
-  const Index* row = order.data();
+  const Index* original = order.data();
   backend.for_each(padded, [=] TORCHFOF_HD(int64_t j) {
     for (int channel = 0; channel < Pass::kOther; ++channel) {
-      const Real value = j < others.count ? others.at(channel, row[j]) : 0;
+      const Real value = j < others.count ? others.at(channel, original[j]) : 0;
       sorted[channel * padded + j] = channel < kVelocity ? grid.wrapped(value) : value;
     }
   });

@@ -12,14 +12,14 @@ TORCHFOF_HD void visit_near_leaves(const KdTree<T, D>& tree, const Metric<T, D>&
                                    const BoundingBox<T, D>& box, const T& cutoff, Visit visit) {
   struct StackEntry {
     Index node;
-    T distance;
+    T squared_gap;
   };
   StackEntry stack[30];  // one entry a level, and a tree has at most 28
   int size = 0;
-  stack[size++] = {1, 0};
+  stack[size++] = {1, 0};  // the root; node k has the children 2k and 2k + 1
   while (size > 0) {
     const StackEntry entry = stack[--size];
-    if (entry.distance > cutoff) {
+    if (entry.squared_gap > cutoff) {
       continue;
     }
     if (tree.is_leaf(entry.node)) {
@@ -29,25 +29,25 @@ TORCHFOF_HD void visit_near_leaves(const KdTree<T, D>& tree, const Metric<T, D>&
     const Index child = 2 * entry.node;
     const StackEntry left{child, separation(metric, box, tree.boxes[child]).nearest};
     const StackEntry right{child + 1, separation(metric, box, tree.boxes[child + 1]).nearest};
-    stack[size++] = left.distance < right.distance ? right : left;
-    stack[size++] = left.distance < right.distance ? left : right;
+    stack[size++] = left.squared_gap < right.squared_gap ? right : left;
+    stack[size++] = left.squared_gap < right.squared_gap ? left : right;
   }
 }
 
-// Distances are those of the link test. Of equally near targets, the first in the input wins.
-// A query with none within `max_distance` gets -1.
+// Writes each query's nearest target, or -1 if none is within `max_distance`. Distances are in
+// float64, to the nearest periodic image. Of equally near targets, the first in the input wins.
 template <class T, int D, class Backend>
 void find_nearest_as(Backend& backend, const Particles& targets, const Particles& queries,
                      const Box& box, double max_distance, int64_t* nearest) {
   const auto index = build_kd_tree<T, D>(backend, targets, Box{});
   const KdTree<T, D> tree = index.tree;
-  const Metric<T, D> metric(box, 1);  // its `outer` is 1 + the error band
-  const auto of_query = [=] TORCHFOF_HD(int64_t i) {
+  const Metric<T, D> metric(box, 1);  // for a length of 1, `outer` is 1 + T's rounding error
+  const auto search_query = [=] TORCHFOF_HD(int64_t i) {
     const auto query = queries.template point<T, D>(static_cast<Index>(i));
     const auto query_box = BoundingBox<T, D>::around(query.x);
     // A target beyond this squared distance in T cannot be nearer in float64.
-    const auto cutoff_for = [&](double squared) {
-      const double widened = sizeof(T) == 4 ? squared * metric.outer + FLT_MIN : squared;
+    const auto cutoff_for = [&](double exact) {
+      const double widened = sizeof(T) == 4 ? exact * metric.outer + FLT_MIN : exact;
       return sizeof(T) == 4 && widened > FLT_MAX ? HUGE_VALF : static_cast<T>(widened);
     };
     double best_squared = max_distance * max_distance;
@@ -59,10 +59,9 @@ void find_nearest_as(Backend& backend, const Particles& targets, const Particles
         if (metric.squared_lower_bound(query.x, target.x) > cutoff) {
           continue;
         }
-        const double distance = metric.distance_squared(query.x, target.x);
-        if (distance < best_squared ||
-            (distance == best_squared && (best < 0 || target.id < best))) {
-          best_squared = distance;
+        const double squared = metric.distance_squared(query.x, target.x);
+        if (squared < best_squared || (squared == best_squared && (best < 0 || target.id < best))) {
+          best_squared = squared;
           best = target.id;
           cutoff = cutoff_for(best_squared);
         }
@@ -70,7 +69,7 @@ void find_nearest_as(Backend& backend, const Particles& targets, const Particles
     });
     nearest[i] = best;
   };
-  backend.for_each(queries.count, of_query, 512);
+  backend.for_each(queries.count, search_query, /*grain=*/512);
 }
 
 template <class Backend>
