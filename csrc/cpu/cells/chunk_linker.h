@@ -1,5 +1,5 @@
-// Links a chunk (one SIMD vector of consecutive entries of a tile) to the entries in two windows:
-// the nearby part of its own rows, and that of the previous row.
+// Links a chunk, one SIMD vector of a tile's sorted particles (its entries), to its friends.
+// They lie in two windows, or ranges of entries: in its own rows of cells, and in the previous row.
 #pragma once
 
 #include "cpu/cells/layout.h"
@@ -28,7 +28,7 @@ class ChunkLinker {
       own.begin = std::max(own.begin, first - kNearest);
       previous.begin = std::max(previous.begin, (previous.begin + previous.end - kNearest) / 2);
       previous.end = std::min(previous.end, previous.begin + kNearest);
-    } else if (own.begin - previous.end < kUnroll) {
+    } else if (own.begin - previous.end < kUnroll) {  // the windows nearly touch, so join them
       own.begin = std::exchange(previous.begin, previous.end);
     }
     link_every_pair(chunk, own.begin, previous);
@@ -67,8 +67,8 @@ class ChunkLinker {
   }
 
   uint32_t candidate_lanes(const Coordinates& points, int32_t entry) const {
-    const Floats sum = squared_distances(points, tile_.records[entry]);
-    return Vector::bits(Vector::less(sum, Vector::splat(outer_)));
+    const Floats squared = squared_distances(points, tile_.records[entry]);
+    return Vector::bits(Vector::less(squared, Vector::splat(outer_)));
   }
 
   uint32_t differing(Ints labels, int32_t entry) const {
@@ -94,10 +94,10 @@ class ChunkLinker {
     for (const int32_t* end = labels_ + window.end; label < end;) {
 #pragma GCC unroll 4
       for (int k = 0; k < kUnroll; ++k) {
-        const Floats sum = squared_distances(chunk, *record++);
-        *candidates++ = Vector::bits(Vector::less(sum, outer));
+        const Floats squared = squared_distances(chunk, *record++);
+        *candidates++ = Vector::bits(Vector::less(squared, outer));
         min_labels =
-            Vector::min_where(Vector::less(sum, inner), min_labels, Vector::splat(*label++));
+            Vector::min_where(Vector::less(squared, inner), min_labels, Vector::splat(*label++));
       }
     }
   }
@@ -128,11 +128,11 @@ class ChunkLinker {
       for (int32_t k = 0; k < window.size(); k += kLanes) {
         const Ints friends = Vector::load(candidates_[side] + k);
         // The highest set bit is the exponent of the number as an IEEE 754 float.
-        const Ints last =
+        const Ints last_friend =
             (reinterpret_cast<Ints>(__builtin_convertvector(friends, Floats)) >> 23) - 127;
         const Ints unresolved =
-            Vector::permute(labels, last) == Vector::load(labels_ + window.begin + k)
-                ? friends & Vector::permute(other_groups, last)
+            Vector::permute(labels, last_friend) == Vector::load(labels_ + window.begin + k)
+                ? friends & Vector::permute(other_groups, last_friend)
                 : friends;
         uint32_t remaining =
             Vector::bits(Vector::differ(unresolved, Ints{})) & lanes_below(window.size() - k);
@@ -144,9 +144,9 @@ class ChunkLinker {
     }
   }
 
-  // Two entries of one group need no test. So the chunk is tested only against entries outside the
-  // anchor's group, and only lanes outside that group are tested against the windows. If no label
-  // has a majority, the smallest is likely that of the largest group.
+  // The anchor is the middle lane if most share its label, or else has the smallest label. It
+  // is likely in the largest group, within which no pair needs a test. So the chunk is tested only
+  // against entries outside that group, and only lanes outside it against the windows.
   void link_around_largest_group(const Coordinates& chunk) {
     const int32_t end = windows_[0].end;
     int32_t anchor = first_ + kLanes / 2;
@@ -251,8 +251,8 @@ class ChunkLinker {
   const CellLayout& layout_;
   const SortedTile tile_;
   int32_t* const labels_;
-  const float inner_;
-  const float outer_;
+  const float inner_;      // a squared distance below this, in linking lengths, is surely a link
+  const float outer_;      // one above this is surely none; between the two, float64 decides
   IndexRange windows_[2];  // the chunk's own, and the one in the row before
   int32_t first_ = 0;      // the chunk's first entry
   uint16_t candidates_[2][kDense + 2 * (kUnroll + kLanes)] = {};
