@@ -56,15 +56,15 @@ def paint(
 ) -> Tensor:
     """The sum of weights at each node of a periodic mesh.
 
-    The result has the same bits on every run and any number of threads. It differentiates in
+    The result has the same bits on every run and any number of threads. It is differentiable in
     positions and weights, to any order.
 
     Args:
-        points: positions [N, D], a `HaloField`, or a catalog, whose `weight` and `box_size` then
-            count too.
+        points: positions [N, D], a `HaloField`, or a catalog, whose `weight` multiplies
+            `weights`. Both supply the default `box_size`, which is in the unit of the positions.
         mesh: the number of nodes along each axis.
-        weights: [N], such as `catalog.mass`; 1 by default. For a `HaloField`, what its `number`
-            or `expect` gave; all its haloes by default.
+        weights: [N], such as `catalog.mass`; 1 by default. For a `HaloField`, one row of its
+            `number`, or the result of `expect`; all its haloes by default.
         scheme: "cic" (cloud in cell) shares a point among 2 nodes per axis, and "tsc" (triangular
             shaped cloud) among 3, which aliases less and has a continuous derivative.
 
@@ -74,11 +74,11 @@ def paint(
     Raises:
         ValueError: an axis of the box is open, or the scheme is unknown.
     """
-    width, scale = cloud_width(scheme), None
+    width, total_weight = cloud_width(scheme), None
     if isinstance(points, HaloCatalog):
         require_one_box(points)
         box_size = points.box_size if box_size is None else box_size
-        scale, points = points.weight, points.position
+        total_weight, points = points.weight, points.position
     elif isinstance(points, HaloField):
         box_size = points.box_size if box_size is None else box_size
         weights, points = points.expect() if weights is None else weights, points.position
@@ -86,17 +86,17 @@ def paint(
     count, dims = positions.shape
     box = periodic_box(box_size, dims)
     shape = mesh_shape(mesh, dims)
-    per_length = [size / side for size, side in zip(shape, box, strict=True)]
-    cells = positions.T.contiguous() * positions.new_tensor(per_length)[:, None]
-    if not all_true(cells.detach().abs() < 2.0**62):
+    cells_per_length = [size / side for size, side in zip(shape, box, strict=True)]
+    cells = positions.T.contiguous() * positions.new_tensor(cells_per_length)[:, None]
+    if not all_true(cells.detach().abs() < 2.0**62):  # so that a node's index fits in int64
         raise ValueError(
             "positions contain NaN or infinity, or lie absurdly far outside the box; "
             "remove those particles"
         )
     if weights is not None:
         given = check_per_particle(positions, as_floats(weights, "weights"), "weights", [count])
-        scale = given if scale is None else scale * given
-    if scale is None:
-        scale = torch.ones(count, dtype=cells.dtype, device=cells.device)
-    dtype = torch.promote_types(cells.dtype, scale.dtype)
-    return Clouds(shape, width).paint(cells.to(dtype), scale.to(dtype)[None])
+        total_weight = given if total_weight is None else total_weight * given
+    if total_weight is None:
+        total_weight = torch.ones(count, dtype=cells.dtype, device=cells.device)
+    dtype = torch.promote_types(cells.dtype, total_weight.dtype)
+    return Clouds(shape, width).paint(cells.to(dtype), total_weight.to(dtype)[None])
