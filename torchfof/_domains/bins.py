@@ -1,4 +1,4 @@
-"""Numbered bins that collect rows until they are read, in memory or in scratch files."""
+"""Numbered bins of rows, in memory or in scratch files. Reading a bin empties it by default."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,8 +11,8 @@ from torchfof._io.atomic import naming_full_disk
 
 
 class MemoryBins:
-    def __init__(self, like: Tensor) -> None:
-        self.empty = like.new_empty(0, *like.shape[1:], device="cpu")
+    def __init__(self, example_rows: Tensor) -> None:
+        self.empty = example_rows.new_empty(0, *example_rows.shape[1:], device="cpu")
         self.bins: dict[int, list[Tensor]] = {}
 
     def append(self, bin_number: int, rows: Tensor) -> None:
@@ -28,17 +28,17 @@ class MemoryBins:
 
 
 class DiskBins(MemoryBins):
-    def __init__(self, folder: Path, name: str, like: Tensor) -> None:
-        super().__init__(like)
-        self.prefix = folder / name
+    def __init__(self, folder: Path, name: str, example_rows: Tensor) -> None:
+        super().__init__(example_rows)
+        self.path_prefix = folder / name
 
     def _path(self, bin_number: int) -> Path:
-        return self.prefix.with_suffix(f".{bin_number}")
+        return self.path_prefix.with_suffix(f".{bin_number}")
 
     def append(self, bin_number: int, rows: Tensor) -> None:
         if len(rows):
             with (
-                naming_full_disk(f"scratch files in {self.prefix.parents[1]}"),
+                naming_full_disk(f"scratch files in {self.path_prefix.parents[1]}"),
                 self._path(bin_number).open("ab") as file,
             ):
                 file.write(rows.cpu().contiguous().numpy().data)
