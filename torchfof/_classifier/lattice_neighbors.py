@@ -6,11 +6,20 @@ A particle-mesh run blurs a halo, but keeps this record of how far a patch has c
 import torch
 from torch import Tensor
 
-from torchfof._classifier.candidates import dot, log_square
+from torchfof._classifier.candidates import (
+    APPROACH_SCALE,
+    DISTANCE_FLOOR,
+    SQUARE_FLOOR,
+    dot,
+    log_square,
+)
 from torchfof._classifier.interface import InputContext
 
 # In spacings, about the radius of a halo of 50 particles.
-NEAR = 0.4
+NEAR_RADIUS = 0.4
+# These keep logarithms smooth at zero: of a neighbor's squared distance in spacings, and of the
+# share of the neighbors that lie within `NEAR_RADIUS` or within a spacing.
+SPREAD_FLOOR, SHARE_FLOOR = 0.02, 0.01
 DETAIL_NAMES = tuple(
     f"neighbors_{name}"
     for name in ("near", "around", "spread", "speeds", "parting", "distance", "speed", "approach")
@@ -28,29 +37,29 @@ def lattice_channels(context: InputContext) -> dict[str, Tensor]:
             dx = particles.all_positions.index_select(1, sites) - particles.positions
             dx = dx - side * (dx.detach() / side).round()
             dv = particles.all_velocities.index_select(1, sites) - particles.velocities
-            squared = dot(dx, dx)
+            squared_distance = dot(dx, dx)
             # A neighbor fades out before its nearest image changes, half a box away.
-            presence = (1 - squared / (side / 2) ** 2).clamp(min=0).square()
+            taper = (1 - squared_distance / (side / 2) ** 2).clamp(min=0).square()
             terms = [
-                (1 + squared / NEAR**2) ** -2,
-                (1 + squared) ** -2,
-                (squared + 0.02).log(),
+                (1 + squared_distance / NEAR_RADIUS**2) ** -2,
+                (1 + squared_distance) ** -2,
+                (squared_distance + SPREAD_FLOOR).log(),
                 dot(dv, dv),
                 dot(dx, dv),
             ]
-            totals = totals + presence * torch.cat([dx, dv, torch.stack(terms)])
+            totals = totals + taper * torch.cat([dx, dv, torch.stack(terms)])
     assert isinstance(totals, Tensor)
     offset, flow, scalars = (totals / 6).split([3, 3, 5])
-    near, around, spread, speeds, parting = scalars
+    near, around, spread, squared_speed, recession = scalars
     return {
-        "neighbors_near": (near + 0.01).log(),
-        "neighbors_around": (around + 0.01).log(),
+        "neighbors_near": (near + SHARE_FLOOR).log(),
+        "neighbors_around": (around + SHARE_FLOOR).log(),
         "neighbors_spread": spread,
-        "neighbors_speeds": (speeds + 0.003).log(),
-        "neighbors_parting": (10 * parting).asinh(),
-        "neighbors_distance": log_square(offset, 0.01),
+        "neighbors_speeds": (squared_speed + SQUARE_FLOOR).log(),
+        "neighbors_parting": (APPROACH_SCALE * recession).asinh(),
+        "neighbors_distance": log_square(offset, DISTANCE_FLOOR),
         "neighbors_speed": log_square(flow),
-        "neighbors_approach": (10 * dot(offset, flow)).asinh(),
+        "neighbors_approach": (APPROACH_SCALE * dot(offset, flow)).asinh(),
         "neighbors_offset": offset,
         "neighbors_flow": flow,
     }
