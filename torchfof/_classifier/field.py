@@ -1,4 +1,4 @@
-"""`halo_field`."""
+"""Turns the outputs of a `FieldNetwork` into a `HaloField`."""
 
 import torch
 
@@ -12,8 +12,10 @@ from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import wrap
 
-# For weights whose training did not reach its end, where these are fitted.
+# The coefficients of the shot noise, for weights whose training stopped before it fitted them.
 UNFITTED_SELF_PAIRS = (1.0, 0.0)
+# Particle masses count as equal within this share of their mean, which allows for rounding.
+MASS_TOLERANCE = 1e-3
 
 
 def halo_field(
@@ -22,19 +24,19 @@ def halo_field(
     """The haloes that an N-body run is expected to have, as a smooth field on the particles.
 
     Nothing is clustered. The result has the same shape for every snapshot of this size, works under
-    `torch.vmap`, and has first derivatives in both modes: by the particles, the cosmology, the
-    time, and the weights of a `Classifier` that you pass.
+    `torch.vmap`, and has first derivatives in forward and reverse mode: by the particles, the
+    cosmology, the scale factor, and the weights of a `Classifier` that you pass.
 
     Args:
         snapshot: a periodic cube of equal particles with velocities, whose IDs count through a
             lattice. The field has its device and dtype.
         classifier: "pm-m200b" for the output of `simulate`, "vnet-m200b" for an N-body run, or
-            other weights with the inputs `meshes` and so on.
+            other weights that have `meshes` among their inputs.
         tile: as in `Classifier.logits`.
 
     Raises:
-        ValueError: the IDs form no lattice, the snapshot lacks an input, or the weights give only
-            memberships, as "m200b" and "mvir" do.
+        ValueError: the IDs form no lattice, the snapshot lacks an input, its masses differ, or the
+            weights give only memberships, as "m200b" and "mvir" do.
 
     Warns:
         UserWarning: the snapshot is unlike those that the weights were trained on.
@@ -47,7 +49,7 @@ def halo_field(
             f"the weights {model.info.get('name', '')!r} give only memberships; use 'pm-m200b' or "
             "'vnet-m200b', or train with `meshes` among model.inputs"
         )
-    particles_of(snapshot)  # names a wrong type
+    particles_of(snapshot)  # raises a clear error for a wrong type
     outputs, context = model._outputs(snapshot, tile, with_host=True)
     logit, mass_logits, offset, flow = outputs.split(OUTPUT_SIZES, 1)
     snapshot, box, positions = context.snapshot, context.lattice.box_size, snapshot.positions
@@ -59,7 +61,7 @@ def halo_field(
         particle_mass = as_number(mass, torch.float64, positions.device)
     else:
         particle_mass = masses.mean(dtype=torch.float64)
-        if not all_true((masses / particle_mass - 1).abs() < 1e-3):
+        if not all_true((masses / particle_mass - 1).abs() < MASS_TOLERANCE):
             raise ValueError("a halo field needs particles of one positive mass; select one type")
     probability = logit.sigmoid()
     return HaloField(

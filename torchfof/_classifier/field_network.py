@@ -1,4 +1,4 @@
-"""The network for continuous inputs. It says whether each particle has a host, and of what kind."""
+"""The network for continuous inputs. It says whether each particle has a host, and describes it."""
 
 import math
 
@@ -12,14 +12,18 @@ from torchfof._classifier.vnet import VNet
 from torchfof._data.mass_basis import KNOT_COUNT
 from torchfof._ops.ragged import gather
 
-# The last axis of the output: the logit of membership, those of the triangles in mass, and the
-# host's position and velocity less the particle's, in the units of `Candidates`.
+# The last axis of the output: the logit of membership, the logits of `mass_basis`'s mixture, and
+# the host's position and velocity less the particle's, in the units of `Candidates`.
 OUTPUT_SIZES = [1, KNOT_COUNT, 3, 3]
 # The odds of membership of a particle that the density cut removes.
 PRUNED_ODDS = 1e-8
+# Larger logits are clamped, so that the odds over `PRUNED_ODDS` stay finite in float32.
+MAX_LOGIT = 40
+# The channels that each candidate gives to the V-Net.
 EMBEDDING = 8
-# On a CPU, the layers that see one particle at a time run on so many at once, which fit its cache.
-CHUNK = {"cpu": 8192}
+# The per-particle layers take this many particles at once: few enough for a CPU's cache, and
+# enough to fill a GPU.
+CPU_CHUNK, GPU_CHUNK = 8192, 2**20
 
 
 class FieldNetwork(nn.Module):
@@ -29,7 +33,7 @@ class FieldNetwork(nn.Module):
     jumps when it passes the density cut.
 
     Attributes:
-        mean, scale: of each scalar channel.
+        mean, scale: standardize each scalar channel.
         stride, reach, cost_per_site: as for `Network`.
     """
 
@@ -56,7 +60,8 @@ class FieldNetwork(nn.Module):
         self.cost_per_site = architecture.width / patch + sum(OUTPUT_SIZES) / 4
         self.stride, self.reach = patch * self.vnet.stride, patch * (self.vnet.reach + 1) - 1
 
-    def _describe(self, details: Tensor) -> Tensor:
+    def _encode(self, details: Tensor) -> Tensor:
+        """Each candidate's own features. The first layer absorbs the standardization."""
         weight = self.first.weight / self.scale
         bias = self.first.bias - weight @ self.mean
         hidden = nn.functional.silu(
@@ -68,23 +73,24 @@ class FieldNetwork(nn.Module):
         """Runs the V-Net, and returns its channels at the selected sites."""
         sites = embedded.new_zeros(lattice.numel(), EMBEDDING).index_copy(0, selected, embedded)
         if self.architecture.pruned:
-            sites = pooled(sites, lattice) / 4
+            sites = pooled(sites, lattice) / 4  # scales down a sum over up to 8 candidates
             selected = gather(patch_indices(lattice, selected.device), selected)
             lattice = torch.Size([lattice[0], *(side // 2 for side in lattice[1:])])
         context = self.vnet(sites.view(*lattice, EMBEDDING).movedim(-1, 1))
         return gather(context.movedim(1, -1).flatten(0, -2), selected)
 
     def _outputs(self, details: Tensor, own: Tensor, context: Tensor, with_host: bool) -> Tensor:
-        """The outputs of some candidates, less those of a particle that was cut."""
+        """The outputs of some candidates, minus the constant outputs of a pruned particle."""
         gate = details[:, self.gate_index, None]
         mixed = nn.functional.silu(self.from_own(own) + self.from_context(context))
-        odds = self.membership(mixed).to(gate.dtype).clamp(max=40).exp()
+        odds = self.membership(mixed).to(gate.dtype).clamp(max=MAX_LOGIT).exp()
+        # With ln(PRUNED_ODDS), which `forward` adds, this is ln(PRUNED_ODDS + gate * odds).
         logit: Tensor = (gate * odds / PRUNED_ODDS).log1p()
         if not with_host:
             return logit
         host = gate * self.host(nn.functional.silu(self.host_hidden(mixed)) + mixed)
         mass_logits, *coefficients = host.split([KNOT_COUNT, *self.vector_counts], 1)
-        # Sums of the input's own vectors turn with the particles, whatever the weights.
+        # Linear combinations of the input vectors rotate with them, as a host's offset must.
         vectors = details[:, len(self.mean) :].unflatten(1, (-1, 3)).split(self.vector_counts, 1)
         sums = ((c[:, :, None] * v).sum(1) for c, v in zip(coefficients, vectors, strict=True))
         return torch.cat([logit, mass_logits, *sums], 1)
@@ -93,17 +99,17 @@ class FieldNetwork(nn.Module):
         """Without `with_host`, the last axis holds the logit of membership alone."""
         lattice, index = channels.detail_index.shape, channels.detail_index.flatten()
         selected = (index >= 0).nonzero()[:, 0]
-        chunk = CHUNK.get(index.device.type, 2**20)
+        chunk = CPU_CHUNK if index.device.type == "cpu" else GPU_CHUNK
         details = [gather(channels.details, rows) for rows in gather(index, selected).split(chunk)]
-        own = [self._describe(part) for part in details]
+        own = [self._encode(part) for part in details]
         embedded = [
             part[:, self.gate_index, None] * self.embed(features)
             for part, features in zip(details, own, strict=True)
         ]
         context = self._context(torch.cat(embedded), selected, lattice).split(chunk)
-        found = torch.cat(
+        changes = torch.cat(
             [self._outputs(*part, with_host) for part in zip(details, own, context, strict=True)]
         )
-        when_cut = found.new_tensor([math.log(PRUNED_ODDS)] + [0] * (found.shape[1] - 1))
-        outputs = when_cut.expand(len(index), -1).index_add(0, selected, found)
+        if_pruned = changes.new_tensor([math.log(PRUNED_ODDS)] + [0] * (changes.shape[1] - 1))
+        outputs = if_pruned.expand(len(index), -1).index_add(0, selected, changes)
         return outputs.view(*lattice, -1)
