@@ -20,8 +20,10 @@ from torchfof._ops.derivatives import (
 )
 
 Occupation = Callable[[Tensor], Tensor]
-# Nodes between two knots. An occupation that rises within 0.01 dex is still resolved.
+# Quadrature nodes between two knots of `mass_basis`. They lie at most 0.014 dex apart.
 OCCUPATION_ORDER = 32
+# Edges that are all below this are taken for logarithms of masses, given by mistake.
+MAX_LOG_MASS = 30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +37,7 @@ class HaloField(Record):
     Attributes:
         position: [N, 3], where the particle's host is expected to be, in comoving Mpc/h.
         velocity: [N, 3], the host's expected peculiar velocity, in km/s.
-        probability: [N], that the particle has a host of 25 members or more.
+        probability: [N], the probability of a host of 25 members or more.
         definition: the mass definition, such as "m200b".
         box_size, scale_factor, cosmology, units: those of the snapshot.
     """
@@ -51,9 +53,9 @@ class HaloField(Record):
     _mixture: Tensor
     """[N, K], the probability of a host under each triangle of `mass_basis`."""
     _particle_mass: Tensor
-    """In Msun/h, with no dimensions."""
+    """A 0-d tensor, in Msun/h."""
     _self_pairs: tuple[float, float]
-    """The two fitted coefficients of `_host_weights`."""
+    """The two coefficients of `_host_weights`, which training fits to the measured shot noise."""
 
     def __len__(self) -> int:
         return len(self.position)
@@ -77,11 +79,11 @@ class HaloField(Record):
         values = [as_number(edge, torch.float64, self.position.device) for edge in edges]
         if len(values) < 2 or not all_true((masses := torch.stack(values)).diff() > 0):
             raise ValueError("edges must be two or more masses in Msun/h, in ascending order")
-        if not all_true(masses >= 0) or all_true(masses < 30):
+        if not all_true(masses >= 0) or all_true(masses < MAX_LOG_MASS):
             raise ValueError("edges are masses in Msun/h; give those, not their logarithms")
         # The limits keep a derivative from meeting the logarithm of zero or of infinity.
-        members = masses.clamp(1, 1e30).log() - self._particle_mass.double().log()
-        return self._at_particles(-mass_basis.halos_above(members).diff(dim=0))
+        log_members = masses.clamp(1, 1e30).log() - self._particle_mass.double().log()
+        return self._at_particles(-mass_basis.halos_above(log_members).diff(dim=0))
 
     def expect(self, occupation: Occupation | None = None) -> Tensor:
         """[N]: the galaxies, or whatever else haloes carry, that each particle stands for.
@@ -89,7 +91,7 @@ class HaloField(Record):
         Args:
             occupation: from float64 masses [Q] in Msun/h to what a halo of each holds on average.
                 It may return [..., Q], which gives [..., N]. By default 1, which counts haloes.
-                For a derivative by Omega_m it must differentiate; `number` serves for hard edges.
+                For a derivative by Omega_m it must be smooth. For a hard edge, use `number`.
         """
         lowest = self._particle_mass.new_tensor(-math.inf, dtype=torch.float64)
         members, weights = mass_basis.quadrature(lowest, OCCUPATION_ORDER)
@@ -116,12 +118,12 @@ class HaloField(Record):
     def _self_pair_terms(self, weights: Tensor) -> Tensor:
         """[2, ..., N]: the terms of `_host_weights`, without their fitted coefficients.
 
-        A host that exists holds `weights / expect()`. One near the limit of 25 members may not
-        exist, by a chance that grows with the share of the lowest triangles.
+        The first is the mean weight per halo, `weights / expect()`. The second multiplies it by the
+        share of the two lowest triangles, because a host near 25 members may fall below that limit.
         """
-        if_it_exists = weights / self.expect()
+        per_halo = weights / self.expect()
         near_limit = self._mixture[:, :2].sum(1) / self.probability
-        return torch.stack([if_it_exists, near_limit * if_it_exists])
+        return torch.stack([per_halo, near_limit * per_halo])
 
     def _host_weights(self, weights: Tensor) -> Tensor:
         """[..., N]: the expected total of `weights` over the particles of each one's host."""

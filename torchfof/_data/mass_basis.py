@@ -1,7 +1,8 @@
-"""The distribution of a host's mass: a mixture of triangles in the logarithm of its members.
+"""The distribution of a host's mass: a mixture of triangles in ln n, for a host of n members.
 
-Each triangle peaks at one knot, reaches its neighbors, and has unit area. A host of n members
-counts as anywhere from n to n + 1, so the haloes above n particle masses are those of n or more.
+Each triangle is a linear B-spline of unit area, which peaks at one knot and ends at the next on
+either side. The first and the last are half triangles. A host of n members counts as anywhere from
+n to n + 1, so the haloes above n particle masses are those of n or more.
 """
 
 import functools
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 MIN_MEMBERS = 25
-# The knots lie closest at the low end, where most haloes are. The last is at 76,000 members.
+# The gaps between knots, in ln n, grow geometrically from the low end, where most haloes are. The
+# last knot is at 76,000 members.
 KNOT_COUNT, FIRST_WIDTH, WIDTH_GROWTH = 24, 0.16, 1.065
 
 
@@ -37,11 +39,11 @@ def densities(log_members: Tensor) -> Tensor:
 
 
 def quadrature(log_lowest: Tensor, order: int) -> tuple[Tensor, Tensor]:
-    """A rule for the haloes per member particle, from each ln n in `log_lowest` [...] upwards.
+    """A Gauss-Legendre rule for sums over haloes, from each ln n in `log_lowest` [...] upwards.
 
     Returns:
-        The members [..., Q] at the nodes, and weights [..., Q, KNOT_COUNT]. Summed with a function
-        of the members, they give each triangle's mean of that function over the number of members.
+        The members [..., Q] at the nodes, and weights [..., Q, KNOT_COUNT]. Summed with f(n) at the
+        nodes, the weights give the integral of f(n) / n under each triangle.
     """
     knots = log_lowest.new_tensor(_knots())
     nodes, weights = map(log_lowest.new_tensor, np.polynomial.legendre.leggauss(order))
@@ -49,10 +51,11 @@ def quadrature(log_lowest: Tensor, order: int) -> tuple[Tensor, Tensor]:
     half_widths = ((knots[1:] - starts) / 2)[..., None]
     log_members = (starts[..., None] + half_widths * (nodes + 1)).flatten(-2)
     members = log_members.exp()
+    # The range from n to n + 1 stands for n members, which is half a member below its middle.
     shares = (half_widths * weights).flatten(-2) / (members - 0.5)
     return members, shares[..., None] * densities(log_members)
 
 
 def halos_above(log_members: Tensor) -> Tensor:
-    """[..., KNOT_COUNT]: the haloes of at least that size that a member under each triangle is."""
+    """[..., KNOT_COUNT]: for each triangle, the haloes above these ln n per member particle."""
     return quadrature(log_members, order=3)[1].sum(-2)
