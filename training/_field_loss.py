@@ -21,6 +21,8 @@ COUNT_LIMITS = (25, 50, 100)
 # Errors count quadratically up to here, in spacings and in the candidates' unit of velocity. Larger
 # ones come from particles between two hosts.
 POSITION_TOLERANCE, VELOCITY_TOLERANCE = 0.2, 0.1
+# Keeps the logarithm of a vanishing probability finite.
+LOG_FLOOR = 1e-9
 
 
 def host_targets(labels: Labels, context: InputContext) -> NDArray[Any]:
@@ -45,34 +47,35 @@ def host_targets(labels: Labels, context: InputContext) -> NDArray[Any]:
 
 
 def host_loss(outputs: Tensor, targets: Tensor) -> Tensor:
-    """The sum over some candidates, from their outputs [M, C] and targets [M, 7].
+    """The loss summed over M candidates, from their outputs [M, C] and targets [M, 7].
 
-    Each term is least where the network states the true distribution or mean, so that sums over
-    the field are unbiased.
+    The terms for counts and masses are least at the true distribution, so that sums over the field
+    are unbiased. Positions and velocities have a Huber loss, in the units of `Candidates`.
     """
     logit, mass_logits, offset, flow = outputs.split(OUTPUT_SIZES, 1)
     mixture, members = mass_logits.softmax(1), targets[:, 0]
 
-    # The Poisson deviance of the haloes that each particle stands for stresses the small ones,
-    # which hold few of the particles and make up most of any count.
+    # A Poisson loss on the haloes that each particle stands for. It stresses the small ones, which
+    # hold few of the particles and make up most of any count.
     limits = outputs.new_tensor(COUNT_LIMITS)
     expected = logit.sigmoid() * (mixture @ mass_basis.halos_above(limits.log()).T) * limits
     true = (members[:, None] >= limits) * limits / members[:, None].clamp(min=1)
-    count_loss = (expected - true * (expected + 1e-9).log()).sum()
+    count_loss = (expected - true * (expected + LOG_FLOOR).log()).sum()
 
     rows = (members > 0).nonzero()[:, 0]
     members = members[rows].clamp(min=mass_basis.MIN_MEMBERS)
     likelihood = (mixture[rows] * mass_basis.densities((members + 0.5).log())).sum(1)
-    # The offset keeps the loss positive, for a density may exceed 1.
-    mass_loss = (math.log(2 / mass_basis.FIRST_WIDTH) - (likelihood + 1e-9).log()).sum()
+    # The constant is the logarithm of the highest triangle's peak, and keeps the loss positive.
+    mass_loss = (math.log(2 / mass_basis.FIRST_WIDTH) - (likelihood + LOG_FLOOR).log()).sum()
 
     errors = sum(
-        huber_loss(found[rows] / unit, wanted[rows] / unit, reduction="none").sum(1)
-        for found, wanted, unit in (
+        huber_loss(predicted[rows] / unit, target[rows] / unit, reduction="none").sum(1)
+        for predicted, target, unit in (
             (offset, targets[:, 1:4], POSITION_TOLERANCE),
             (flow, targets[:, 4:], VELOCITY_TOLERANCE),
         )
     )
+    # A host's total weight grows only as the square root of its members, to favor the small ones.
     phase_space_loss = (errors * (mass_basis.MIN_MEMBERS / members).sqrt()).sum()
     total: Tensor = count_loss + mass_loss / 2 + phase_space_loss / 2
     return total

@@ -14,11 +14,15 @@ from torchfof._statistics.multipoles import power_multipoles
 from ._field_loss import COUNT_LIMITS
 from ._labels import Labels
 
-# In h/Mpc.
+# The bins, in h/Mpc, in which the field is correlated with the true hosts.
 WAVENUMBER_EDGES = (0.04, 0.2, 0.4, 0.7, 1.1)
 # The shot noise is fitted up to this wavenumber times the spacing. Beyond it, the errors in the
-# hosts' positions add more.
+# hosts' positions add more noise.
 NOISE_WAVENUMBER = 0.8
+# In h/Mpc, below the fundamental mode of any box, so that a bin from here leaves out only k = 0.
+MIN_WAVENUMBER = 1e-6
+# The highest wavenumber is at most the Nyquist wavenumber over this, so that aliasing is slight.
+OVERSAMPLING = 1.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class FieldComparison:
             true field of hosts, and their product.
         residual: [L], the mean square of their difference at low wavenumbers. For Poisson points
             against their mean, it would be their number.
-        self_pairs: [L, 2], the two terms of the field's own pairs within a host.
+        self_pairs: [L, 2], the field's pairs within one host, for each term of `_self_pair_terms`.
     """
 
     counts: NDArray[Any]
@@ -48,7 +52,7 @@ def _summed_powers(
     powers, modes = np.zeros((len(edges) - 1, 3)), np.zeros(len(edges) - 1)
     if not len(hosts):
         return powers, modes
-    mesh = 2 * math.ceil(edges[-1] * box / math.pi * 0.75)  # so that aliasing is slight
+    mesh = 2 * math.ceil(edges[-1] * box / math.pi * (OVERSAMPLING / 2))
     tracers = (field.position, number), (hosts, None)
     for column, (first, second) in enumerate([(0, 0), (1, 1), (0, 1)]):
         other = {"other": tracers[second][0], "other_weights": tracers[second][1]}
@@ -78,7 +82,8 @@ def compare_field(field: HaloField, labels: Labels) -> FieldComparison:
         chosen = labels.is_host & (labels.size >= limit)
         hosts = torch.from_numpy(labels.position[chosen]).to(number)
         powers = _summed_powers(field, number, hosts, list(WAVENUMBER_EDGES))[0]
-        (low,), (modes,) = _summed_powers(field, number, hosts, [1e-6, NOISE_WAVENUMBER / spacing])
+        noise_bin = [MIN_WAVENUMBER, NOISE_WAVENUMBER / spacing]
+        (low,), (modes,) = _summed_powers(field, number, hosts, noise_bin)
         pairs = field._self_pair_terms(number).double() @ number.double()
         residual = (low[0] + low[1] - 2 * low[2]) / modes if modes else number.sum().item()
         rows.append(([number.sum().item(), len(hosts)], powers, residual, pairs.tolist()))
@@ -98,23 +103,24 @@ def fit_self_pairs(comparisons: list[FieldComparison]) -> list[float]:
     return list(np.linalg.lstsq(terms, wanted, rcond=None)[0].tolist())
 
 
-def _finite(values: NDArray[Any]) -> Any:
-    """As JSON has them: None for what a box without hosts or modes leaves undefined."""
+def _for_json(values: NDArray[Any]) -> Any:
+    """Lists for JSON, with None for what a box without hosts or modes leaves undefined."""
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
 def field_scores(comparisons: list[FieldComparison], self_pairs: list[float]) -> dict[str, Any]:
-    """Each list has an entry for each of `from_members`."""
+    """The scores of all boxes together, with an entry for each limit in `from_members`."""
     total = _total(comparisons)
-    (expected, true), (own, theirs, cross) = total.counts.T, np.moveaxis(total.powers, -1, 0)
+    expected, true = total.counts.T
+    field_power, true_power, cross = np.moveaxis(total.powers, -1, 0)
     with np.errstate(all="ignore"):
         return {
             "from_members": list(COUNT_LIMITS),
             "expected_hosts": expected.tolist(),
             "true_hosts": true.astype(int).tolist(),
-            "count_ratio": _finite(expected / true),
+            "count_ratio": _for_json(expected / true),
             "wavenumber_edges": list(WAVENUMBER_EDGES),
-            "correlation": _finite(cross / np.sqrt(own * theirs)),
-            "measured_noise_over_poisson": _finite(total.residual / expected),
-            "supplied_noise_over_poisson": _finite(1 - total.self_pairs @ self_pairs / expected),
+            "correlation": _for_json(cross / np.sqrt(field_power * true_power)),
+            "measured_noise_over_poisson": _for_json(total.residual / expected),
+            "supplied_noise_over_poisson": _for_json(1 - total.self_pairs @ self_pairs / expected),
         }
