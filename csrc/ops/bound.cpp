@@ -106,10 +106,12 @@ Tensor candidates_op(const Tensor& order, const Tensor& links, const Tensor& off
 }
 
 // A body's velocity is `velocity_scale` times its member's, plus `hubble_rate` times its position.
-std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
-                                             const Tensor& members, const Tensor& candidates,
-                                             double velocity_scale, double hubble_rate,
-                                             int64_t min_members) {
+// The last result is the candidate that each body is bound to, or -1.
+std::tuple<Tensor, Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor& velocities,
+                                                     const Tensor& members,
+                                                     const Tensor& candidates,
+                                                     double velocity_scale, double hubble_rate,
+                                                     int64_t min_members) {
   OpContext ctx(bodies);
   auto& backend = ctx.backend();
   const Body* body = bodies_of(ctx, bodies);
@@ -121,19 +123,20 @@ std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor&
   const int32_t* height = parent + count;
   const auto is_bad = [=] TORCHFOF_HD(int64_t i) {
     return member[i] < 0 || member[i] >= field.count || candidate[i] < 0 || candidate[i] >= count ||
-           parent[i] < -1 || parent[i] >= count || height[i] > 32 || height[candidate[i]] < 0 ||
+           parent[i] < -1 || parent[i] >= count || height[i] >= count || height[candidate[i]] < 0 ||
            (height[i] >= 0 && parent[i] >= 0 && height[parent[i]] <= height[i]);
   };
   require(!any_of(backend, count, is_bad), "the members or candidates do not fit these bodies");
 
-  const auto owners = backend.allocate<int32_t>(count);
+  Tensor owners = ctx.output({count}, ScalarType::Int);
+  auto* owner = data_of<int32_t>(owners);
   const auto energies = backend.allocate<float>(count);
   const auto well_depths = backend.allocate<float>(count);
   const auto scaled = backend.allocate<ScaledVelocity>(count);
   ScaledVelocity* velocity = scaled.data();
-  const Candidates state{body,          velocity,        parent,
-                         height,        count,           min_members,
-                         owners.data(), energies.data(), well_depths.data()};
+  const Candidates state{body,   velocity,        parent,
+                         height, count,           min_members,
+                         owner,  energies.data(), well_depths.data()};
   const auto initialize = [=] TORCHFOF_HD(int64_t i) {
     state.owner[i] = candidate[i];
     state.energy[i] = state.well_depth[i] = 0;
@@ -155,7 +158,7 @@ std::tuple<Tensor, Tensor, Tensor> unbind_op(const Tensor& bodies, const Tensor&
   write_bound_halos(
       backend, state, member, field.count,
       {data_of<int64_t>(labels), data_of<int32_t>(ranks), data_of<int32_t>(center_particle)});
-  return {labels, ranks, center_particle};
+  return {labels, ranks, center_particle, owners};
 }
 
 }  // namespace
@@ -170,7 +173,8 @@ TORCHFOF_OPERATORS(
     {"_candidates(Tensor order, Tensor links, Tensor offsets, int min_members) -> Tensor",
      TORCHFOF_KERNEL(candidates_op)},
     {"_unbind(Tensor bodies, Tensor velocities, Tensor members, Tensor candidates, "
-     "float velocity_scale, float hubble_rate, int min_members) -> (Tensor, Tensor, Tensor)",
+     "float velocity_scale, float hubble_rate, int min_members) -> "
+     "(Tensor, Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(unbind_op)})
 
 }  // namespace torchfof

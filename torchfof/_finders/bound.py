@@ -1,6 +1,7 @@
 """Self-bound centrals and satellites, by the definitions of SUBFIND (Springel et al. 2001)."""
 
 import dataclasses
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -22,6 +23,37 @@ from torchfof._progress import stage
 # SUBFIND's smallest subhalo. A higher `min_members` only drops rows, so that it changes no mass.
 MIN_BOUND = 20
 REQUIRED_FIELDS = ("velocities", "masses", "cosmology", "scale_factor", "spacing")
+
+
+@dataclass(frozen=True)
+class BoundScales:
+    """The lengths, in comoving Mpc/h, and the `Threshold`'s factors with which haloes are bound."""
+
+    b: float
+    linking_length: float
+    softening: float
+    gravity: float
+    expansion: float
+
+    @staticmethod
+    def of(snapshot: Snapshot, b: float, softening: float | None) -> "BoundScales":
+        """Raises unless the snapshot has all that unbinding needs."""
+        particles = particles_of(snapshot)
+        require_fields(snapshot, *REQUIRED_FIELDS, user="unbinding")
+        if snapshot.units != Units() or len(particles.box) != 3:
+            raise ValueError(f"unbinding needs three dimensions, and {Units()}")
+        particles.refuse_batch("bound haloes")
+        scales = cosmic_threshold(snapshot, "m200b").detach()
+        b, spacing = as_positive(detached(b), "b"), float(scales.spacing)
+        softening = SOFTENING * spacing if softening is None else softening
+        softening = as_positive(detached(softening), "softening")
+        return BoundScales(
+            b, b * spacing, softening, float(scales.gravity), float(scales.expansion)
+        )
+
+    def settings(self, method: str) -> dict[str, Setting]:
+        lengths = {"linking_length": self.linking_length, "softening": self.softening}
+        return {"method": method, "b": self.b, **lengths}
 
 
 def _hosts(groups: Tensor) -> Tensor:
@@ -57,31 +89,21 @@ def find_halos_bound(
         ParticleMeshWarning: the snapshot is from `simulate` or `evolve`.
     """
     particles = particles_of(snapshot)
-    require_fields(snapshot, *REQUIRED_FIELDS, user="unbinding")
-    if snapshot.units != Units() or len(particles.box) != 3:
-        raise ValueError(f"unbinding needs three dimensions, and {Units()}")
-    particles.refuse_batch("bound haloes")
+    scales = BoundScales.of(snapshot, b, softening)
     min_members = as_count(min_members, "min_members")
     min_bound = min(min_members, MIN_BOUND)
-    scales = cosmic_threshold(snapshot, "m200b").detach()
-    b = as_positive(detached(b), "b")
-    length = b * float(scales.spacing)
-    softening = SOFTENING * float(scales.spacing) if softening is None else softening
-    softening = as_positive(detached(softening), "softening")
     warn_of_particle_mesh(snapshot, "find_halos_bound")
 
     fixed = particles.detach()
     assert fixed.velocities is not None
+    length, gravity, expansion = scales.linking_length, scales.gravity, scales.expansion
     fof_labels = group_labels(fixed.positions, fixed.box, length, snapshot.primary, None)
     groups = lists_by_label(fof_labels, min_members)
     stage(f"Finding the bound parts of {len(groups)} groups")
-    bodies = bodies_of(fixed.positions, fixed.masses, groups, fixed.box, softening)
-    gravity, expansion = float(scales.gravity), float(scales.expansion)
+    bodies = bodies_of(fixed.positions, fixed.masses, groups, fixed.box, scales.softening)
     binding = bound_parts(bodies, groups, fixed.velocities, gravity, expansion, min_bound)
 
-    settings: dict[str, Setting] = {"method": "bound", "b": b, "linking_length": length}
-    settings["softening"] = softening
-    catalog = catalog_from_groups(particles, binding.labels, min_members, settings)
+    catalog = catalog_from_groups(particles, binding.labels, min_members, scales.settings("bound"))
     lists = catalog._member_lists()
     labels = lists.first_members()
     deepest = gather(particles.positions, gather(binding.deepest, labels).long())

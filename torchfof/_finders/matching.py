@@ -54,14 +54,20 @@ def _primary(catalog: HaloCatalog) -> Tensor | None:
     return gather(is_dark, torch.searchsorted(ends, index, right=True))
 
 
-def _check_distinct(index: Tensor, ids: Tensor) -> None:
-    """Raises if two particles have one ID. One particle may be in several rows, though."""
-    shared = ids[gather(index, lookup(ids, ids)) != index]
-    if len(shared):
+def find_particles(wanted: Tensor, ids: Tensor, index: Tensor | None = None) -> Tensor:
+    """Returns where each wanted ID is in `ids`, or -1. Raises if two particles have one ID.
+
+    With the `index` of each entry's particle, a particle may be listed several times.
+    """
+    ids = ids.long()
+    found, first = torch.tensor_split(lookup(torch.cat([wanted, ids]), ids), [len(wanted)])
+    index = torch.arange(len(ids), device=ids.device) if index is None else index
+    if len(shared := ids[gather(index, first) != index]):
         raise ValueError(
             f"several particles have the ID {shared[0].item()}, so they cannot be followed; "
             "give each its own, or attach their type with `attach` (--attach)"
         )
+    return found
 
 
 def _ranks_among(members: RaggedLists, rank: Tensor) -> Tensor:
@@ -104,7 +110,7 @@ def match_halos(catalog: HaloCatalog, other: HaloCatalog, *, main_branches: bool
         other_members = other_members.where(primary)
         index = None if index is None else index[primary]
     if index is not None:
-        _check_distinct(index, other_members.members)
+        find_particles(index[:0], other_members.members, index)
 
     core_choice = None
     if rank is not None:

@@ -70,6 +70,26 @@ class Binding:
     """int32, 0 for the most bound of its halo."""
     deepest: Tensor
     """int32, indexed by label: the particle at that halo's potential minimum."""
+    owners: Tensor
+    """int32, for each body and not each particle: the candidate that it is bound to."""
+
+
+def unbind(
+    bodies: Bodies, members: Tensor, candidates: Tensor, velocities: Tensor,
+    gravity: float, expansion: float, min_members: int,
+) -> Binding:  # fmt: skip
+    """Unbinds nested candidates, the innermost first. What one loses is offered to its parent.
+
+    `members` has each body's particle. `candidates`, int32 [3, M], has each body's candidate, each
+    candidate's parent, and its height, which is below its parent's. -1 stands for none. `gravity`
+    and `expansion` are those of a `Threshold`.
+    """
+    scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
+    hubble_rate = scale * expansion * bodies.length_unit
+    binding = native._unbind(
+        bodies.data, velocities.detach(), members, candidates, scale, hubble_rate, min_members
+    )
+    return Binding(*binding)
 
 
 def bound_parts(
@@ -80,19 +100,9 @@ def bound_parts(
     expansion: float,
     min_members: int,
 ) -> Binding:
-    """Splits each list at the saddles of its density, and keeps each part's self-bound bodies.
-
-    `gravity` turns a mass over a distance into a squared velocity, and `expansion` a distance into
-    a velocity. Parts of fewer than `min_members` bodies are dropped.
-    """
+    """Splits each list at the saddles of its density, and keeps each part's self-bound bodies."""
     order, denser = native._denser_neighbors(bodies.data, bodies.offsets)
     # Regions grow one body at a time. That is serial work, so it runs on the CPU.
     candidates = native._candidates(order.cpu(), denser.cpu(), bodies.offsets.cpu(), min_members)
-    members = gather(lists.members, bodies.indices)
-    scale = (gravity * bodies.mass_unit / bodies.length_unit) ** -0.5
-    hubble_rate = scale * expansion * bodies.length_unit
-    candidates = candidates.to(members.device)
-    binding = native._unbind(
-        bodies.data, velocities.detach(), members, candidates, scale, hubble_rate, min_members
-    )
-    return Binding(*binding)
+    members, candidates = gather(lists.members, bodies.indices), candidates.to(order.device)
+    return unbind(bodies, members, candidates, velocities, gravity, expansion, min_members)

@@ -14,6 +14,12 @@ def gather(values: Tensor, indices: Tensor) -> Tensor:
     return values.index_select(0, indices)
 
 
+def pick(values: Tensor, indices: Tensor, missing: float = -1) -> Tensor:
+    """Returns `values[indices]`, with `missing` where an index is -1."""
+    padded = torch.cat([values.new_full((1, *values.shape[1:]), missing), values])
+    return gather(padded, indices + 1)
+
+
 def scatter_min(indices: Tensor, values: Tensor, count: int) -> Tensor:
     """Returns the smallest of the values sent to each of `count` bins, or -1 for an empty bin."""
     empty = values.new_full((count,), -1)
@@ -49,6 +55,13 @@ class RaggedLists:
 
     def first_members(self) -> Tensor:
         return self.members[self.offsets[:-1]]
+
+    def heads(self, count: int) -> tuple[Tensor, Tensor]:
+        """Returns the first `count` members of each list as a row, and flags those that exist."""
+        entries = self.offsets[:-1, None] + torch.arange(count, device=self.offsets.device)
+        exists = entries < self.offsets[1:, None]
+        members = self.members if len(self.members) else self.members.new_zeros(1)
+        return members[entries * exists], exists
 
     def where(self, keep: Tensor) -> "RaggedLists":
         """Keeps the entries of `members` at which `keep` is True. Lists may become empty."""

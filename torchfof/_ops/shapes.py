@@ -143,7 +143,8 @@ def _unbind(
     hubble_rate: float, min_members: int,
 ) -> Tensors:  # fmt: skip
     count = velocities.shape[0]
-    return members.new_empty(count, dtype=torch.int64), *_empty(members, torch.int32, count, count)
+    narrow = _empty(members, torch.int32, count, count, bodies.shape[0])
+    return members.new_empty(count, dtype=torch.int64), *narrow
 
 
 def _sort_by_radius(

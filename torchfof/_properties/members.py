@@ -35,7 +35,7 @@ def _norm(vectors: Tensor) -> Tensor:
     return safe_sqrt(vectors.square().sum(1))
 
 
-def _rotation_curve(
+def rotation_curve(
     profiles: Profiles, offset: Tensor, masses: Tensor, gravity: Number
 ) -> dict[str, Tensor]:
     lists, segments, enclosed = profiles.lists, profiles.segment_ids, profiles.enclosed
@@ -70,7 +70,7 @@ def member_columns(
     if carries_derivative(particles.masses):
         mass = gather(particles.masses, lists.members).double()
     gravity, a = on_device_of(virial.gravity, mass), on_device_of(a, mass)
-    columns = _rotation_curve(profiles, offset, particles.masses, gravity)
+    columns = rotation_curve(profiles, offset, particles.masses, gravity)
 
     ends = lists.offsets[1:] - 1
     last, _, found = overdensity_edges(profiles, math.inf, [float(virial.detach().density)])[0]
