@@ -65,6 +65,11 @@ class HaloCatalog(Record):
         host: int64 [H], the row of a satellite's central, or -1; from `find_halos_bound`.
             A satellite whose central a selection dropped has its own row, so it stays a satellite.
         displacement: [H, D], what `redshift_space` has added to `position` and `center`.
+        track: int64 [H], the number that a halo keeps for life; from `track_halos`, like the next.
+        parent_track, descendant_track: int64 [H], the `track` of the halo that a satellite is
+            nested in, and of the halo that a row is part of in the next output; or -1.
+        peak_mass, peak_vmax: [H], the largest `mass` and `vmax` so far.
+        infall_scale_factor: [H], the first output since which it has been a satellite, or NaN.
         center, m200c, vmax, spin and so on: from `measure_halos`; docs/properties.md defines them.
         labels: int64 [N], each input particle's row, or -1.
         member_index: int64, the input rows of all members, halo by halo and ascending in each.
@@ -92,6 +97,12 @@ class HaloCatalog(Record):
     displacement: Annotated[
         Tensor | None, Column("GroupDisplacement", "length", axes="displacement_", since=3)
     ] = None
+    track: Annotated[Tensor | None, Column("GroupTrack", since=3)] = None
+    parent_track: Annotated[Tensor | None, Column("GroupParentTrack", since=3)] = None
+    descendant_track: Annotated[Tensor | None, Column("GroupDescendantTrack", since=3)] = None
+    peak_mass: Annotated[Tensor | None, Column("GroupPeakMass", "mass", since=3)] = None
+    peak_vmax: Annotated[Tensor | None, Column("GroupPeakVmax", "velocity", since=3)] = None
+    infall_scale_factor: Annotated[Tensor | None, Column("GroupInfallScaleFactor", since=3)] = None
     # The table of halo properties. To add one, declare it here and compute it in `_properties`.
     center: Annotated[
         Tensor | None, Property("GroupCenter", "length", axes="center_", in_box=True, since=2)

@@ -20,6 +20,7 @@ from torchfof._io.snapshots.units import warn
 
 NEEDED = ("velocity", "mvir", "rvir", "scale_radius")
 OPTIONAL = {"vmax": "vmax", "rs": "scale_radius", "spin": "spin"}
+OPTIONAL |= {"mpeak": "peak_mass", "vpeak": "peak_vmax"}
 NFW_ITERATIONS = 50  # Each leaves at most two thirds of the error.
 
 
