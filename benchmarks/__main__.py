@@ -25,6 +25,7 @@ from benchmarks import (
     soft,
     subhalos,
     sweep,
+    tracks,
     trees,
 )
 from benchmarks.peers import PEERS
@@ -45,6 +46,8 @@ SUITES = {
     "bound": bound.run_accuracy,
     "bound-speed": bound.run_speed,
     "trees": trees.run,
+    "tracks": tracks.run,
+    "tracks-speed": tracks.run_speed,
     "ranks": ranks.run,
     "rank-memory": scale.run_rank_memory,
     "scale": scale.run,

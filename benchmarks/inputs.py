@@ -63,7 +63,8 @@ def tiled(snapshot: Snapshot, copies: int, bare: bool = False) -> Snapshot:
     """`copies` along each axis, one whole copy after another; if `bare`, positions only."""
     side = side_of(snapshot)
     # Each particle goes to the image nearest its lattice site, so that the copies form one lattice.
-    sites = torch.cartesian_prod(*[torch.arange(64)] * 3) * (side / 64)
+    count = round(len(snapshot) ** (1 / 3))
+    sites = torch.cartesian_prod(*[torch.arange(count)] * 3) * (side / count)
     unwrapped = snapshot.positions - side * ((snapshot.positions - sites) / side).round()
     corners = side * torch.cartesian_prod(*[torch.arange(copies)] * 3)
     positions = (corners[:, None] + unwrapped).flatten(0, 1).remainder_(copies * side)

@@ -100,6 +100,10 @@ def lone_halo():
     return {"catalog": catalog, "snapshot": snapshot}
 
 
+def two_outputs():
+    return tuple(dataclasses.replace(clumps(), ids=IDS, scale_factor=a) for a in (0.75, 0.8))
+
+
 def particles(**more):
     names = "positions", "velocities", "masses", "box_size"
     given = {name: getattr(clumps(), name) for name in names}
@@ -152,6 +156,7 @@ CALLS = {
     "find_halos_bound": lambda: [
         {"snapshot": clumps(), "b": 0.2, "min_members": 10, "softening": 0.03}
     ],
+    "track_halos": lambda: [{"snapshots": two_outputs(), "b": 0.2, "softening": 0.03}],
     "measure_halos": lambda: [lone_halo()],
     "find_halos_cnn": lambda: [
         {"snapshot": simulated(), "classifier": classifier(), "b": 1.0, "min_members": 2}

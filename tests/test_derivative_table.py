@@ -131,7 +131,8 @@ def numbers(result):
 
 def call(function, arguments):
     torch.default_generator.manual_seed(0)
-    return function(**arguments)
+    result = function(**arguments)
+    return list(result)[-1] if inspect.isgenerator(result) else result
 
 
 def sizes_of(name, arguments):

@@ -34,6 +34,8 @@ from torchfof._statistics.multipoles import Multipoles, power_multipoles
 from torchfof._statistics.painting import paint
 from torchfof._statistics.redshift_space import redshift_space
 from torchfof._statistics.spectra import Spectrum, cross_correlation, power_spectrum, smooth
+from torchfof._tracks.tracker import track_halos
+from torchfof._tracks.trees import MergerTrees, load_trees
 from torchfof._version import __version__
 
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "HaloCatalog",
     "HaloField",
     "MassFunction",
+    "MergerTrees",
     "Multipoles",
     "ParticleMesh",
     "ParticleMeshWarning",
@@ -69,6 +72,7 @@ __all__ = [
     "linking_length_from_b",
     "load_catalog",
     "load_classifier",
+    "load_trees",
     "mass_function",
     "match_halos",
     "measure_halos",
@@ -84,4 +88,5 @@ __all__ = [
     "save_snapshot",
     "simulate",
     "smooth",
+    "track_halos",
 ]

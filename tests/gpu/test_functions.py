@@ -9,6 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torchfof.training
+from halo_story import story, with_gas
 
 import torchfof
 from torchfof._classifier.tiles import _in_full_precision
@@ -113,6 +114,18 @@ def properties(measure_halos, s):
     halos = measure_halos(torchfof.find_halos(s), s)
     columns = torch.stack([halos[name] for name in ("r200b", "vmax", "spin", "c_to_a")])
     return halos, gradients(columns.log().nan_to_num(), s.positions, s.velocities)
+
+
+@case("track_halos")
+def followed(track_halos, s):
+    series = (with_gas(snapshot, 0).to(s.positions.device) for snapshot in story()[1:5])
+    return list(track_halos(series, orphans=True))
+
+
+@case("load_trees")
+def trees(load_trees, s):
+    trees = load_trees(Path(__file__).parents[1] / "data/tracks_v1", device=s.positions.device)
+    return trees.main_branches(), trees.history("center"), trees.progenitors(0)
 
 
 @case("match_halos")
