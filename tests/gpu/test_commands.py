@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from halo_story import saved, story
 
 import torchfof
 from torchfof._cli.main import main
@@ -95,6 +96,15 @@ def test_trees_as_on_the_cpu(small, gpu, assert_same, tmp_path, monkeypatch):
     assert_same(np.loadtxt("cuda/out_0.list"), np.loadtxt("cpu/out_0.list"), None, 1e-12)
 
 
+def test_track_as_on_the_cpu(gpu, assert_same, tmp_path):
+    paths = [str(path) for path in saved(story()[1:4], tmp_path)]
+    for device in (gpu, torch.device("cpu")):
+        flags = ["--orphans", "--device", str(device), "-o", str(tmp_path / device.type)]
+        assert main(["track", *paths, *flags]) == 0
+    trees = [torchfof.load_trees(tmp_path / name) for name in ("cuda", "cpu")]
+    assert_same(*trees, torch.device("cpu"))
+
+
 def test_check_finds_nothing_wrong(gpu):
     assert main(["check", "--device", str(gpu)]) == 0
 
@@ -105,6 +115,10 @@ def choices(parser, name):
 
 def test_no_command_or_method_is_left_out():
     commands, lines = choices(make_parser(), "command"), [run[0] for run in RUNS]
-    assert set(commands) == {line.split()[0] for line in lines} | ON_THE_HOST | {"check", "trees"}
+    assert set(commands) == {line.split()[0] for line in lines} | ON_THE_HOST | {
+        "check",
+        "trees",
+        "track",
+    }
     methods = {"fof", *re.findall(r"--method (\w+)", " ".join(lines))}
     assert set(choices(commands["find"], "method")) == methods

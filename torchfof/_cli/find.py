@@ -53,7 +53,7 @@ def _run_in_memory(device: torch.device, options: Namespace) -> None:
     report(catalog, len(catalog), satellites, source.count, output)
 
 
-def _rank_count() -> int:
+def rank_count() -> int:
     if {"MASTER_ADDR", "WORLD_SIZE"} <= os.environ.keys():
         return int(os.environ["WORLD_SIZE"])
     if (tasks := os.environ.get("SLURM_STEP_NUM_TASKS", "1")) != "1":
@@ -65,7 +65,7 @@ def _rank_count() -> int:
 
 
 def run(options: Namespace) -> None:
-    ranks = _rank_count()
+    ranks = rank_count()
     _check_flags(options, ranks)
     device = device_named(options.device)
     if ranks > 1 or options.memory:

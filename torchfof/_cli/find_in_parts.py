@@ -3,6 +3,8 @@
 import os
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -53,7 +55,9 @@ def run_from_disk(device: torch.device, options: Namespace) -> None:
     _finish(summary, source, output, options)
 
 
-def run_on_ranks(device: torch.device, options: Namespace) -> None:
+@contextmanager
+def joining_ranks(device: torch.device) -> Iterator[tuple[Communicator, torch.device]]:
+    """Yields all of torchrun's ranks, which fail together, and this rank's own device."""
     if device.type == "cuda":
         # A scheduler may show each rank its own GPU alone.
         local = os.environ.get("LOCAL_RANK", 0) if torch.cuda.device_count() > 1 else 0
@@ -64,10 +68,7 @@ def run_on_ranks(device: torch.device, options: Namespace) -> None:
         if comm.rank > 0:
             warnings.simplefilter("ignore")
         with comm.failing_together():
-            source, output = open_input(options, writes=comm.rank == 0)
-            search = _search(source, device, options)
-            comm.require_equal(particle_count=source.count)
-            summary = find_on_ranks(comm, source, output, search)
+            yield comm, device
     except dist.DistError as error:
         reason = str(error).partition("\n")[0]
         raise OSError(
@@ -76,5 +77,13 @@ def run_on_ranks(device: torch.device, options: Namespace) -> None:
     finally:
         if dist.is_initialized():
             dist.destroy_process_group()
+
+
+def run_on_ranks(device: torch.device, options: Namespace) -> None:
+    with joining_ranks(device) as (comm, own_device):
+        source, output = open_input(options, writes=comm.rank == 0)
+        search = _search(source, own_device, options)
+        comm.require_equal(particle_count=source.count)
+        summary = find_on_ranks(comm, source, output, search)
     if comm.rank == 0:
         _finish(summary, source, output, options)

@@ -18,6 +18,7 @@ from torchfof._memory import is_out_of_memory
 ENDING_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
 OUT_OF_MEMORY_CURES = {
     "find": "`find --memory` or several ranks need less",
+    "track": "several ranks need less",
     "simulate": "lower -n or --mesh-factor",
     "train": "lower training.batch_size or data.crop, or use smaller boxes",
 }

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from torchfof._data.flags import Flag, box, count, positive, size, types, whole
-from torchfof._finders.registry import DEFINITION, FINDERS, LENGTH, WEIGHTS, B, methods_by_flag
+from torchfof._finders.registry import (
+    DEFINITION,
+    FINDERS,
+    LENGTH,
+    SOFTENING,
+    WEIGHTS,
+    B,
+    methods_by_flag,
+)
 from torchfof._version import __version__
 
 
@@ -21,7 +29,7 @@ def _command(
     return parser
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_reading(parser: argparse.ArgumentParser, one_time: bool = True) -> None:
     add = parser.add_argument_group("reading a snapshot").add_argument
     linked = "GADGET's particle types to link (1: dark matter)"
     add("--types", type=types, metavar="T,T", help=linked)
@@ -32,7 +40,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     per_axis = "in the file's unit; or per axis, as in 50,50,open"
     add("--box-size", type=box, metavar="L", help=per_axis)
     add("--omega-matter", type=positive, metavar="OMEGA", help="for a file that states none")
-    add("--scale-factor", type=positive, metavar="A", help="for a file that states none")
+    if one_time:
+        add("--scale-factor", type=positive, metavar="A", help="for a file that states none")
 
 
 def _add_flag(parser: Any, flag: Flag, prefix: str = "") -> None:
@@ -42,6 +51,12 @@ def _add_flag(parser: Any, flag: Flag, prefix: str = "") -> None:
         add(help=prefix + flag.help, action="store_false")
     else:
         add(help=prefix + flag.help, type=flag.parse, metavar=flag.metavar)
+
+
+def _add_properties_and_attach(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--properties", action="store_true", help="also measure M200c, Vmax, spins, shapes, ...")
+    add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
 
 
 def _add_find(commands: Any) -> None:
@@ -57,11 +72,32 @@ def _add_find(commands: Any) -> None:
     length = find.add_mutually_exclusive_group()
     for flag, methods in methods_by_flag().items():
         _add_flag(length if flag in (B, LENGTH) else find, flag, f"for {', '.join(methods)}: ")
-    add("--properties", action="store_true", help="also measure M200c, Vmax, spins, shapes, ...")
-    add("--attach", type=types, metavar="T,T", help="types that join their nearest linked particle")
+    _add_properties_and_attach(find)
     add("--memory", type=size, metavar="SIZE", help="stay within, say, 2GiB by working from disk")
     add("--plot", type=Path, metavar="PICTURE", help="also draw the haloes and their mass function")
     _add_reading(find)
+
+
+def _add_track(commands: Any) -> None:
+    track = _command(commands, "track", "follow haloes through a run's snapshots, or resume")
+    add = track.add_argument
+    add(
+        "snapshots",
+        type=Path,
+        nargs="+",
+        metavar="snapshot",
+        help="one for each time, in any order",
+    )
+    add("-o", "--output", type=Path, default=Path("tracks"), help="a folder (%(default)s)")
+    add("--min-members", type=count, default=20, metavar="N", help="of a halo (%(default)s)")
+    add("-b", type=positive, default=0.2, help="linking length in particle spacings (%(default)s)")
+    _add_flag(track, SOFTENING)
+    add(
+        "--orphans", action="store_true", help="list disrupted haloes, by their most bound particle"
+    )
+    _add_properties_and_attach(track)
+    _add_reading(track, one_time=False)
+    track.set_defaults(scale_factor=None)
 
 
 def _add_export(commands: Any) -> None:
@@ -131,6 +167,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchfof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_find(commands)
+    _add_track(commands)
     _add_trees(commands)
     _add_export(commands)
     _add_demo(commands)

@@ -18,14 +18,14 @@ from torchfof._io.snapshots.reader import SnapshotFile
 from torchfof._progress import progress_bar
 
 
-def _read_share(comm: Communicator, source: SnapshotFile) -> tuple[Snapshot, int]:
+def read_share(comm: Communicator, source: SnapshotFile) -> tuple[Snapshot, int]:
     start, stop = (source.count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     with progress_bar("Reading", stop - start, shown=comm.rank == 0) as bar:
         return source.read(start, stop, progress=bar.update), start
 
 
 def _in_slabs(comm: Communicator, source: SnapshotFile, search: HaloSearch) -> Merger:
-    own, start = _read_share(comm, source)
+    own, start = read_share(comm, source)
     own = own.to(search.device)
     index = torch.arange(start, start + len(own), device=search.device)
     particles = particles_of(own)
@@ -41,7 +41,7 @@ def find_on_ranks(
 ) -> Summary:
     if search.fits_slabs:
         return _in_slabs(comm, source, search).write(output)
-    store = RankStore(comm, source, *_read_share(comm, source), search.length)
+    store = RankStore(comm, source, *read_share(comm, source), search.length)
     merger = find_in_regions(store, search, None)
     del store  # frees the particles before the catalog is written
     return merger.write(output)

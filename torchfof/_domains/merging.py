@@ -31,7 +31,7 @@ def _rows_and_offsets(
     sizes = torch.cat(comm.all_gather(size.unique())).unique()
     size_class, sizes = len(sizes) - 1 - torch.searchsorted(sizes, size), sizes.flip(0)
     own_counts = size_class.bincount(minlength=len(sizes))
-    order = first_member.argsort()
+    order = first_member.argsort(stable=True)
     order = gather(order, radix_argsort(gather(size_class, order), len(sizes)))
     shift = comm.exclusive_scan(own_counts) - offsets_of(own_counts)[:-1]
     among_equals = order.argsort() + gather(shift, size_class)
