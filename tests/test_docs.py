@@ -142,6 +142,10 @@ def test_tutorial_of_the_galaxy_mock(follow):
     assert torch.equal(done.hosts.labels[done.particles], done.home)
     real = torchfof.power_multipoles(done.galaxies, 32, edges=done.edges[:4]).value[0]
     assert done.power.value[0, 2] < real[2] / 2  # fingers of God
+    stars = done.today["stellar_mass"][done.today.peak_vmax.argsort(descending=True)]
+    assert (stars.diff() <= 0).all()
+    assert stars[0] > 10 * stars[-1]
+    assert (done.today.peak_vmax > done.today.vmax)[done.today.host >= 0].any()
 
 
 @pytest.mark.slow
