@@ -135,6 +135,8 @@ def test_trees_of_tracks(whole):
         assert centers[~there].isnan().all()
     assert (rows < 0).sum() == 1  # the sinker, at the end
     assert (trees.history("size", 2) < 0).sum() == 1
+    flagged = torchfof.MergerTrees(halos.with_column("lit", halos.size > 0) for halos in catalogs)
+    assert torch.equal(flagged.history("lit", 2), rows >= 0)
     assert trees.progenitors(0).tolist() == [0, 2]
     assert (trees.progenitors(0, 0).tolist(), trees.progenitors(1, 3).tolist()) == ([], [1])
 

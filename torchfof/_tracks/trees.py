@@ -30,6 +30,9 @@ class MergerTrees:
 
     catalogs: Sequence[HaloCatalog]
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "catalogs", tuple(self.catalogs))  # `track_halos` is an iterator
+
     @property
     def scale_factors(self) -> Tensor:
         """float64 [T]."""
@@ -42,9 +45,9 @@ class MergerTrees:
         return torch.stack([lookup(track, catalog["track"]) for catalog in self.catalogs], 1)
 
     def history(self, column: str, output: int = -1) -> Tensor:
-        """[H, T] or [H, T, K]: a column along `main_branches`, NaN or -1 where a halo is absent."""
+        """[H, T] or [H, T, K]: a column along `main_branches`, with NaN, -1 or False for no row."""
         columns = [catalog[column] for catalog in self.catalogs]
-        missing = math.nan if columns[0].is_floating_point() else -1
+        missing = math.nan if columns[0].is_floating_point() else -int(columns[0].is_signed())
         pairs = zip(columns, self.main_branches(output).unbind(1), strict=True)
         return torch.stack([pick(values, rows, missing) for values, rows in pairs], 1)
 
