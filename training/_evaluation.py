@@ -9,8 +9,9 @@ from typing import Any
 import torch
 
 from torchfof._classifier.classifier import Classifier, load_classifier
-from torchfof._classifier.field import UNFITTED_SELF_PAIRS, halo_field
+from torchfof._classifier.field import halo_field
 from torchfof._classifier.pipeline import halos_of
+from torchfof._data.halo_field import UNFITTED_SELF_PAIRS
 from torchfof._data.snapshot import Snapshot
 from torchfof._io.atomic import PathLike, atomic_path, check_output_path
 from torchfof._io.snapshots.reader import SnapshotFile

@@ -58,13 +58,13 @@ def host_loss(outputs: Tensor, targets: Tensor) -> Tensor:
     # A Poisson loss on the haloes that each particle stands for. It stresses the small ones, which
     # hold few of the particles and make up most of any count.
     limits = outputs.new_tensor(COUNT_LIMITS)
-    expected = logit.sigmoid() * (mixture @ mass_basis.halos_above(limits.log()).T) * limits
+    expected = logit.sigmoid() * (mixture @ mass_basis.halos_above(limits - 0.5).T) * limits
     true = (members[:, None] >= limits) * limits / members[:, None].clamp(min=1)
     count_loss = (expected - true * (expected + LOG_FLOOR).log()).sum()
 
     rows = (members > 0).nonzero()[:, 0]
     members = members[rows].clamp(min=mass_basis.MIN_MEMBERS)
-    likelihood = (mixture[rows] * mass_basis.densities((members + 0.5).log())).sum(1)
+    likelihood = (mixture[rows] * mass_basis.densities(members)).sum(1)
     # The constant is the logarithm of the highest triangle's peak, and keeps the loss positive.
     mass_loss = (math.log(2 / mass_basis.FIRST_WIDTH) - (likelihood + LOG_FLOOR).log()).sum()
 

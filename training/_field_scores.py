@@ -50,11 +50,9 @@ def _summed_powers(
     """Returns the [K, 3] sums of `FieldComparison.powers`, and the [K] numbers of modes."""
     box, totals = field.box_size, (number.sum().item(), len(hosts))
     powers, modes = np.zeros((len(edges) - 1, 3)), np.zeros(len(edges) - 1)
-    if not len(hosts):
-        return powers, modes
     mesh = 2 * math.ceil(edges[-1] * box / math.pi * (OVERSAMPLING / 2))
     tracers = (field.position, number), (hosts, None)
-    for column, (first, second) in enumerate([(0, 0), (1, 1), (0, 1)]):
+    for column, (first, second) in enumerate([(0, 0), (1, 1), (0, 1)][: 3 if len(hosts) else 1]):
         other = {"other": tracers[second][0], "other_weights": tracers[second][1]}
         spectrum = power_multipoles(
             tracers[first][0],
@@ -78,14 +76,14 @@ def compare_field(field: HaloField, labels: Labels) -> FieldComparison:
     spacing = field.box_size / len(field) ** (1 / 3)
     rows: list[tuple[Any, ...]] = []
     for limit in COUNT_LIMITS:
-        number = field.number([limit * field._particle_mass.item(), math.inf])[0]
+        number = field.number([(limit - 0.5) * field.particle_mass.item(), math.inf])[0]
         chosen = labels.is_host & (labels.size >= limit)
         hosts = torch.from_numpy(labels.position[chosen]).to(number)
         powers = _summed_powers(field, number, hosts, list(WAVENUMBER_EDGES))[0]
         noise_bin = [MIN_WAVENUMBER, NOISE_WAVENUMBER / spacing]
         (low,), (modes,) = _summed_powers(field, number, hosts, noise_bin)
         pairs = field._self_pair_terms(number).double() @ number.double()
-        residual = (low[0] + low[1] - 2 * low[2]) / modes if modes else number.sum().item()
+        residual = (low[0] + low[1] - 2 * low[2]) / modes if modes else math.nan
         rows.append(([number.sum().item(), len(hosts)], powers, residual, pairs.tolist()))
     return FieldComparison(*map(np.array, zip(*rows, strict=True)))
 
@@ -95,9 +93,15 @@ def _total(comparisons: list[FieldComparison]) -> FieldComparison:
     return FieldComparison(*(np.sum(column, 0) for column in columns))
 
 
-def fit_self_pairs(comparisons: list[FieldComparison]) -> list[float]:
-    """The coefficients with which `HaloField.shot_noise` best gives these boxes' residuals."""
-    total = _total(comparisons)
+def fit_self_pairs(comparisons: list[FieldComparison]) -> list[float] | None:
+    """The coefficients with which `HaloField.shot_noise` best gives these boxes' residuals.
+
+    Boxes that are too small to have a mode of low wavenumber are left out. If all are, it is None.
+    """
+    measured = [each for each in comparisons if np.isfinite(each.residual).all()]
+    if not measured:
+        return None
+    total = _total(measured)
     expected = total.counts[:, 0]
     terms, wanted = total.self_pairs / expected[:, None], 1 - total.residual / expected
     return list(np.linalg.lstsq(terms, wanted, rcond=None)[0].tolist())

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from torchfof._data import mass_basis
 from torchfof._data.catalog import HaloCatalog
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.friends import find_halos
@@ -22,7 +23,7 @@ from torchfof._io.catalogs.rockstar_binary import read_rockstar
 from torchfof._io.hdf5 import open_hdf5
 from torchfof._ops.ragged import RaggedLists, offsets_of
 
-MIN_MEMBERS = 25
+MIN_MEMBERS = mass_basis.MIN_MEMBERS
 
 
 @dataclass(frozen=True)

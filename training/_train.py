@@ -126,8 +126,9 @@ def _fit_shot_noise(weights: Path, config: Config) -> None:
             for snapshot, labels in validation_boxes(config)
         ]
     del classifier.info["name"]  # which is a path
-    classifier.info["self_pairs"] = fit_self_pairs(comparisons)
-    classifier.save(weights)
+    if (self_pairs := fit_self_pairs(comparisons)) is not None:
+        classifier.info["self_pairs"] = self_pairs
+        classifier.save(weights)
 
 
 def train(config: PathLike, overrides: Sequence[str] = ()) -> Path:

@@ -56,7 +56,7 @@ def test_fof_runs_once_and_on_the_survivors_alone(sample, snapshot, name):
 def test_the_field_of_an_n_body_run_has_the_halos_of_so(sample):
     field, halos = torchfof.halo_field(sample, "vnet-m200b"), torchfof.find_halos_so(sample)
     assert field.expect().sum().item() == pytest.approx(len(halos), rel=0.1)
-    assert field.expect(lambda mass: mass).sum().item() == pytest.approx(halos.mass.sum(), rel=0.1)
+    assert abs(field.expect(lambda mass: mass).sum() / halos.mass.sum() - 1) < 0.1
     members = (halos.labels >= 0) & (field.probability > 0.5)
     host = halos.labels[members]
     for ours, own, theirs, period in (
@@ -138,17 +138,17 @@ def test_sums_over_mass_are_integrals(snapshot, field):
     particle, particle_mass = int(field.expect().argmax()), snapshot.masses[0].item()
     mixture = field._mixture[particle].double().cpu()
 
-    def halos_per_member(log_members):
-        density = mass_basis.densities(torch.tensor(log_members, dtype=torch.float64)) @ mixture
-        return density.item() / (math.exp(log_members) - 0.5)
+    def halos_per_member(members):
+        density = mass_basis.densities(torch.tensor(members, dtype=torch.float64)) @ mixture
+        return density.item() / (members + 0.5) / members
 
     def integral(function, low, high):
-        return integrate.quad(function, math.log(low), math.log(high), epsrel=1e-4, limit=200)[0]
+        return integrate.quad(function, low, high, epsrel=1e-4, limit=200)[0]
 
     found = field.number([0, 31.3 * particle_mass, 70 * particle_mass])[:, particle].tolist()
-    expected = [integral(halos_per_member, 25, 31.3), integral(halos_per_member, 31.3, 70)]
+    expected = [integral(halos_per_member, 24.5, 31.3), integral(halos_per_member, 31.3, 70)]
     assert found == pytest.approx(expected, rel=1e-3)
-    members = field.expect(lambda mass: mass / particle_mass - 0.5)
+    members = field.expect(lambda mass: mass / particle_mass)
     torch.testing.assert_close(members, field.probability, rtol=1e-4, atol=0)
 
 
@@ -175,11 +175,16 @@ def test_the_statistics_take_it(snapshot, field):
     torch.testing.assert_close(whole + field.shot_noise(), less_noise + poisson, rtol=1e-3, atol=0)
 
 
-def test_a_hard_occupation_refuses_the_derivative_that_it_would_miss(noise, weights):
-    omega_matter = torch.tensor(0.3, requires_grad=True)
-    field = torchfof.halo_field(run(noise, omega_matter=omega_matter), weights)
-    with pytest.raises(NotImplementedError, match="`number` for hard edges"):
-        field.expect(lambda mass: mass > 2e13).sum().backward()
+def test_the_derivative_of_an_occupation_counts_the_halos_that_cross_its_step(field):
+    """The oracle adds up narrow bins, whose edges are exact."""
+    particle_mass = field.particle_mass.clone().requires_grad_()
+    field = dataclasses.replace(field, particle_mass=particle_mass)
+    edges = 1.2e13 * torch.logspace(0, 3, 600, dtype=torch.float64, device=particle_mass.device)
+    expected = field.number(edges).sum(1).double() @ (1 + (edges[1:] + edges[:-1]) / 2 / 5e14)
+    found = field.expect(lambda mass: (mass > 1.2e13) * (1 + mass / 5e14)).sum()
+    slopes = [torch.autograd.grad(total, particle_mass)[0].item() for total in (found, expected)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.02)
+    assert slopes[1] * particle_mass > expected / 2
 
 
 @pytest.mark.parametrize(
@@ -204,15 +209,20 @@ def test_mistakes_are_named(snapshot, weights, field):
     for changes, message in (
         ({"positions": damaged}, "NaN|no numbering"),
         ({"masses": snapshot.masses * snapshot.ids}, "one positive mass"),
+        ({"masses": -snapshot.masses}, "one positive mass"),
         ({"velocities": None}, "velocities"),
     ):
         with pytest.raises(ValueError, match=message):
             torchfof.halo_field(dataclasses.replace(snapshot, **changes), weights)
-    for edges, message in (([13, 14], "logarithms"), ([1e14, 1e13], "ascending")):
+    for edges, message in (([13, math.inf], "logarithms"), ([1e14, 1e13], "ascend"), (1e13, "two")):
         with pytest.raises(ValueError, match=message):
             field.number(edges)
     with pytest.raises(ValueError, match="a value for each mass"):
         field.expect(lambda mass: np.ones(3))
+    with pytest.raises(ValueError, match="no halo any weight"):
+        field.shot_noise(torch.zeros_like)
+    with pytest.warns(UserWarning, match="no fitted shot noise"):
+        dataclasses.replace(field, _self_pairs=None).shot_noise()
 
 
 def test_a_box_without_candidates_has_no_halos(weights):

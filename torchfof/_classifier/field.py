@@ -12,8 +12,6 @@ from torchfof._io.atomic import PathLike
 from torchfof._ops.derivatives import all_true
 from torchfof._ops.geometry import wrap
 
-# The coefficients of the shot noise, for weights whose training stopped before it fitted them.
-UNFITTED_SELF_PAIRS = (1.0, 0.0)
 # Particle masses count as equal within this share of their mean, which allows for rounding.
 MASS_TOLERANCE = 1e-3
 
@@ -61,7 +59,7 @@ def halo_field(
         particle_mass = as_number(mass, torch.float64, positions.device)
     else:
         particle_mass = masses.mean(dtype=torch.float64)
-        if not all_true((masses / particle_mass - 1).abs() < MASS_TOLERANCE):
+        if not all_true((masses - particle_mass).abs() < MASS_TOLERANCE * particle_mass):
             raise ValueError("a halo field needs particles of one positive mass; select one type")
     probability = logit.sigmoid()
     return HaloField(
@@ -74,6 +72,6 @@ def halo_field(
         cosmology=snapshot.cosmology,
         units=snapshot.units,
         _mixture=probability * mass_logits.softmax(1),
-        _particle_mass=particle_mass,
-        _self_pairs=tuple(model.info.get("self_pairs", UNFITTED_SELF_PAIRS)),
+        particle_mass=particle_mass,
+        _self_pairs=tuple(model.info["self_pairs"]) if "self_pairs" in model.info else None,
     )

@@ -1,9 +1,10 @@
 """The expected haloes of an N-body run, spread over the particles of a snapshot."""
 
-import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,18 +13,13 @@ from torchfof._data.cosmology import Cosmology
 from torchfof._data.inputs import Array, as_number
 from torchfof._data.record import Record
 from torchfof._data.snapshot import Units
-from torchfof._ops.derivatives import (
-    all_true,
-    carries_derivative,
-    raise_on_derivative,
-    unsupported,
-)
+from torchfof._ops.derivatives import all_true, once_differentiable
 
 Occupation = Callable[[Tensor], Tensor]
-# Quadrature nodes between two knots of `mass_basis`. They lie at most 0.014 dex apart.
-OCCUPATION_ORDER = 32
-# Edges that are all below this are taken for logarithms of masses, given by mistake.
+# A positive edge below this is taken for the logarithm of a mass, given by mistake.
 MAX_LOG_MASS = 30
+# Without a fit, every host is taken to be certain, which leaves out some of the shot noise.
+UNFITTED_SELF_PAIRS = (1.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +34,7 @@ class HaloField(Record):
         position: [N, 3], where the particle's host is expected to be, in comoving Mpc/h.
         velocity: [N, 3], the host's expected peculiar velocity, in km/s.
         probability: [N], the probability of a host of 25 members or more.
+        particle_mass: a 0-d tensor, in Msun/h.
         definition: the mass definition, such as "m200b".
         box_size, scale_factor, cosmology, units: those of the snapshot.
     """
@@ -45,6 +42,7 @@ class HaloField(Record):
     position: Tensor
     velocity: Tensor
     probability: Tensor
+    particle_mass: Tensor
     definition: str
     box_size: float
     scale_factor: float | None
@@ -52,9 +50,7 @@ class HaloField(Record):
     units: Units
     _mixture: Tensor
     """[N, K], the probability of a host under each triangle of `mass_basis`."""
-    _particle_mass: Tensor
-    """A 0-d tensor, in Msun/h."""
-    _self_pairs: tuple[float, float]
+    _self_pairs: tuple[float, float] | None
     """The two coefficients of `_host_weights`, which training fits to the measured shot noise."""
 
     def __len__(self) -> int:
@@ -70,20 +66,21 @@ class HaloField(Record):
         """[B, N]: the haloes in each bin of mass that each particle stands for.
 
         Args:
-            edges: [B + 1], ascending, in Msun/h. The last may be infinite. There are no haloes
-                below 25 particle masses.
+            edges: [B + 1], ascending, in Msun/h. The last may be infinite. A host of n members
+                counts as anywhere within half a particle mass of its own.
 
         Raises:
             ValueError: the edges do not ascend, or are negative.
         """
-        values = [as_number(edge, torch.float64, self.position.device) for edge in edges]
+        listed = edges if np.iterable(edges) else ()
+        values = [as_number(edge, torch.float64, self.position.device) for edge in listed]
         if len(values) < 2 or not all_true((masses := torch.stack(values)).diff() > 0):
             raise ValueError("edges must be two or more masses in Msun/h, in ascending order")
-        if not all_true(masses >= 0) or all_true(masses < MAX_LOG_MASS):
+        if not all_true((masses == 0) | (masses >= MAX_LOG_MASS)):
             raise ValueError("edges are masses in Msun/h; give those, not their logarithms")
-        # The limits keep a derivative from meeting the logarithm of zero or of infinity.
-        log_members = masses.clamp(1, 1e30).log() - self._particle_mass.double().log()
-        return self._at_particles(-mass_basis.halos_above(log_members).diff(dim=0))
+        # The limit keeps a derivative from meeting infinity.
+        members = masses.clamp(max=1e30) / self.particle_mass.double()
+        return self._at_particles(-mass_basis.halos_above(members).diff(dim=0))
 
     def expect(self, occupation: Occupation | None = None) -> Tensor:
         """[N]: the galaxies, or whatever else haloes carry, that each particle stands for.
@@ -91,13 +88,12 @@ class HaloField(Record):
         Args:
             occupation: from float64 masses [Q] in Msun/h to what a halo of each holds on average.
                 It may return [..., Q], which gives [..., N]. By default 1, which counts haloes.
-                For a derivative by Omega_m it must be smooth. For a hard edge, use `number`.
         """
-        lowest = self._particle_mass.new_tensor(-math.inf, dtype=torch.float64)
-        members, weights = mass_basis.quadrature(lowest, OCCUPATION_ORDER)
+        particle_mass = self.particle_mass.double()
+        members, weights, slopes = mass_basis.occupation_rule(particle_mass.device)
         if occupation is None:
             return self._at_particles(weights.sum(0))
-        masses = members * self._particle_mass.double()
+        masses = members * particle_mass.detach()
         values = occupation(masses)
         if not isinstance(values, Tensor) or values.shape[-1:] != masses.shape:
             raise ValueError("an occupation must return a tensor with a value for each mass")
@@ -105,15 +101,12 @@ class HaloField(Record):
             raise ValueError(
                 "the occupation is NaN or infinite for some masses; clamp its argument"
             )
-        values = values.double()
-        is_constant = all_true(values == values[..., :1])
-        if carries_derivative(masses) and not carries_derivative(values) and not is_constant:
-            error = unsupported(
-                "differentiate this occupation by the particle mass",
-                "write it in smooth PyTorch functions, or use `number` for hard edges",
-            )
-            values = values + raise_on_derivative(error, torch.zeros_like, masses)
-        return self._at_particles(values @ weights)
+        # The derivative by the particle mass moves the triangles under the occupation, and not the
+        # masses. So it counts the haloes that cross a step, where the occupation's own slope is 0.
+        log_change = once_differentiable(
+            "an occupation by the particle mass", (particle_mass / particle_mass.detach()).log()
+        )
+        return self._at_particles(values.double() @ (weights + log_change * slopes))
 
     def _self_pair_terms(self, weights: Tensor) -> Tensor:
         """[2, ..., N]: the terms of `_host_weights`, without their fitted coefficients.
@@ -127,8 +120,15 @@ class HaloField(Record):
 
     def _host_weights(self, weights: Tensor) -> Tensor:
         """[..., N]: the expected total of `weights` over the particles of each one's host."""
+        if self._self_pairs is None:
+            warnings.warn(
+                "these weights have no fitted shot noise, so it comes out too low; let their "
+                "training finish, with validation boxes of 8^3 particles or more",
+                stacklevel=3,
+            )
         plain, near_limit = self._self_pair_terms(weights).unbind()
-        return self._self_pairs[0] * plain + self._self_pairs[1] * near_limit
+        first, second = self._self_pairs or UNFITTED_SELF_PAIRS
+        return first * plain + second * near_limit
 
     def shot_noise(self, occupation: Occupation | None = None) -> Tensor:
         """The power, in (Mpc/h)^3, that a catalog has and this field lacks, at low wavenumbers.
@@ -139,6 +139,8 @@ class HaloField(Record):
         Galaxies that are drawn at random from the occupation add their own.
         """
         weights = self.expect(occupation).double()
+        if not all_true(weights.sum(-1) != 0):
+            raise ValueError("this occupation gives no halo any weight, so it has no shot noise")
         squares = self.expect(occupation and (lambda mass: occupation(mass).double().square()))
         missing = (squares - weights * self._host_weights(weights)).sum(-1)
         return self.box_size**3 * missing / weights.sum(-1).square()

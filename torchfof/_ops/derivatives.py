@@ -231,3 +231,32 @@ def first_order_only(what: str, compute: Callable[..., Any], *arguments: Any) ->
         "take finite differences of it (autograd.functional.jvp differentiates twice, too)",
     )
     return raise_on_derivative(error, compute, *arguments)
+
+
+class _OnceDifferentiable(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(what: str, value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.what = inputs[0]
+        ctx.save_for_backward(inputs[1])
+        ctx.save_for_forward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return None, _OnceDifferentiable.jvp(ctx, None, grad)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Any:
+        return first_order_only(ctx.what, lambda t, _: t.clone(), tangent, *ctx.saved_tensors)
+
+
+def once_differentiable(what: str, value: Tensor) -> Tensor:
+    """Returns `value`, for a formula that is right to first order in it. A second order raises."""
+    refuse_nested_forward(what, value)
+    result: Tensor = _OnceDifferentiable.apply(what, value)
+    return result
