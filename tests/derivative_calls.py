@@ -15,12 +15,12 @@ from torchfof._classifier.network import Network
 
 BOX = 10.0
 TABLE = Path(__file__).parent / "data/points.txt"
-FILES = ("save_catalog", "export_catalog", "save_snapshot", "halotools_columns")
-"""They return no tensor."""
+FILES = ("save_catalog", "export_catalog", "save_snapshot", "load_catalog", "halotools_columns")
+"""They write or read plain values."""
 OWN_GRADIENT = {
     (name, argument)
     for name in ("sample_halos", "reinforce")
-    for argument in ("positions", "linking_length", "keep_logits")
+    for argument in ("positions", "linking_length", "b", "keep_logits")
 }
 """These estimate the derivative of a mean over draws, which test_unbiased.py knows exactly."""
 
@@ -110,6 +110,13 @@ def particles(**more):
     return given | {"linking_length": 0.2, "min_members": 5} | more
 
 
+def by_b(arguments):
+    """The same call on a snapshot, whose spacing sets the linking length."""
+    snapshot = torchfof.Snapshot(arguments["positions"], spacing=0.14)
+    dropped = dict.fromkeys(("linking_length", "box_size", "velocities", "masses"))
+    return arguments | dropped | {"positions": snapshot, "b": 0.5}
+
+
 def estimator(**more):
     options = {"alpha": 2.0, "tail": 1e-3, "samples": 2, "keep_logits": 2 + normal(56)}
     return particles(linking_length=0.07, mask=torch.arange(56) > 0, **options, **more)
@@ -151,6 +158,9 @@ CALLS = {
         for length in ({"b": 3.0}, {"linking_length": 2.0})
     ],
     "match_halos": lambda: [{"catalog": named_halos(), "other": named_halos()[[2, 0]]}],
+    "HaloCatalog.with_column": lambda: [
+        {"self": halos(), "name": "age", "values": tensor(1.0, 2.0, 3.0)}
+    ],
     "find_halos_so": lambda: [{"snapshot": clumps(), "definition": "m200c", "min_members": 10}],
     "find_halos_soft": lambda: [{"snapshot": clumps(), "definition": "m200c"}],
     "find_halos_bound": lambda: [
@@ -171,8 +181,11 @@ CALLS = {
     "distributed.fof": lambda: [labels(ids=IDS)],
     "distributed.find_halos": lambda: [particles(ids=IDS)],
     "decorate_masses": lambda: [{"catalog": halos(), "decoration": tensor(3, 2, 4), "slope": 0.7}],
-    "sample_halos": lambda: [estimator()],
-    "reinforce": lambda: [estimator(loss=spread, clip=1e9)],
+    "sample_halos": lambda: [estimator(), by_b(estimator())],
+    "reinforce": lambda: [
+        estimator(loss=spread, clip=1e9),
+        by_b(estimator(loss=lambda catalog: (catalog.mass * catalog.rms_radius).sum())),
+    ],
     "paint": lambda: [points(), {"points": halos(), "mesh": 4, "scheme": "tsc"}],
     "smooth": lambda: [{"field": normal(4, 4, 4), "scale": 2.0, "box_size": BOX}],
     "power_spectrum": lambda: [fields(box_size=BOX, deconvolve=True)],
