@@ -55,7 +55,9 @@ def _simulated(run: Simulation, phases: int | Path) -> Snapshot:
     else:
         noise = torch.randn((run.particles,) * 3, generator=torch.Generator().manual_seed(phases))
     universe: dict[str, Any] = dict(run.universe.items())
-    return simulate(noise, run.box_size, steps=run.steps, mesh_factor=run.mesh_factor, **universe)
+    universe |= {"steps": run.steps, "mesh_factor": run.mesh_factor}
+    snapshot: Snapshot = simulate(noise, run.box_size, **universe)
+    return snapshot
 
 
 def _read(path: Path) -> Snapshot:

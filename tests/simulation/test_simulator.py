@@ -147,3 +147,44 @@ def test_it_follows_gadget4(reference, device):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         torchfof.simulate(**{"noise": torch.zeros(4, 4, 4), "box_size": 10.0, **options})
+
+
+def test_several_outputs_are_those_of_separate_runs(device):
+    noise = torch.randn(6, 6, 6, dtype=torch.float64).to(device)
+
+    def run(scale_factor, steps, **more):
+        return torchfof.simulate(noise, 12.0, scale_factor=scale_factor, steps=steps, **more)
+
+    # Three steps from a = 0.1 end at 0.4, 0.7 and 1.
+    expected = {
+        1.0: run(1.0, 3),
+        0.05: run(0.05, 0),
+        0.7: run(0.7, 2),
+        0.25: run(0.25, 1),
+        0.5: torchfof.evolve(run(0.4, 1), 0.5, steps=1),
+    }
+    forces = []
+    outputs = run([*expected, 0.5], 3, on_step=lambda: forces.append(1))
+    assert len(forces) == 10  # five legs of one step
+    for found, wanted in zip(outputs, [*expected.values(), expected[0.5]], strict=True):
+        assert found.scale_factor == wanted.scale_factor
+        assert vars(found.particle_mesh) == pytest.approx(vars(wanted.particle_mesh))
+        torch.testing.assert_close(found.positions, wanted.positions, rtol=0, atol=1e-9)
+        torch.testing.assert_close(found.velocities, wanted.velocities, rtol=0, atol=1e-7)
+    assert [output.particle_mesh.start for output in run((0.3, 1.0), 0)] == [0.3, 1.0]
+    assert isinstance(run([1.0], 0), list)
+    assert isinstance(run(np.ones(1), 0), torchfof.Snapshot)
+
+
+@pytest.mark.parametrize(
+    ("times", "error", "message"),
+    [
+        ([], ValueError, "empty list"),
+        ([1.0, 0.0], ValueError, "must be positive"),
+        (np.array([0.5, 1.0]), TypeError, "tolist"),
+        ([torch.ones((), requires_grad=True)], NotImplementedError, "by scale_factor"),
+    ],
+)
+def test_bad_lists_of_scale_factors_are_refused(times, error, message):
+    with pytest.raises(error, match=message):
+        torchfof.simulate(torch.randn(4, 4, 4), 8.0, scale_factor=times)

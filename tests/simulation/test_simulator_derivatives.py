@@ -39,6 +39,15 @@ def in_two_legs(t):
     return summary(torchfof.evolve(start, steps=1))
 
 
+def at_several_times(t):
+    """Before the first step, between two steps, and at the end."""
+    given = {"sigma8": 0.8 + t, "omega_matter": 0.3 - t, "steps": 2}
+    outputs = torchfof.simulate(
+        NOISE + t * NOISE.flip(0), 20.0, scale_factor=[0.05, 0.7, 1], **given
+    )
+    return sum(map(summary, outputs))
+
+
 def linear_theory(t):
     k = torch.tensor([0.05, 0.3], dtype=torch.float64) * (1 + t)
     growth = torchfof.growth_factor(0.5 + t, omega_matter=0.3 + t)
@@ -72,6 +81,11 @@ def test_first_derivatives(f):
         func.jacrev(f)(ZERO),
     ]
     np.testing.assert_allclose(torch.stack(found), expected, rtol=1e-6)
+
+
+def test_derivatives_pass_through_several_outputs():
+    found = torch.stack([route(at_several_times)(ZERO) for route in (func.grad, dual)])
+    np.testing.assert_allclose(found, differences(at_several_times, ZERO)[0], rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,9 +1,12 @@
 """From a cosmology and white noise to a snapshot."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -101,6 +104,51 @@ def evolve(
     return _advance(snapshot, omega, end, steps, mesh_factor)
 
 
+def _as_scale_factors(given: object) -> list[float]:
+    if isinstance(given, Tensor | np.ndarray) and math.prod(given.shape) > 1:
+        raise TypeError("scale_factor must be a number or a list of them; call .tolist() on it")
+    if not len(values := given if isinstance(given, list | tuple) else [given]):
+        raise ValueError("scale_factor is an empty list; give one for each snapshot that you want")
+    return [as_positive(value, "scale_factor") for value in values]
+
+
+def _outputs(
+    state: Snapshot, times: list[float], steps: int, advance: Callable[..., Snapshot]
+) -> dict[float, Snapshot]:
+    """Takes `steps` equal steps to the last of the ascending `times`, with a snapshot at each.
+
+    A time between two steps is reached by a shorter step to the side, which the run does not take.
+    """
+    assert state.scale_factor is not None
+    start, done, outputs = state.scale_factor, 0, {}
+    length = (times[-1] - start) / steps
+    for time in times:
+        position = (time - start) / length
+        on_a_step = math.isclose(position, round(position), rel_tol=1e-9)
+        due = round(position) if on_a_step else math.floor(position)
+        if due > done:
+            state = advance(
+                state, end=time if on_a_step else start + due * length, steps=due - done
+            )
+            done = due
+        outputs[time] = state if on_a_step else advance(state, end=time, steps=1)
+    return outputs
+
+
+@overload
+def simulate(
+    noise: Array, box_size: float, *, sigma8: Number | None = ..., omega_matter: Number = ...,
+    omega_baryon: Number = ..., h: Number = ..., n_s: Number = ...,
+    power: tuple[Array, Array] | None = ..., scale_factor: float = ..., steps: int = ...,
+    mesh_factor: int = ..., on_step: Callable[[], object] | None = ...,
+) -> Snapshot: ...  # fmt: skip
+@overload
+def simulate(
+    noise: Array, box_size: float, *, sigma8: Number | None = ..., omega_matter: Number = ...,
+    omega_baryon: Number = ..., h: Number = ..., n_s: Number = ...,
+    power: tuple[Array, Array] | None = ..., scale_factor: Sequence[float], steps: int = ...,
+    mesh_factor: int = ..., on_step: Callable[[], object] | None = ...,
+) -> list[Snapshot]: ...  # fmt: skip
 def simulate(
     noise: Array,
     box_size: float,
@@ -111,11 +159,11 @@ def simulate(
     h: Number = 0.7,
     n_s: Number = 0.96,
     power: tuple[Array, Array] | None = None,
-    scale_factor: float = 1.0,
+    scale_factor: float | Sequence[float] = 1.0,
     steps: int = 10,
     mesh_factor: int = 2,
     on_step: Callable[[], object] | None = None,
-) -> Snapshot:
+) -> Snapshot | list[Snapshot]:
     """A dark matter simulation of a flat universe: 2LPT to a = 0.1, then FastPM steps.
 
     Derivatives of any order, in both modes, reach `noise`, `power` and each cosmological parameter;
@@ -129,12 +177,15 @@ def simulate(
         box_size: in Mpc/h.
         sigma8: 0.8 by default, or that of the table.
         power: a table (k, P) of the linear spectrum at z = 0, in place of `linear_power`.
-        steps: equal in the scale factor; 0 uses 2LPT all the way.
+        scale_factor: 1 / (1 + z), or a list of them for several snapshots of one run.
+        steps: equal in the scale factor, up to the latest; 0 uses 2LPT all the way.
         mesh_factor: force cells per particle spacing. Haloes need 2 or more.
-        on_step: called at each of the `steps + 1` forces, and again in a backward pass.
+        on_step: called at each of the `steps + 1` forces, and again in a backward pass. Each
+            further snapshot takes up to three more.
 
     Returns:
-        A `Snapshot` of n^3 particles at `scale_factor`, in Mpc/h, km/s and Msun/h.
+        A `Snapshot` of n^3 particles at `scale_factor`, in Mpc/h, km/s and Msun/h. For a
+        list of scale factors, a list of snapshots in the same order.
 
     Raises:
         ValueError: `noise` is no finite cube, or a parameter is out of its range.
@@ -145,7 +196,7 @@ def simulate(
     if not all_true(white.isfinite()):
         raise ValueError("noise contains NaN or infinity; draw it with torch.randn")
     n, side = len(white), as_positive(box_size, "box_size")
-    end = as_positive(scale_factor, "scale_factor")
+    times = _as_scale_factors(scale_factor)
     omega = as_double(omega_matter, "omega_matter", 1)
     baryon = as_double(omega_baryon, "omega_baryon")
 
@@ -163,21 +214,30 @@ def simulate(
     squares = torch.minimum(index, n - index) ** 2
     shells = squares[:, None, None] + squares[:, None] + squares
 
-    start = lpt_scale_factor(steps, end)
     modes = torch.fft.fftn(white) * amplitude[shells]
-    displacement, velocities = lpt(modes, side, k.new_tensor(start), omega)
     axis = index.to(white.dtype) * (side / n)
     lattice = torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij")).view(3, -1)
     parameters = omega, 1 - omega, baryon, as_double(h, "h", 2)
-    snapshot = Snapshot(
-        _wrapped(lattice + displacement, side),
-        velocities.T.contiguous(),
-        (omega * CRITICAL_DENSITY * (side / n) ** 3).to(white).repeat(n**3),
-        torch.arange(1, n**3 + 1, device=white.device),
-        side,
-        start,
-        Cosmology(*map(as_tracked_float, parameters)),
-        particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), start),
-        sigma8=as_tracked_float(detached(sigma8)),
-    )
-    return snapshot if steps == 0 else _advance(snapshot, omega, end, steps, mesh_factor, on_step)
+
+    def perturbed(time: float) -> Snapshot:
+        displacement, velocities = lpt(modes, side, k.new_tensor(time), omega)
+        return Snapshot(
+            _wrapped(lattice + displacement, side),
+            velocities.T.contiguous(),
+            (omega * CRITICAL_DENSITY * (side / n) ** 3).to(white).repeat(n**3),
+            torch.arange(1, n**3 + 1, device=white.device),
+            side,
+            time,
+            Cosmology(*map(as_tracked_float, parameters)),
+            particle_mesh=ParticleMesh(0, as_count(mesh_factor, "mesh_factor"), time),
+            sigma8=as_tracked_float(detached(sigma8)),
+        )
+
+    start = lpt_scale_factor(steps, max(times))
+    outputs = {time: perturbed(time) for time in times if time <= start}
+    if later := sorted({time for time in times if time > start}):
+        advance = functools.partial(_advance, omega=omega, mesh_factor=mesh_factor, on_step=on_step)
+        outputs |= _outputs(perturbed(start), later, as_count(steps, "steps"), advance)
+    if isinstance(scale_factor, list | tuple):
+        return [outputs[time] for time in times]
+    return outputs[times[0]]
