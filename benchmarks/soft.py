@@ -66,9 +66,9 @@ def resumed(name: str, measure: Callable[[], Tensor]) -> Tensor:
     return torch.tensor(json.loads(path.read_text()), dtype=torch.float64)
 
 
-def both_derivatives(of: Callable[[Tensor], Tensor]) -> Tensor:
-    """[gradient or difference, parameter, statistic]."""
-    values, steps = torch.tensor(list(PARAMETERS.values())).T
+def both_derivatives(of: Callable[[Tensor], Tensor], parameters: int = len(PARAMETERS)) -> Tensor:
+    """[gradient or difference, parameter, statistic], for the first few of PARAMETERS."""
+    values, steps = torch.tensor(list(PARAMETERS.values())[:parameters]).T
     differences = [(of(values + d) - of(values - d)) / (2 * d.sum()) for d in steps.diag()]
     return torch.stack([torch.func.jacfwd(of)(values).T, torch.stack(differences)])
 
@@ -80,17 +80,17 @@ def with_errors(samples: Tensor) -> list[str]:
 
 
 def compare_derivatives(options: Namespace) -> None:
-    side, seeds = (24, 2) if options.quick else (64, 40)
-    runs = torch.stack(
-        [
-            resumed(
-                f"derivatives-{side}-{seed}-{options.device.type}",
-                functools.partial(both_derivatives, model(options, side, seed)),
-            )
-            for seed in range(seeds)
-        ]
-    )
-    for name, (gradient, finite) in zip(PARAMETERS, runs.permute(2, 1, 0, 3), strict=True):
+    # The power changes little with sigma8, so that derivative takes more seeds.
+    side, counts = (24, (2, 2)) if options.quick else (64, (120, 40))
+    runs = [
+        resumed(
+            f"derivatives-{side}-{seed}-{options.device.type}",
+            functools.partial(both_derivatives, model(options, side, seed), 1 + (seed < counts[1])),
+        )
+        for seed in range(counts[0])
+    ]
+    for index, (name, seeds) in enumerate(zip(PARAMETERS, counts, strict=True)):
+        gradient, finite = torch.stack([run[:, index] for run in runs[:seeds]], 1)
         rows: list[list[object]] = [
             ["Finite difference", *with_errors(finite)],
             ["Gradient", *with_errors(gradient)],

@@ -85,14 +85,15 @@ std::tuple<Tensor, Tensor, Tensor> within_op(const Tensor& points, const Tensor&
 std::tuple<Tensor, Tensor, Tensor, Tensor> soft_spheres_op(
     const Tensor& positions, const Tensor& masses, const Tensor& seeds, const Doubles& box,
     double unit_mass, double regularizing_mass, double min_count, double hiding_distance,
-    double cell_size) {
+    double firm_margin, double cell_size) {
   OpContext ctx(positions);
   auto& backend = ctx.backend();
   const ParticleFields fields = read_particles(ctx, positions, masses, std::nullopt, kAny);
   const Sphere* seed = read_rows<Sphere>(ctx, seeds, "seeds", kAny);
   const SortedPoints sorted = sort_points(ctx, fields.positions, fields.masses, box, cell_size);
   const auto found = solve_spheres(
-      backend, sorted, {unit_mass, regularizing_mass, min_count, hiding_distance, cell_size}, seed,
+      backend, sorted,
+      {unit_mass, regularizing_mass, min_count, hiding_distance, firm_margin, cell_size}, seed,
       seeds.size(0));
   const Tensor spheres = new_rows<Sphere>(ctx, found.size());
   const Sphere* source = found.data();
@@ -186,8 +187,8 @@ TORCHFOF_OPERATORS(
      "-> (Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(within_op)},
     {"_soft_spheres(Tensor positions, Tensor masses, Tensor seeds, float[] box, float unit_mass, "
-     "float regularizing_mass, float min_count, float hiding_distance, float cell_size) "
-     "-> (Tensor, Tensor, Tensor, Tensor)",
+     "float regularizing_mass, float min_count, float hiding_distance, float firm_margin, "
+     "float cell_size) -> (Tensor, Tensor, Tensor, Tensor)",
      TORCHFOF_KERNEL(soft_spheres_op)},
     {"_soft_sums(" TORCHFOF_SOFT_SPHERES ") -> (Tensor, Tensor)", TORCHFOF_KERNEL(soft_sums_op)},
     {"_soft_tangent(" TORCHFOF_SOFT_SPHERES ", Tensor residuals, float regularizing_mass, "

@@ -16,6 +16,8 @@ struct WindowMoments {
   double momentum[3];  // m w v
   double v_squared;    // m w v^2
   double count;        // w
+  double moment1[3];   // as in ResidualSums; these two tell how stable the sphere is
+  double moment2[6];
 };
 
 // The particles' fields, or their tangents, in the caller's units.
@@ -91,6 +93,8 @@ void measure_spheres(Backend& backend, const SoftSpheres& halos, WindowMoments* 
   };
   const auto store = [=] TORCHFOF_HD(int64_t h, const WindowSums& total) {
     moments[h] = total.moments;
+    memcpy(moments[h].moment1, total.residuals.moment1, sizeof total.residuals.moment1);
+    memcpy(moments[h].moment2, total.residuals.moment2, sizeof total.residuals.moment2);
     residuals[h] = total.residuals;
   };
   sum_over_lists<WindowSums>(backend, halos.lists, AllLists{}, sum, store);
@@ -128,7 +132,15 @@ void spheres_jvp(Backend& backend, const SoftSpheres& halos, const ResidualSums*
         d.moments.mass += d_weight;
         d.moments.u_squared += d_weight * p.u2 + weight * du2;
         d.moments.count += dw;
+        const double mass_l = p.mass * p.l;
+        const double d_mass_l =
+            p.l > 0 ? tangent.masses.coordinate(id, 0) * p.l - p.mass * du2 : 0.0;
         for (int a = 0; a < 3; ++a) {
+          const int b = (a + 1) % 3;
+          const double d_mass_l_u = d_mass_l * p.u[a] + mass_l * du[a];
+          d.moments.moment1[a] += d_mass_l_u;
+          d.moments.moment2[a] += d_mass_l_u * p.u[a] + mass_l * p.u[a] * du[a];
+          d.moments.moment2[3 + a] += d_mass_l_u * p.u[b] + mass_l * p.u[a] * du[b];
           const double weighted_dv = weight * tangent.velocity(id, a);
           d.dipole[a] += d_weight * p.u[a] + weight * du[a];
           d.moments.momentum[a] += d_weight * p.v[a] + weighted_dv;
@@ -161,16 +173,26 @@ struct MemberGradient {
   TORCHFOF_HD static MemberGradient from_sphere(const WindowMember& p, const WindowMoments& grad,
                                                 const Vector4& grad_residual) {
     double grad_weight = grad.mass + grad_residual.value[3] + grad.u_squared * p.u2;
+    double grad_mass_l = 0;
     for (int a = 0; a < 3; ++a) {
       grad_weight +=
           grad_residual.value[a] * p.u[a] + (grad.momentum[a] + grad.v_squared * p.v[a]) * p.v[a];
+      grad_mass_l += p.u[a] * (grad.moment1[a] + grad.moment2[a] * p.u[a] +
+                               grad.moment2[3 + a] * p.u[(a + 1) % 3]);
     }
     const double weight = p.mass * p.l * p.l;
-    const double grad_radial =
-        2 * weight * grad.u_squared - 4 * p.l * (p.mass * grad_weight + grad.count);
-    MemberGradient result{{}, p.l * p.l * grad_weight, {}};
+    const double grad_l =
+        p.l > 0 ? 2 * p.l * (p.mass * grad_weight + grad.count) + p.mass * grad_mass_l : 0.0;
+    const double grad_radial = 2 * (weight * grad.u_squared - grad_l);
+    MemberGradient result{{}, p.l * (p.l * grad_weight + grad_mass_l), {}};
     for (int a = 0; a < 3; ++a) {
-      result.u[a] = grad_radial * p.u[a] + weight * grad_residual.value[a];
+      const int next = (a + 1) % 3;
+      const int previous = (a + 2) % 3;
+      const double along_axis = grad.moment1[a] + 2 * grad.moment2[a] * p.u[a] +
+                                grad.moment2[3 + a] * p.u[next] +
+                                grad.moment2[3 + previous] * p.u[previous];
+      result.u[a] =
+          grad_radial * p.u[a] + weight * grad_residual.value[a] + p.mass * p.l * along_axis;
       result.v[a] = weight * (grad.momentum[a] + 2 * grad.v_squared * p.v[a]);
     }
     return result;

@@ -16,6 +16,7 @@ struct SolverSettings {
   double regularizing_mass;  // in the units of the masses; see soft/equations.h
   double min_count;          // a sphere whose weights add up to no more than this is dropped
   double hiding_distance;    // so is one this near a much larger one, over their summed radii
+  double firm_margin;        // if the larger one's Jacobian has no eigenvalue below this
   double cell_size;          // about the mean spacing of the particles
 };
 
@@ -32,6 +33,7 @@ struct NewtonIterate {
   double last_step[4];
   double trust_radius;
   State state;
+  bool firm;  // whether it has converged, and far enough from a fold to hide others wholly
 
   // Takes one damped Newton step. The particles have been listed only inside `searched`.
   TORCHFOF_HD void advance(const ResidualSums& sums, const SolverSettings& settings,
@@ -70,6 +72,7 @@ struct NewtonIterate {
       state = kDropped;
     } else if (error < kTolerance) {
       state = kConverged;
+      firm = Jacobian(sums, settings.regularizing_mass, -settings.firm_margin).solve(step);
     } else if (distance(searched, Box{}) + sphere.radius > searched.radius) {
       state = kOutgrown;
     }
@@ -81,8 +84,7 @@ struct NewtonIterate {
     const double separation = distance(other.sphere, box);
     const bool converged = state == kConverged;
     if (sphere.radius > kMuchLarger * other.sphere.radius) {
-      return converged &&
-             separation < settings.hiding_distance * (sphere.radius + other.sphere.radius);
+      return firm && separation < settings.hiding_distance * (sphere.radius + other.sphere.radius);
     }
     const bool same_state = converged == (other.state == kConverged);
     const double near = (converged && same_state ? kSameRoot : kSameBasin) * sphere.radius;
@@ -203,7 +205,7 @@ Buffer<Sphere> solve_spheres(Backend& backend, const SortedPoints& sorted,
   const auto iterates = backend.template allocate<NewtonIterate>(count);
   NewtonIterate* iterate = iterates.data();
   backend.for_each(count, [=] TORCHFOF_HD(int64_t i) {
-    iterate[i] = {seeds[i], {}, NewtonIterate::kMaxStep, NewtonIterate::kActive};
+    iterate[i] = {seeds[i], {}, NewtonIterate::kMaxStep, NewtonIterate::kActive, false};
   });
   for (int round = 0; round < kRounds; ++round) {
     const Selection active = select_iterates(backend, iterates, NewtonIterate::kActive,

@@ -9,6 +9,7 @@ import torch
 import torchfof
 from torchfof import Cosmology, Snapshot, find_halos_soft
 from torchfof._data.catalog import check_members
+from torchfof._finders import soft
 from torchfof._finders.soft import REGULARIZING_COUNT, WINDOW_SCALE
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.library import native
@@ -130,6 +131,68 @@ def test_a_halo_fades_before_it_falls_into_a_larger_one(device):
     assert counts.diff().abs().max() < 0.3
 
 
+def dumbbell(device, gap):
+    """Two clumps, which one sphere holds ever less firmly as they part."""
+    snapshot = clumps(device, gap=0)
+    first = torch.arange(40, 75, device=device)[:, None] < 60
+    shift = gap * snapshot.positions.new_tensor([0.6, 0.64, 0.48])
+    positions = 0.4 * snapshot.positions[40:75] + first * shift
+    rest = {name: getattr(snapshot, name)[40:75] for name in ("velocities", "masses")}
+    return dataclasses.replace(snapshot, positions=positions, **rest)
+
+
+def test_a_knot_fades_before_it_slides_down_its_filament(device):
+    t = torch.linspace(-2, 2, 110, dtype=torch.float64, device=device)
+
+    def weight_of_knot(contrast):
+        x = t - 0.04 * t**2 - contrast * t * (-2 * t**2).exp()
+        line = torch.nn.functional.pad(x[:, None], (0, 2))
+        snapshot = Snapshot(
+            line, None, torch.ones_like(x), None, None, 1.0, Cosmology(0.3), spacing=1.2
+        )
+        halos = find_halos_soft(snapshot)
+        return halos.weight[halos.position[:, 0] < 0.8].sum().item()
+
+    gone, there = 0.0, 0.6
+    assert (weight_of_knot(gone), weight_of_knot(there)) == (0, 1)
+    for _ in range(10):
+        middle = (gone + there) / 2
+        gone, there = (gone, middle) if weight_of_knot(middle) else (middle, there)
+    assert weight_of_knot(there) < 0.01
+
+
+def test_a_halo_fades_by_the_largest_eigenvalue_of_its_iteration():
+    snapshot = dumbbell("cpu", 0.725)
+    halo = find_halos_soft(snapshot)
+    density = threshold_of(snapshot, "m200b").density
+
+    def log_reach(mass):
+        volume = (mass + REGULARIZING_COUNT * snapshot.masses.mean()) / density
+        return (WINDOW_SCALE * (volume / (4 / 3 * math.pi)) ** (1 / 3)).log().view(1)
+
+    def iterate(sphere):
+        q_squared = (snapshot.positions - sphere[:3]).square().sum(1) / (2 * sphere[3]).exp()
+        share = snapshot.masses * (1 - q_squared).clamp(min=0) ** 2
+        return torch.cat([share @ snapshot.positions / share.sum(), log_reach(share.sum())])
+
+    root = torch.cat([halo.position[0], log_reach(halo.mass)])
+    jacobian = torch.autograd.functional.jacobian(iterate, root)
+    t = (1 - torch.linalg.eigvals(jacobian).real.max().item()) / 0.3
+    assert 0.1 < t < 0.9
+    assert halo.weight.item() == pytest.approx(3 * t**2 - 2 * t**3, abs=1e-6)
+
+
+def test_more_seeds_find_no_more_haloes(device, monkeypatch):
+    """A halo that only some seeds lead to would come and go with them."""
+    snapshot = torchfof.simulate(torch.randn(24, 24, 24), 48.0, steps=5).to(device)
+    found = find_halos_soft(snapshot).weight.sum().item()
+    everywhere = torch.nn.functional.pad(snapshot.positions.double(), (0, 1), value=1.1)
+    usual = soft._seeds
+    monkeypatch.setattr(soft, "_seeds", lambda *given: torch.cat([usual(*given), everywhere]))
+    assert found > 50
+    assert find_halos_soft(snapshot).weight.sum().item() == pytest.approx(found, abs=0.1)
+
+
 def test_its_catalog_is_saved_and_selected_like_any_other(sample, tmp_path):
     halos = find_halos_soft(sample, definition="M200c")
     halos = halos[halos.weight < 0.9]
@@ -193,8 +256,10 @@ def test_gradcheck_in_both_modes(device, box_size):
     )
 
 
-def test_jacobians_of_both_modes_are_the_finite_differences(device):
-    columns, inputs = columns_of(clumps(device))
+@pytest.mark.parametrize("near_a_fold", [False, True])
+def test_jacobians_of_both_modes_are_the_finite_differences(device, near_a_fold):
+    snapshot = dumbbell(device, 0.725) if near_a_fold else clumps(device)
+    columns, inputs = columns_of(snapshot, "m200b" if near_a_fold else "mvir")
     directions = [torch.randn_like(value) for value in inputs]
 
     def along(steps):
@@ -203,7 +268,7 @@ def test_jacobians_of_both_modes_are_the_finite_differences(device):
 
     zero, steps = torch.zeros(4).double(), 1e-6 * torch.eye(4).double()
     expected = torch.stack([(along(step) - along(-step)) / 2e-6 for step in steps], 1)
-    assert (expected.abs().amax(0) > 1e-2).all()
+    assert (expected.abs().amax(0) > 1e-2)[: 3 if near_a_fold else 4].all()  # m200b has no Omega_m
     for jacobian in (torch.func.jacfwd, torch.func.jacrev):
         torch.testing.assert_close(jacobian(along)(zero), expected, rtol=1e-5, atol=1e-7)
 

@@ -41,7 +41,7 @@ inline void check_soft() {
   HostBackend backend;
   const SortedPoints sorted = sort_into_cells(backend, fields.positions, fields.masses, box, 2);
   const auto spheres =
-      solve_spheres(backend, sorted, {50, 6, 5, 0.4, 2}, seeds.data(), std::ssize(seeds));
+      solve_spheres(backend, sorted, {50, 6, 5, 0.4, 0.3, 2}, seeds.data(), std::ssize(seeds));
   if (spheres.size() != kClouds) {
     throw std::runtime_error("soft spheres: not one for each cloud");
   }

@@ -11,13 +11,13 @@ from torchfof._data.definitions import as_definition
 from torchfof._data.inputs import Particles, as_count
 from torchfof._data.snapshot import Snapshot, particles_of
 from torchfof._finders.measure import catalog_from_moments
-from torchfof._finders.seeds import CORE_MEMBERS, LENGTH_RATIO, fof_groups, scaled_b, subgroups
+from torchfof._finders.seeds import CORE_MEMBERS, fof_groups, scaled_b, subgroups
 from torchfof._finders.spheres import threshold_of
 from torchfof._ops.geometry import Box, minimum_image
 from torchfof._ops.library import native
 from torchfof._ops.moments import Moments, moments, safe_sqrt
 from torchfof._ops.ragged import RaggedLists, gather, relabel_by_smallest_member, scatter_min
-from torchfof._ops.soft import SoftSpheres, points_within, soft_spheres
+from torchfof._ops.soft import NORM_ORDER, SoftSpheres, points_within, soft_spheres
 from torchfof._ops.sums import segment_sum
 from torchfof._progress import stage
 
@@ -26,8 +26,14 @@ from torchfof._progress import stage
 # get the mass that a sharp edge gives.
 WINDOW_SCALE = 2.02
 REGULARIZING_COUNT = 9.0
-# Groups at this b seed spheres of 200 times the mean density, and so do their denser parts.
-B_AT_200 = 0.2
+# Groups at this b seed spheres of 200 times the mean density, and so do their denser parts at
+# these fractions of it. A sphere that no seed leads to would flicker as its seed comes and goes.
+B_AT_200 = 0.3
+SUBGROUP_LENGTHS = (0.75, 0.75**2, 0.75**3)
+# A sphere vanishes where its equations fold, at a margin of 0. Its weight fades from this margin.
+FADING_MARGIN = 0.3
+# A sphere whose exact margin is above this has not begun to fade.
+FIRM_MARGIN = 1 - (1 - FADING_MARGIN) / 4 ** (1 / NORM_ORDER)
 # A larger neighbor hides a halo wholly within the first distance, and not at all beyond the second.
 # Each is a sum of the larger window radius and the smaller, with these factors. A sphere that falls
 # into another jumps at about the first.
@@ -35,8 +41,8 @@ HIDDEN, CLEAR = (0.48, 0.32), (0.8, 0.75)
 # Two haloes within this much of each other in ln R hide each other in part, so that nothing
 # jumps when they swap rank. kMuchLarger in csrc/soft must be beyond it.
 RANK_WIDTH = 1 / 3
-# A subgroup within this many window radii of its group's center would converge to the same sphere.
-MIN_SEED_SEPARATION = 0.15
+# A seed within this many window radii of its parent, in center and radius, finds the same sphere.
+MIN_SEED_SEPARATION = 0.25
 
 
 def _smoothstep(t: Tensor) -> Tensor:
@@ -45,7 +51,11 @@ def _smoothstep(t: Tensor) -> Tensor:
 
 
 def _seeds(
-    particles: Particles, length: float, min_size: int, unit_mass: float, regularizing_mass: float
+    particles: Particles,
+    length: float,
+    min_members: int,
+    unit_mass: float,
+    regularizing_mass: float,
 ) -> Tensor:
     """Returns first guesses [S, 4]: each group's center, and the window radius for its mass."""
     positions, box = particles.positions, particles.box
@@ -55,16 +65,24 @@ def _seeds(
         radius = ((found.mass[:, None] + regularizing_mass) / unit_mass) ** (1 / 3)
         return torch.cat([found.mean, radius], 1)
 
-    groups = fof_groups(positions, length, box, min_size)
-    parts, parent = subgroups(positions, groups, LENGTH_RATIO * length, box, min_size)
-    outer, inner = windows(groups), windows(parts)
-    separation = minimum_image(inner[:, :3] - outer[parent, :3], box).norm(dim=1)
-    return torch.cat([outer, inner[separation > MIN_SEED_SEPARATION * outer[parent, 3]]])
+    # A halo fades out at half of `min_members`, and its dense part is smaller still.
+    group_size, subgroup_size = (min(max(min_members // n, 2), CORE_MEMBERS) for n in (2, 3))
+    groups = fof_groups(positions, length, box, group_size)
+    seeds = [nearest := windows(groups)]
+    for fraction in SUBGROUP_LENGTHS:
+        groups, parent = subgroups(positions, groups, fraction * length, box, subgroup_size)
+        outer, inner = nearest[parent], windows(groups)
+        shift = minimum_image(inner[:, :3] - outer[:, :3], box).norm(dim=1)
+        distinct = shift + (outer[:, 3] - inner[:, 3]) > MIN_SEED_SEPARATION * outer[:, 3]
+        seeds.append(inner[distinct])
+        nearest = torch.where(distinct[:, None], inner, outer)
+    return torch.cat(seeds)
 
 
 def _weights(spheres: SoftSpheres, min_members: int, box: Box, spacing: float) -> Tensor:
-    """Returns each sphere's weight, which fades if it is small or hidden by a larger one."""
+    """Returns each sphere's weight, which fades if it is small, near a fold, or hidden."""
     present = _smoothstep(spheres.count * (2 / min_members) - 1)
+    present = present * _smoothstep(spheres.margin / FADING_MARGIN)
     center, radius = spheres.center, spheres.window_radius
     nearby = points_within(center, center, sum(CLEAR) * radius, box, 4 * spacing)
     rank = radius.argsort(descending=True, stable=True).argsort()
@@ -112,9 +130,9 @@ def find_halos_soft(
     """Overdensity haloes that change smoothly with the particles, on the snapshot's device.
 
     Use them to differentiate counts and clustering through a simulation. A halo's edge is about as
-    wide as the halo, and its `weight` fades from 1 to 0 as it falls into a larger one. **Count
-    every row with its `weight`**, as the statistics do. All columns but `size` differentiate by
-    the particles and the cosmology, once, in forward and in reverse mode.
+    wide as the halo, and its `weight` fades from 1 to 0 before it merges, splits or dissolves.
+    **Count every row with its `weight`**, as the statistics do. All columns but `size`
+    differentiate by the particles and the cosmology, once, in forward and in reverse mode.
 
     `mass` fills `radius` [Mpc/h, comoving] at the definition's density, bound or not. The members
     are the particles inside `radius` that no larger halo holds, and at least one.
@@ -141,13 +159,12 @@ def find_halos_soft(
     regularizing_mass = REGULARIZING_COUNT * density / threshold.overdensity * threshold.spacing**3
     mass_scales = float(unit_mass.detach()), float(regularizing_mass.detach())
     stage("Linking friends into seeds")
-    # A halo fades out at half of `min_members`, so a seed may be a little smaller than that.
-    seed_members = min(max(2 * min_members // 5, 2), CORE_MEMBERS)
-    seeds = _seeds(plain, b * spacing, seed_members, *mass_scales)
+    seeds = _seeds(plain, b * spacing, min_members, *mass_scales)
     stage(f"Settling {len(seeds)} spheres")
     min_count, hiding_distance = min_members / 2, sum(HIDDEN) / 2
+    limits = min_count, hiding_distance, FIRM_MARGIN
     solved, *lists, r_over_window = native._soft_spheres(
-        plain.positions, plain.masses, seeds, box, *mass_scales, min_count, hiding_distance, spacing
+        plain.positions, plain.masses, seeds, box, *mass_scales, *limits, spacing
     )
     if any(side and (2 * solved[:, 3] > side).any() for side in box):
         raise ValueError(

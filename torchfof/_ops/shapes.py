@@ -177,7 +177,8 @@ def _within(points: Tensor, spheres: Tensor, box: Box, cell_size: float) -> Tens
 
 def _soft_spheres(
     positions: Tensor, masses: Tensor, seeds: Tensor, box: Box, unit_mass: float,
-    regularizing_mass: float, min_count: float, hiding_distance: float, cell_size: float,
+    regularizing_mass: float, min_count: float, hiding_distance: float, firm_margin: float,
+    cell_size: float,
 ) -> Tensors:  # fmt: skip
     spheres = positions.new_empty(_dynamic_size(), 4, dtype=torch.float64)
     return spheres, *_within(positions, spheres, box, cell_size)
@@ -187,7 +188,7 @@ def _soft_sums(
     positions: Tensor, masses: Tensor, velocities: Tensor | None, spheres: Tensor, members: Tensor,
     offsets: Tensor, box: Box,
 ) -> Tensors:  # fmt: skip
-    return _empty(spheres, torch.float64, (spheres.shape[0], 7), (spheres.shape[0], 14))
+    return _empty(spheres, torch.float64, (spheres.shape[0], 16), (spheres.shape[0], 14))
 
 
 def _soft_tangent(
@@ -195,7 +196,7 @@ def _soft_tangent(
     offsets: Tensor, box: Box, residuals: Tensor, regularizing_mass: float, d_positions: Tensor,
     d_masses: Tensor, d_velocities: Tensor | None, d_log_unit_mass: Tensor,
 ) -> Tensors:  # fmt: skip
-    return _empty(spheres, torch.float64, spheres.shape, (spheres.shape[0], 7))
+    return _empty(spheres, torch.float64, spheres.shape, (spheres.shape[0], 16))
 
 
 def _soft_backward(

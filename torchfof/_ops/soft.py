@@ -13,7 +13,9 @@ from torchfof._ops.ragged import RaggedLists
 
 WHAT = "soft haloes"
 # The columns of each field of csrc/soft's WindowMoments.
-MOMENT_WIDTHS = (1, 1, 3, 1, 1)
+MOMENT_WIDTHS = (1, 1, 3, 1, 1, 3, 6)
+# This norm of the four eigenvalues stands for the largest, and is at most 4^(1 / order) times it.
+NORM_ORDER = 32
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class SoftSpheres:
     velocity: Tensor
     velocity_variance: Tensor
     """The mean squared speed relative to `velocity`."""
+    margin: Tensor
+    """How stable the sphere is: 1 for a point mass, and at most 0 where its equations fold."""
 
 
 class _Spheres(torch.autograd.Function):
@@ -76,6 +80,21 @@ class _Spheres(torch.autograd.Function):
         raise AssertionError("a finder refuses batches of particles before it gets here")
 
 
+def _margin(mass: Tensor, regularized_mass: Tensor, moment1: Tensor, moment2: Tensor) -> Tensor:
+    """Returns 1 less a smooth upper bound on the largest eigenvalue of the fixed-point map.
+
+    That map's Jacobian is the identity less the `Jacobian` of csrc/soft, here in symmetric form.
+    """
+    xx, yy, zz, xy, yz, zx = (4 * moment2 / mass).unbind(1)
+    x, y, z = (4 * moment1 / (3 * mass * regularized_mass).sqrt()).unbind(1)
+    radial = (xx + yy + zz) * (mass / (3 * regularized_mass))[:, 0]
+    entries = xx, xy, zx, x, xy, yy, yz, y, zx, yz, zz, z, x, y, z, radial
+    power = torch.linalg.matrix_power(torch.stack(entries, 1).view(-1, 4, 4), NORM_ORDER // 2)
+    # The tiny term keeps the root's derivative finite for a point mass.
+    norm: Tensor = (power.square().sum((1, 2)) + 1e-100) ** (1 / NORM_ORDER)
+    return 1 - norm
+
+
 def soft_spheres(
     positions: Tensor,
     masses: Tensor,
@@ -96,7 +115,7 @@ def soft_spheres(
     reduction = (regularizing_mass / unit_mass.detach()).to(solved) / solved[:, 3] ** 3
     log_unit_mass = unit_mass.log().to(solved) - reduction
     spheres, moments, _ = _Spheres.apply(log_unit_mass, float(regularizing_mass.detach()), *inputs)
-    mass, u_squared, momentum, v_squared, count = moments.split(MOMENT_WIDTHS, 1)
+    mass, u_squared, momentum, v_squared, count, *second = moments.split(MOMENT_WIDTHS, 1)
     window_radius, velocity = spheres[:, 3], momentum / mass
     return SoftSpheres(
         center=spheres[:, :3],
@@ -106,6 +125,7 @@ def soft_spheres(
         variance=(u_squared / mass)[:, 0] * window_radius.square(),
         velocity=velocity,
         velocity_variance=(v_squared / mass)[:, 0] - velocity.square().sum(1),
+        margin=_margin(mass, mass + regularizing_mass.to(mass), *second),
     )
 
 
