@@ -91,6 +91,8 @@ def run(command, folder):
 @each(PAGES)
 def test_code_and_quick_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "jax":
+        pytest.importorskip("jax", reason="needs the extra jax")
     assert set(re.findall(r"^```(\w+)", page.read_text(), re.MULTILINE)) <= {"python", "sh", "yaml"}
     exec("\n".join(blocks(page, "python")), {})
     for config in blocks(page, "yaml"):
@@ -198,4 +200,4 @@ def test_the_api_page_lists_the_public_names():
     listed = set(re.findall(r"`(\w+)[(`]", (ROOT / "docs/api.md").read_text()))
     assert set(torchfof.__all__) <= listed
     public = {name for name in vars(torchfof) if not name.startswith("_")}
-    assert public - {"training", "configs"} <= set(torchfof.__all__)
+    assert public - {"training", "configs", "jax"} <= set(torchfof.__all__)
