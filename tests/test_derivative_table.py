@@ -137,7 +137,7 @@ def call(function, arguments):
 
 def sizes_of(name, arguments):
     result = numbers(call(function_named(name), arguments))
-    return {key: values.detach().abs().max().item() or 1 for key, values in result.items()}
+    return {key: values.detach().double().abs().max().item() or 1 for key, values in result.items()}
 
 
 class Line:

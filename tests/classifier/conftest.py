@@ -3,13 +3,13 @@ import torch
 
 import torchfof
 from torchfof._classifier.architecture import Architecture
-from torchfof._classifier.network import Network
+from torchfof._classifier.classifier import network_for
 
 
 @pytest.fixture
 def untrained():
     def make(**shape):
-        network = Network(Architecture(**{"width": 3, **shape})).eval()
+        network = network_for(Architecture(**{"width": 3, **shape})).eval()
         for parameter in network.vnet.parameters():
             parameter.data *= 2  # so that distant voxels matter
         return torchfof.Classifier(network, "m200b", {})

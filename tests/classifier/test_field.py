@@ -104,13 +104,18 @@ def test_a_count_differentiates_by_the_cosmology_in_both_modes(noise, weights, n
         torch.testing.assert_close(found.cpu(), expected.cpu(), rtol=1e-3, atol=0)
 
 
-def test_gradients_reach_the_weights_through_tiles(snapshot):
-    classifier = torchfof.load_classifier("pm-m200b")
-    results = []
-    for tile in (None, 4):
+def test_gradients_reach_the_weights_and_the_particles_through_tiles(snapshot, untrained):
+    classifier = untrained(inputs=("meshes", "kernels"), radii=(0.7,), levels=1, convolutions=1)
+    snapshot = dataclasses.replace(snapshot, positions=snapshot.positions.clone().requires_grad_())
+    results, passes = [], []
+    classifier.network.register_forward_hook(lambda *_: passes.append(1))
+    for tile, tile_count in ((None, 1), (8, 8)):
+        passes.clear()
         field = torchfof.halo_field(snapshot, classifier, tile=tile)
+        assert len(passes) == tile_count
         loss = field.expect() @ (field.position.sin() + field.velocity / 100).sum(1)
-        results.append([loss, *torch.autograd.grad(loss, list(classifier.parameters()))])
+        leaves = [snapshot.positions, *classifier.parameters()]
+        results.append([loss, *torch.autograd.grad(loss, leaves)])
     for tiled, whole in zip(*results, strict=True):
         assert whole.abs().max() > 0
         torch.testing.assert_close(tiled, whole, rtol=0, atol=2e-3 * whole.abs().max().item())

@@ -27,15 +27,20 @@ def channels(snapshot):
 
 @pytest.mark.parametrize("name", INPUTS)
 def test_an_input_returns_the_channels_that_it_names(simulated, name):
-    snapshot, entry, architecture = simulated(8), INPUTS[name], Architecture(inputs=tuple(INPUTS))
-    lattice = find_lattice(snapshot)
-    found = entry.compute(InputContext(snapshot, lattice, architecture, "m200b", lattice.site[:5]))
-    selected = found.pop("selected") if entry.selection_priority else lattice.site[:5]
+    snapshot, entry = simulated(8), INPUTS[name]
+    alike = tuple(key for key, other in INPUTS.items() if other.continuous == entry.continuous)
+    lattice, architecture = find_lattice(snapshot), Architecture(inputs=alike)
+    context = InputContext(snapshot, lattice, architecture, "m200b", lattice.site[:5])
+    found = entry.compute(context)
+    selected = context.candidates.sites if entry.continuous else context.selected
+    selected = found.pop("selected") if entry.selection_priority else selected
     expected = dict.fromkeys(entry.vectors, (512, 3)) | dict.fromkeys(entry.scalars, (512,))
     expected |= dict.fromkeys(entry.details(architecture), selected.shape)
+    vectors = entry.offsets(architecture) + entry.flows(architecture)
+    expected |= dict.fromkeys(vectors, (3, len(selected)))
     assert {key: values.shape for key, values in found.items()} == expected
     names = architecture.site_names + architecture.detail_names
-    assert len(set(names)) == len(names) == 14 + 15 + 21 + 12
+    assert len(set(names)) == len(names) == (52 + 3 * 13 if entry.continuous else 14 + 15 + 21 + 12)
 
 
 def test_only_the_members_of_groups_get_any_work(sample):

@@ -12,10 +12,13 @@ from torchfof.training._crops import SYMMETRIES, apply_symmetry, read_crop
 from torchfof import _C
 from torchfof._classifier.architecture import INPUTS, Architecture
 from torchfof._classifier.channels import channels_of
+from torchfof._classifier.interface import InputContext
 from torchfof._classifier.lattice import find_lattice
 from torchfof._classifier.network import Network
 from torchfof._classifier.vnet import VNet
 from torchfof._ops.library import native
+
+DISCRETE_INPUTS = tuple(name for name, entry in INPUTS.items() if not entry.continuous)
 
 
 def test_the_paper_has_8_4_million_parameters():
@@ -46,7 +49,9 @@ def test_kernels_of_two_are_a_transposed_convolution():
     "shape",
     [
         {"levels": 2},
-        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": tuple(INPUTS)},
+        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": DISCRETE_INPUTS},
+        {"convolutions": 1, "step_kernel": 2, "levels": 2, "inputs": ("meshes",)},
+        {"convolutions": 1, "levels": 1, "inputs": ("meshes",), "pruned": True},
         {"convolutions": 1, "levels": 1, "inputs": ("spheres",), "pruned": True},
     ],
 )
@@ -95,7 +100,7 @@ def test_any_numbering_order_and_shift_give_the_same_lattice(sample, tile, x_fas
     assert torch.equal(lattice.order, sample.ids.argsort())
     sites = np.indices((32,) * 3).reshape(3, -1).T * sample.spacing
     expected = separation(array(sample.positions[lattice.order]), sites, 33.5) / sample.spacing
-    found = channels_of(moved, lattice, Architecture(), "m200b").sites.flatten(0, 2)
+    found = channels_of(InputContext(moved, lattice, Architecture(), "m200b")).sites.flatten(0, 2)
     np.testing.assert_allclose(array(found[:, :3]), expected, atol=0.4)
 
 
