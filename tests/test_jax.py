@@ -96,6 +96,7 @@ def test_a_compiled_batch_has_the_values_and_gradients_of_pytorch(jax, finder):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchfof.ParticleMeshWarning")
 def test_the_halo_field_has_the_values_and_gradients_of_pytorch(jax):
     edges, names = [2e13, 5e13, np.inf], ("position", "velocity", "probability")
