@@ -15,6 +15,7 @@ from halo_story import COUNTS, FIRST_ID, STRIPPED, TIMES, origin, story, with_ga
 
 import torchfof
 from torchfof import track_halos
+from torchfof._finders.matching import find_particles
 
 pytestmark = pytest.mark.filterwarnings("ignore:the first output", "ignore:the particles hold")
 GRAVITY, ROOT = 4.30091e-9, Path(__file__).parents[2]
@@ -134,6 +135,15 @@ def test_the_slower_of_two_equals_is_the_central_until_the_other_is_heavier():
         # With 100 hidden it has under 0.8 of the other's mass, and as a satellite it gains none.
         assert (second.size[slow] > 450) == (central == 0)
         assert second.parent_track[slow] == first.track[0] == second.track[0]
+
+
+@pytest.mark.parametrize("first", [0, 1, -3, FIRST_ID])
+def test_ids_are_found_alike_in_a_table_and_by_their_hash(first, device):
+    ids = first + torch.tensor([4, 0, 2, 1], device=device)
+    wanted = first + torch.tensor([0, 4, 3, 5, -1, -9, 2**40, 2], device=device)
+    assert find_particles(wanted, ids).tolist() == [1, 0, -1, -1, -1, -1, -1, 2]
+    with pytest.raises(ValueError, match=f"several particles have the ID {first + 4}"):
+        find_particles(wanted, torch.cat([ids, ids[:1]]))
 
 
 def test_gas_that_comes_and_goes_and_shares_ids_does_no_harm(catalogs, device):

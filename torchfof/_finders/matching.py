@@ -60,6 +60,12 @@ def find_particles(wanted: Tensor, ids: Tensor, index: Tensor | None = None) -> 
     With the `index` of each entry's particle, a particle may be listed several times.
     """
     ids = ids.long()
+    # Most codes count their particles from 0 or 1, and such IDs can index a table without a hash.
+    if index is None and len(ids) and ids.min() >= 0 and (last := int(ids.max())) <= 2 * len(ids):
+        rows = torch.arange(len(ids), device=ids.device)
+        table = ids.new_full((last + 2,), -1).scatter_(0, ids, rows)
+        if (table >= 0).count_nonzero() == len(ids):
+            return table[wanted.clamp(-1, last + 1)]
     found, first = torch.tensor_split(lookup(torch.cat([wanted, ids]), ids), [len(wanted)])
     index = torch.arange(len(ids), device=ids.device) if index is None else index
     if len(shared := ids[gather(index, first) != index]):

@@ -25,7 +25,8 @@ def bind(
     """
     positions, velocities, masses = particles.positions, particles.velocities, particles.masses
     assert velocities is not None
-    active = (owner + 1).bincount(minlength=len(parent) + 1)[1:] > 0
+    track = gather(owner, offered := (owner >= 0).nonzero()[:, 0])
+    active = track.bincount(minlength=len(parent)) > 0
     rows, candidate = active.nonzero()[:, 0], active.cumsum(0) - 1
     above = pick(candidate, nearest_ancestor(parent, active)[rows])
     top, level = candidate[rows], torch.zeros_like(rows)
@@ -33,7 +34,8 @@ def bind(
         top, level = torch.where(nested, above[top], top), level + nested
 
     # A central and its satellites share a list, so that a body can pass from one to another.
-    lists = lists_by_label(pick(pick(top, candidate), owner), 1)
+    lists = lists_by_label(gather(pick(top, candidate), track), 1)
+    lists = RaggedLists(gather(offered, lists.members), lists.offsets)
     bodies = bodies_of(positions, masses, lists, particles.box, scales.softening)
     members = gather(lists.members, bodies.indices)
     table = members.new_full((3, len(members)), -1, dtype=torch.int32)
