@@ -127,7 +127,7 @@ def read_contents(path: Path) -> Contents:
     unreadable: dict[int, Exception] = {}
     for piece in pieces:
         with open_hdf5(piece) as file:
-            header = _header(piece, file)
+            header = first if piece == path else _header(piece, file)
             check_same_snapshot(piece, header, first)
             mass_table = dict(enumerate(np.atleast_1d(header.get("MassTable", 0))))
             for ptype, count in enumerate(_counts(piece, header)):

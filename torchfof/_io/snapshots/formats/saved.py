@@ -17,7 +17,8 @@ from torchfof._io.snapshots.writer import DATASETS, FORMAT_VERSION, UNIT_ATTRIBU
 
 def is_saved(path: Path) -> bool:
     with open_hdf5(path) as file:
-        return attributes(file, "Header").get("Format") == "torchfof snapshot"
+        stated = "Header" in file and "Format" in file["Header"].attrs
+        return stated and attributes(file, "Header")["Format"] == "torchfof snapshot"
 
 
 def _particle_mesh(stated: dict[str, Any]) -> ParticleMesh | None:
