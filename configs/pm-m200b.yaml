@@ -13,7 +13,7 @@ model:
   density_cut: 4
   hidden: 48
   pruned: true
-halos: {b: 0.22, masses: probabilities}
+halos: {b: 0.25, masses: probabilities}
 data:
   train:
     - simulate: &twin {initial_conditions: initial_conditions.hdf5, steps: 10, mesh_factor: 2}
