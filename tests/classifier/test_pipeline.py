@@ -22,6 +22,8 @@ STORED = Path(__file__).parents[1] / "data"
 @pytest.mark.parametrize(
     ("name", "output", "least"),
     [
+        ("vnet-m200b", "000", 0.94),
+        ("vnet-m200b", "001", 0.96),
         ("m200b", "000", 0.95),
         ("m200b", "001", 0.96),
         ("mvir", "000", 0.95),
@@ -33,7 +35,7 @@ def test_members_of_rockstar_in_a_box_left_out_of_training(reference, device, na
     folder = reference("gadget4/small")
     snapshot = torchfof.read_snapshot(folder / f"snapdir_{output}", device=device)
     with h5py.File(folder / f"labels_{output}.hdf5") as file:
-        expected = file[name]["particle_halo"][()][array(snapshot.ids) - 1] >= 0
+        expected = file[name.split("-")[-1]]["particle_halo"][()][array(snapshot.ids) - 1] >= 0
     found = array(torchfof.load_classifier(name).predict(snapshot)) > 0.5
     assert 2 * (found & expected).sum() / (found.sum() + expected.sum()) > least
     assert (DATA / f"{name}.safetensors").stat().st_size < 4e6

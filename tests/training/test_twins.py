@@ -143,19 +143,29 @@ def test_weights_warn_of_another_kind_of_run(pair):
 
 
 @pytest.fixture(scope="module")
-def scores(reference, tmp_path_factory):
+def results(reference, tmp_path_factory):
     tmp_path = tmp_path_factory.mktemp("twins")
     run = reference("gadget4/validation/medium_203")
     cheap = torchfof.simulate(torch.tensor(np.load(run / "noise.npy")), 67.0, **UNIVERSE)
     torchfof.save_snapshot(cheap, tmp_path / "cheap.hdf5")
     twin = run / "snapshot_001.hdf5"
-    return training.evaluate(tmp_path / "cheap.hdf5", "pm-m200b", tmp_path, twins=twin)["all"]
+    return training.evaluate(tmp_path / "cheap.hdf5", "pm-m200b", tmp_path, twins=twin)
+
+
+@pytest.fixture
+def scores(results):
+    return results["all"]
 
 
 @pytest.mark.slow
 def test_members_on_a_particle_mesh_run(scores):
-    """The floor is what the shipped weights reach, which is short of the aim of 0.875."""
-    assert scores["cnn"]["particles"]["f1"] >= 0.872
+    assert scores["cnn"]["catalog_f1"] >= 0.85
+
+
+@pytest.mark.slow
+def test_the_field_of_a_particle_mesh_run_follows_the_n_body_hosts(results):
+    assert results["field"]["count_ratio"] == pytest.approx([1, 1, 1], abs=0.1)
+    assert results["field"]["correlation"][0][2] > 0.92
 
 
 @pytest.mark.slow

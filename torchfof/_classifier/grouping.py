@@ -17,7 +17,7 @@ from torchfof._ops.ragged import RaggedLists, gather, offsets_of
 SEED_FRACTION, FILL_DISTANCE = 0.8, 0.4
 # A group centered within this many radii of a larger one is a fragment of that one.
 FRAGMENT_RADII = 1.1
-# For sums of probabilities, as fitted to the training boxes of pm-m200b: the size of a seed, the
+# For sums of probabilities, as fitted to twins of the reference runs: the size of a seed, the
 # radii for fragments, the lowest probability that counts, and its spacings from a seed at most.
 SEED_MEMBERS, DIFFUSE_FRAGMENT_RADII, MIN_PROBABILITY, SUM_DISTANCE = 8, 1.4, 0.02, 0.4
 # The labels have no halo below 25 members, so sums fall short near that size. This many members,
