@@ -98,7 +98,8 @@ def test_a_field_learns_its_hosts_and_evaluate_scores_it(root, full, device):
     assert scores["true_hosts"] == [int((halos.size >= size).sum()) for size in (25, 50, 100)]
     assert scores["expected_hosts"][0] == pytest.approx(count, rel=1e-4)
     assert scores["correlation"][0][-1] > 0.9
-    noise = (scores[f"{kind}_noise_over_poisson"] for kind in ("supplied", "measured"))
+    # The box has no host of 100 members, and so no noise to measure there.
+    noise = (scores[f"{kind}_noise_over_poisson"][:2] for kind in ("supplied", "measured"))
     np.testing.assert_allclose(*noise, atol=0.1)
 
 
