@@ -60,7 +60,7 @@ struct KernelGrid {
 
 // Points in the order of their cells, followed by enough padding to read a vector from any of them.
 template <class Real>
-struct SortedPoints {
+struct PointsInCells {
   static constexpr int kPadding = 8;
   PointChannels<Real> channels;
   const Index* cell_begin;
@@ -86,7 +86,7 @@ template <class Pass, class Real>
 struct NeighborSums {
   KernelGrid<Real> grid;
   PointChannels<Real> own;
-  SortedPoints<Real> others;
+  PointsInCells<Real> others;
   Real* totals;  // [Pass::kTotals, own.count]
 
   template <int kLanes>
@@ -215,7 +215,7 @@ void sum_over_neighbors(Backend& backend, PointChannels<Real> own, PointChannels
   auto order = arange(backend, others.count);
   backend.sort_pairs(keys, order, max_of(bit_width(cells - 1), 1));
 
-  const int64_t padded = others.count + SortedPoints<Real>::kPadding;
+  const int64_t padded = others.count + PointsInCells<Real>::kPadding;
   const auto sorted_channels = backend.template allocate<Real>(Pass::kOther * padded);
   Real* sorted = sorted_channels.data();
   const Index* original = order.data();
