@@ -160,6 +160,7 @@ void run_kernel(StableIValue* stack, uint64_t inputs, uint64_t outputs) {
   }
 }
 
+// NOLINTNEXTLINE(bugprone-macro-parentheses): the argument is the name of a function.
 #define TORCHFOF_KERNEL(function) run_kernel<TORCH_BOX(&function)>
 
 // Takes {schema, TORCHFOF_KERNEL(function)} for each operator of a file. Those whose names begin
