@@ -99,8 +99,8 @@ void sum_about_anchors(Backend& backend, const WeightedValues& input, const Ragg
       const double period = input.box.length[axis];
       out.shift[h * D + axis] = shift;
       variance -= shift * shift;
-      wide[h] |= static_cast<int>(period > 0 && sum.high[axis] - sum.low[axis] >= period / 2)
-                 << axis;
+      const bool is_wide = period > 0 && sum.high[axis] - sum.low[axis] >= period / 2;
+      wide[h] |= static_cast<int>(is_wide) << axis;
     }
     out.mass[h] = sum.mass;
     out.variance[h] = max_of(variance, 0.0);
